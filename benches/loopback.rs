@@ -1,0 +1,110 @@
+//! Speed, pauses, overhead and memory of 32 real processes on loopback. Linux only.
+//!
+//! `cargo bench` runs every scene; `cargo bench -- frozen` runs those whose name has that word.
+#![expect(clippy::unwrap_used, clippy::disallowed_methods, reason = "a benchmark")]
+
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+use support::{Node, Swarm, TCP};
+
+const NODES: usize = 32;
+const QUIC: &str = "/ip4/127.0.0.1/udp/0/quic-v1";
+const MIB: u64 = 1 << 20;
+/// The relays that are struck, a third of the way through.
+const VICTIMS: [usize; 6] = [4, 9, 14, 19, 24, 29];
+
+struct Scene {
+    name: &'static str,
+    size: u64,
+    listen: &'static str,
+    blow: Option<Signal>,
+}
+
+const SCENES: [Scene; 6] = [
+    Scene { name: "steady", size: 400 * MIB, listen: TCP, blow: None },
+    Scene { name: "killed", size: 400 * MIB, listen: TCP, blow: Some(Signal::KILL) },
+    Scene { name: "frozen", size: 400 * MIB, listen: TCP, blow: Some(Signal::STOP) },
+    Scene { name: "large", size: 4000 * MIB, listen: TCP, blow: None },
+    Scene { name: "quic", size: 400 * MIB, listen: QUIC, blow: None },
+    Scene { name: "quic-frozen", size: 400 * MIB, listen: QUIC, blow: Some(Signal::STOP) },
+];
+
+fn main() {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    println!(
+        "| scene | MiB | joined, s | MB/s | against the first | longest pause, s | relayed / size | peak MB: ends, relays |"
+    );
+    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
+    let mut first_rate = None;
+    for scene in SCENES
+        .iter()
+        .filter(|scene| words.is_empty() || words.iter().any(|w| scene.name.contains(w)))
+    {
+        play(scene, &mut first_rate);
+    }
+}
+
+fn play(scene: &Scene, first_rate: &mut Option<f64>) {
+    let start = Instant::now();
+    let swarm = Swarm::start(NODES, &["--listen", scene.listen]);
+    swarm.acquaint(16);
+    let joined = start.elapsed().as_secs_f64();
+    swarm.file("file", scene.size);
+
+    let ids = swarm.begin("file", &[]);
+    let (mut relayed, mut peaks) = (0, [0; NODES]);
+    let mut take_readings = |index: usize| {
+        relayed += swarm.nodes[index].home.number("relayed_bytes");
+        peaks[index] = peak_bytes(&swarm.nodes[index]);
+    };
+    let mut blow = scene.blow;
+    let (mut done, mut moved_at, mut longest_pause) = (0, Instant::now(), Duration::ZERO);
+    let mut watcher = support::Process::spawn(&mut swarm.bob().command(&[
+        "wait",
+        &ids.download,
+        "--json",
+        "--timeout",
+        "900",
+    ]));
+    // Progress lines come five times a second, which is the shortest pause that shows.
+    for line in watcher.lines() {
+        let now_done = line["bytes_done"].as_u64().unwrap_or(u64::MAX);
+        if now_done > done {
+            longest_pause = longest_pause.max(moved_at.elapsed());
+            (done, moved_at) = (now_done, Instant::now());
+        }
+        if let Some(signal) = blow.take_if(|_| done > scene.size / 3) {
+            VICTIMS.into_iter().for_each(&mut take_readings);
+            VICTIMS.into_iter().for_each(|victim| swarm.nodes[victim].process.signal(signal));
+            moved_at = Instant::now();
+        }
+    }
+    let seconds = swarm.finish("file", &ids)["seconds"].as_f64().unwrap();
+    (0..NODES)
+        .filter(|index| scene.blow.is_none() || !VICTIMS.contains(index))
+        .for_each(take_readings);
+
+    let rate = scene.size as f64 / seconds / 1e6;
+    let megabytes = |peaks: &[u64]| peaks.iter().max().unwrap() / 1_000_000;
+    println!(
+        "| {} | {} | {joined:.1} | {rate:.1} | {:.2} | {:.2} | {:.2} | {}, {} |",
+        scene.name,
+        scene.size / MIB,
+        rate / *first_rate.get_or_insert(rate),
+        longest_pause.as_secs_f64(),
+        relayed as f64 / scene.size as f64,
+        megabytes(&peaks[1..=2]),
+        megabytes(&peaks[3..]).max(megabytes(&peaks[..1])),
+    );
+}
+
+/// The most memory that the process has had resident.
+fn peak_bytes(node: &Node) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", node.process.0.id())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
+}

@@ -1,0 +1,18 @@
+//! Compiles `proto/` with a pure-Rust parser, so that no `protoc` is needed.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let files = ["onion.proto", "sampling.proto", "store.proto", "transfer.proto"];
+    prost_build::Config::new()
+        // Large fields share their frame's buffer instead of being copied out of it.
+        .bytes([
+            ".spores.RelayRequest.cell",
+            ".spores.Parcel",
+            ".spores.ParcelHeader.tail",
+            ".spores.ChannelRecord.their_tail",
+            ".spores.Piece.data",
+            ".spores.Manifest.chunk_hashes",
+        ])
+        .compile_fds(protox::compile(files, ["proto"])?)?;
+    Ok(())
+}

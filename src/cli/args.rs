@@ -1,0 +1,162 @@
+//! The command line's grammar and help.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::{Args, Parser, Subcommand, value_parser};
+use libp2p::Multiaddr;
+
+use crate::daemon::parse_address;
+
+/// Anonymous file transfer between everyday devices, with no server.
+#[derive(Parser)]
+#[command(name = "spores", version, after_help = "To see it work, with no set-up: spores demo")]
+pub(super) struct Arguments {
+    /// The folder with this device's keys and settings [default: the platform's data folder]
+    #[arg(long, global = true, env = "SPORES_HOME", value_name = "DIR", display_order = 100)]
+    pub home: Option<PathBuf>,
+    /// Print one JSON object a line, and never ask anything
+    #[arg(long, global = true, display_order = 101)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Send a file across a swarm on this machine while its devices go off and on
+    Demo(DemoArguments),
+    /// Run this device's node in the foreground
+    Node(NodeArguments),
+    /// Remember a swarm, and report whether it answers
+    Join {
+        /// An address of any node in the swarm
+        #[arg(required = true, value_name = "ADDR", value_parser = parse_address)]
+        addresses: Vec<Multiaddr>,
+        /// The swarm is on a private network or on this machine
+        #[arg(long)]
+        local: bool,
+    },
+    /// Offer a file, and print the ticket to hand to its receiver
+    Send(SendArguments),
+    /// Take the file that a ticket offers
+    Receive(ReceiveArguments),
+    /// Show the node, its swarm and its transfers
+    Status,
+    /// Wait for a transfer to end
+    Wait {
+        /// The transfer's id, or the start of it
+        id: String,
+        /// Give up after this long, with exit status 3; the transfer goes on
+        #[arg(long, value_name = "SECS", value_parser = parse_seconds)]
+        timeout: Option<Duration>,
+    },
+    /// End a transfer, and erase its keys and partial data
+    Cancel {
+        /// The transfer's id, or the start of it
+        id: String,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct NodeArguments {
+    /// Listen here [default: TCP and QUIC on every interface, on ports that are then kept]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    pub listen: Vec<Multiaddr>,
+    /// Join the swarm that a node at this address belongs to, and remember it
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    pub join: Vec<Multiaddr>,
+    /// Admit loopback and private addresses, for a LAN or a test
+    #[arg(long)]
+    pub local: bool,
+    /// Publish no descriptor and relay nothing
+    #[arg(long)]
+    pub unlisted: bool,
+    /// Change any setting, as in --set theta=0.01
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
+    pub set: Vec<(String, String)>,
+}
+
+#[derive(Args)]
+pub(super) struct SendArguments {
+    /// The file to send. It must stay as it is until it has been received
+    pub path: PathBuf,
+    /// Write the ticket to this new file instead of printing it
+    #[arg(long, value_name = "FILE")]
+    pub ticket: Option<PathBuf>,
+    /// Send no more than this each second, as in 2MiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    pub limit_rate: Option<u64>,
+    /// Return once the running node has the job
+    #[arg(long)]
+    pub detach: bool,
+}
+
+#[derive(Args)]
+pub(super) struct ReceiveArguments {
+    /// A file that holds the ticket, or - for standard input [default: ask for it]
+    #[arg(allow_hyphen_values = true)]
+    pub source: Option<PathBuf>,
+    /// The folder to put the file in. Nothing there is overwritten
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    pub out: PathBuf,
+    /// Accept without asking
+    #[arg(long, short)]
+    pub yes: bool,
+    /// Return once the running node has the job
+    #[arg(long)]
+    pub detach: bool,
+}
+
+#[derive(Args)]
+pub(super) struct DemoArguments {
+    /// The file to send [default: 16 MiB of random bytes]
+    pub path: Option<PathBuf>,
+    /// Keep the copy in this folder
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// People in the swarm, Alice and Bob among them
+    #[arg(long, value_name = "N", default_value_t = 12, value_parser = value_parser!(u16).range(2..=100))]
+    pub users: u16,
+    /// Devices for each person
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(1..=12))]
+    pub devices: u16,
+    /// The chance that a relay is on in any round
+    #[arg(long, value_name = "MU", default_value_t = 0.7, value_parser = parse_share)]
+    pub availability: f64,
+    /// How often relays are switched
+    #[arg(long, value_name = "SECS", default_value = "1", value_parser = parse_round)]
+    pub round: Duration,
+    /// Fixes which relays go off and when; keys and routes stay random
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, String> {
+    let plain = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    plain
+        .or_else(|| humantime::parse_duration(text).ok())
+        .ok_or("give seconds, or a time such as 5m".into())
+}
+
+fn parse_round(text: &str) -> Result<Duration, String> {
+    let is_sensible = |round: &Duration| (0.1..=3600.0).contains(&round.as_secs_f64());
+    parse_seconds(text).ok().filter(is_sensible).ok_or("give from 0.1 to 3600 seconds".into())
+}
+
+fn parse_rate(text: &str) -> Result<u64, String> {
+    let size = text.trim().trim_end_matches("/s").parse::<ByteSize>();
+    let rate = size.ok().map(|size| size.as_u64()).filter(|rate| *rate >= 1000);
+    rate.ok_or("give a size of at least 1kB, such as 500kB or 2MiB".into())
+}
+
+fn parse_share(text: &str) -> Result<f64, String> {
+    let share = text.parse().ok().filter(|share| *share > 0.0 && *share <= 1.0);
+    share.ok_or("give a number above 0 and at most 1".into())
+}
+
+fn parse_assignment(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("give a name and a value, as in theta=0.01")?;
+    Ok((name.trim().into(), value.into()))
+}

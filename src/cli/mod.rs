@@ -1,0 +1,114 @@
+//! The command line: a client of the control socket.
+
+mod args;
+mod demo;
+mod follow;
+mod node;
+mod output;
+mod receive;
+mod send;
+mod session;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use args::{Arguments, Command};
+use output::Output;
+
+use crate::daemon::{Settings, system};
+use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::store::Home;
+
+/// What every command starts from.
+struct Context {
+    home: Home,
+    settings: Settings,
+    output: Output,
+}
+
+/// Runs the `spores` command. It is not part of the library's interface.
+pub fn main() -> ExitCode {
+    let (output, result) = match Arguments::try_parse() {
+        Ok(arguments) => {
+            let output = Output::new(arguments.json);
+            (output, run(arguments, output))
+        }
+        Err(error) if error.use_stderr() && std::env::args_os().any(|word| word == "--json") => {
+            let text = error.to_string();
+            let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+            let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
+            (Output::new(true), Err(Error::new(ErrorKind::Usage, cause)))
+        }
+        Err(error) => error.exit(),
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    output.error(&error);
+    ExitCode::from(match error.kind() {
+        ErrorKind::Usage
+        | ErrorKind::BadSetting
+        | ErrorKind::BadPath
+        | ErrorKind::BadTicket
+        | ErrorKind::UnknownTransfer => 2,
+        ErrorKind::Timeout => 3,
+        _ => 1,
+    })
+}
+
+fn run(arguments: Arguments, output: Output) -> Result<()> {
+    let home = arguments.home.map_or_else(default_home, Ok)?;
+    let mut settings = Settings::load(&home)?;
+    match &arguments.command {
+        Command::Node(flags) => node::apply_flags(flags, &mut settings)?,
+        Command::Join { local, .. } => settings.local |= local,
+        _ => {}
+    }
+    start_logging(&settings);
+    let context = Context { home: Home::new(&home), settings, output };
+    system::runtime()?.block_on(async {
+        match arguments.command {
+            Command::Demo(arguments) => demo::run(&context, arguments).await,
+            Command::Node(_) => node::run(&context).await,
+            Command::Join { addresses, .. } => node::join(&context, &addresses).await,
+            Command::Send(arguments) => send::run(&context, arguments).await,
+            Command::Receive(arguments) => receive::run(&context, arguments).await,
+            Command::Status => node::status(&context).await,
+            Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
+            Command::Cancel { id } => follow::cancel(&context, &id).await,
+        }
+    })
+}
+
+fn default_home() -> Result<PathBuf> {
+    let folders = directories::ProjectDirs::from("", "", "spores");
+    let missing =
+        || Error::new(ErrorKind::Usage, "this user has no data folder: give one with --home");
+    folders.map(|folders| folders.data_local_dir().into()).ok_or_else(missing)
+}
+
+/// Only this crate's own lines are shown: libp2p's name peers and addresses.
+fn start_logging(settings: &Settings) {
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("spores", settings.log))
+        .init();
+}
+
+/// A future that ends on Ctrl-C or SIGTERM. From this call on, neither ends the process.
+fn interruption() -> Result<impl Future<Output = ()>> {
+    let listen = |kind| signal(kind).explain(ErrorKind::System, "cannot listen for signals");
+    let (mut interrupt, mut terminate) =
+        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,137 @@
+//! `node`, `join` and `status`.
+
+use bytesize::ByteSize;
+use libp2p::Multiaddr;
+use serde_json::json;
+
+use super::args::NodeArguments;
+use super::output::sentence;
+use super::session::{Found, Session, find_or, find_or_read};
+use super::{Context, interruption};
+use crate::daemon::control::Request;
+use crate::daemon::{Daemon, Settings};
+use crate::error::{Error, ErrorKind, Result};
+use crate::node::Status;
+use crate::transfer::{Direction, TransferStatus};
+
+pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Result<()> {
+    for (name, value) in &flags.set {
+        settings.set(name, value)?;
+    }
+    if !flags.listen.is_empty() {
+        settings.listen.clone_from(&flags.listen);
+    }
+    settings.join.extend(flags.join.iter().cloned());
+    settings.local |= flags.local;
+    settings.unlisted |= flags.unlisted;
+    Ok(())
+}
+
+pub(super) async fn run(context: &Context) -> Result<()> {
+    let Context { home, settings, output } = context;
+    let interrupted = interruption()?;
+    let start = || Daemon::start(home.root(), settings.clone());
+    let node = match find_or(context, start).await? {
+        Found::Absent(node) => node,
+        // Unless that node has just stopped, this fails and says why.
+        Found::Running(_) => start()?,
+    };
+    let (peer_id, addresses) = (node.peer().to_string(), node.addresses());
+    output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
+    output.say("The node is running. Others can join its swarm by any of these addresses:");
+    addresses.iter().for_each(|address| output.line(address));
+    if !settings.unlisted && node.status().await?.published_addresses.is_empty() {
+        output.warn(
+            "None of them is public, so this device relays for nobody. On a LAN, add --local.",
+        );
+    }
+    tokio::select! {
+        () = interrupted => Ok(()),
+        () = node.handle.closed() => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
+    }
+}
+
+pub(super) async fn join(context: &Context, addresses: &[Multiaddr]) -> Result<()> {
+    let output = context.output;
+    let mut session = Session::open(context).await?;
+    let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
+    let failures: Vec<Option<String>> =
+        session.ask(&Request::Join { addresses: addresses.clone() }).await?;
+    let silent = addresses.iter().zip(&failures);
+    let silent: Vec<_> = silent
+        .filter_map(|(a, why)| Some(format!("{a} did not answer: {}", why.as_ref()?)))
+        .collect();
+    if silent.len() == addresses.len() {
+        let message = format!(
+            "{}; check the address (it is remembered, and will be tried again)",
+            silent.join("; ")
+        );
+        return Err(Error::new(ErrorKind::Unreachable, message));
+    }
+    silent.iter().for_each(|line| output.warn(line));
+    let status: Status = session.ask(&Request::Status).await?;
+    let known = status.relays_known;
+    output.result(
+        &json!({ "event": "joined", "relays_known": known, "warning": status.warning }),
+        format_args!("The swarm answers. Relays known so far: {known}."),
+    );
+    status.warning.iter().for_each(|warning| output.say(sentence(warning)));
+    Ok(())
+}
+
+pub(super) async fn status(context: &Context) -> Result<()> {
+    let (status, is_running) = match find_or_read(context, |node, now| Ok(node.status(now))).await?
+    {
+        Found::Running(mut connection) => (connection.ask(&Request::Status).await?, true),
+        Found::Absent(status) => {
+            let warning =
+                Some("no node is running, so nothing moves: start one with `spores node`".into());
+            (Status { warning, ..status }, false)
+        }
+    };
+    let output = context.output;
+    let mut object = json!(status);
+    object["running"] = is_running.into();
+    output.json(&object);
+
+    let reached = match &status.published_addresses[..] {
+        [] => "unlisted, so it relays for nobody".into(),
+        addresses => addresses.join(", "),
+    };
+    output.line(format_args!("Device     {}", status.peer_id));
+    if is_running {
+        output.line(format_args!("Reached    {reached}"));
+        output.line(format_args!("Relayed    {}", ByteSize(status.relayed_bytes)));
+    }
+    output.line(format_args!(
+        "Relays     {} known, {} as guards",
+        status.relays_known, status.guards
+    ));
+    status
+        .warning
+        .iter()
+        .for_each(|warning| output.line(format_args!("Note       {}", sentence(warning))));
+    output.line(format_args!("Transfers  {}", status.transfers.len()));
+    for transfer in &status.transfers {
+        describe(transfer).iter().for_each(|line| output.line(line));
+    }
+    Ok(())
+}
+
+fn describe(transfer: &TransferStatus) -> Vec<String> {
+    let TransferStatus { id, name, note, error, safety_words, .. } = transfer;
+    let direction = if transfer.direction == Direction::Send { "send" } else { "receive" };
+    let state = format!("{:?}", transfer.state).to_lowercase();
+    let (done, total) = (ByteSize(transfer.bytes_done), ByteSize(transfer.bytes_total));
+    let name = name.as_deref().unwrap_or_default();
+    let details = [
+        note.as_deref().map(sentence),
+        error.as_ref().map(|error| sentence(&error.to_string())),
+        safety_words.as_ref().map(|words| format!("Safety words: {words}")),
+    ];
+    let first = format!("  {id}  {direction}  {state}  {done} of {total}  {name}");
+    [first.trim_end().into()]
+        .into_iter()
+        .chain(details.iter().flatten().map(|line| format!("      {line}")))
+        .collect()
+}

@@ -1,0 +1,90 @@
+//! Results go to standard output, and everything else to standard error.
+//!
+//! All text passes through here, and so cannot carry escape codes to the terminal.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::error::Error;
+use crate::text::{is_deceptive, printable};
+
+#[derive(Clone, Copy)]
+pub(super) struct Output {
+    pub is_json: bool,
+}
+
+impl Output {
+    pub fn new(is_json: bool) -> Self {
+        Self { is_json }
+    }
+
+    /// A result: the JSON object, or the line for people. A reader that has gone is no error.
+    pub fn result(self, object: &Value, line: impl Display) {
+        if self.is_json { self.json(object) } else { self.line(line) }
+    }
+
+    pub fn json(self, object: &impl Serialize) {
+        if let (true, Ok(text)) = (self.is_json, serde_json::to_string(object)) {
+            // JSON leaves some of these as they are, and is often read in a terminal.
+            let escape =
+                |c| if is_deceptive(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+            writeln!(io::stdout(), "{}", text.chars().map(escape).collect::<String>()).ok();
+        }
+    }
+
+    pub fn line(self, line: impl Display) {
+        if !self.is_json {
+            writeln!(io::stdout(), "{}", printable(line)).ok();
+        }
+    }
+
+    /// A remark on the way, for people only.
+    pub fn say(self, line: impl Display) {
+        if !self.is_json {
+            self.warn(line);
+        }
+    }
+
+    /// A remark that is made even beside JSON.
+    pub fn warn(self, line: impl Display) {
+        writeln!(io::stderr(), "{}", printable(line)).ok();
+    }
+
+    pub fn error(self, error: &Error) {
+        self.json(&json!({ "event": "error", "code": error.kind(), "message": error.to_string() }));
+        self.warn(format_args!("error: {error}"));
+    }
+
+    /// It draws only in a terminal.
+    pub fn progress_bar(self, label: &'static str, total: u64) -> ProgressBar {
+        if self.is_json {
+            return ProgressBar::hidden();
+        }
+        let template =
+            "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
+        let style = ProgressStyle::with_template(template)
+            .expect("a literal template")
+            .progress_chars("=> ");
+        ProgressBar::new(total)
+            .with_style(style)
+            .with_prefix(label)
+            .with_finish(indicatif::ProgressFinish::AndClear)
+    }
+}
+
+/// `fields` as a JSON object, with `event` added.
+pub(super) fn event(name: &str, fields: &impl Serialize) -> Value {
+    let mut object = json!(fields);
+    object["event"] = name.into();
+    object
+}
+
+/// The text with a capital letter and a full stop.
+pub(super) fn sentence(text: &str) -> String {
+    let (first, rest) = text.split_at(text.ceil_char_boundary(1));
+    format!("{}{rest}.", first.to_uppercase())
+}

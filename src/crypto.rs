@@ -1,0 +1,260 @@
+//! Keys, and the one choice of cipher suite. Every primitive comes from a library.
+
+use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
+use hpke::{Deserializable, Kem as _, OpModeR, OpModeS, PskBundle, Serializable};
+use rand::{Rng as _, RngExt};
+use zeroize::{Zeroize, ZeroizeOnDrop};
+
+/// The core's only source of randomness: seeded by the system in the daemon, by the scenario in
+/// a simulation.
+pub(crate) type Rng = chacha20::ChaCha20Rng;
+
+type Kem = hpke::kem::X25519HkdfSha256;
+type Kdf = hpke::kdf::HkdfSha256;
+type Aead = hpke::aead::ChaCha20Poly1305;
+
+pub(crate) const KEY_LEN: usize = 32;
+const TAG_LEN: usize = 16;
+const NONCE_LEN: usize = 24;
+/// What [`PublicKey::seal`] adds: the encapsulated key and a tag.
+pub(crate) const HPKE_OVERHEAD: usize = KEY_LEN + TAG_LEN;
+/// What [`Secret::seal`] adds: a nonce and a tag.
+pub(crate) const SEAL_OVERHEAD: usize = NONCE_LEN + TAG_LEN;
+
+const ANY_KEY_PARSES: &str = "any 32 bytes are an X25519 key";
+const KEY_IS_SOUND: &str = "a PublicKey is never of low order";
+
+/// A symmetric key. It wipes itself and cannot be printed.
+#[derive(Clone, Zeroize, ZeroizeOnDrop)]
+pub(crate) struct Secret([u8; KEY_LEN]);
+
+impl Secret {
+    pub fn random(rng: &mut Rng) -> Self {
+        Self(rng.random())
+    }
+
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
+    pub fn expose(&self) -> &[u8; KEY_LEN] {
+        &self.0
+    }
+
+    pub fn derive(&self, label: &str) -> Self {
+        Self(blake3::derive_key(label, &self.0))
+    }
+
+    /// Keyed BLAKE3 of the parts, joined. Its `==` takes constant time.
+    pub fn mac(&self, parts: &[&[u8]]) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new_keyed(&self.0);
+        for part in parts {
+            hasher.update(part);
+        }
+        hasher.finalize()
+    }
+
+    /// `nonce | ciphertext | tag`. The nonce is random and 192 bits wide, so that neither a crash
+    /// nor a restored backup can repeat one.
+    pub fn seal(&self, plain: &[u8], context: &[u8], rng: &mut Rng) -> Vec<u8> {
+        let nonce: [u8; NONCE_LEN] = rng.random();
+        let mut sealed = Vec::with_capacity(plain.len() + SEAL_OVERHEAD);
+        sealed.extend_from_slice(&nonce);
+        sealed.extend_from_slice(plain);
+        let tag = XChaCha20Poly1305::new((&self.0).into())
+            .encrypt_inout_detached(&nonce.into(), context, (&mut sealed[NONCE_LEN..]).into())
+            .expect("a cell is far below the cipher's limit");
+        sealed.extend_from_slice(&tag);
+        sealed
+    }
+
+    pub fn open(&self, sealed: &[u8], context: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, rest) = sealed.split_first_chunk::<NONCE_LEN>()?;
+        let (text, tag) = rest.split_last_chunk::<TAG_LEN>()?;
+        let mut plain = text.to_vec();
+        XChaCha20Poly1305::new((&self.0).into())
+            .decrypt_inout_detached(nonce.into(), context, (&mut plain[..]).into(), tag.into())
+            .ok()?;
+        Some(plain)
+    }
+}
+
+impl From<blake3::Hash> for Secret {
+    fn from(hash: blake3::Hash) -> Self {
+        Self(hash.into())
+    }
+}
+
+/// An X25519 public key that is known to be usable, so sealing to it cannot fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PublicKey([u8; KEY_LEN]);
+
+impl PublicKey {
+    /// Refuses the points of low order, with which every shared secret is zero.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let bytes: [u8; KEY_LEN] = bytes.try_into().ok()?;
+        let probe = x25519_dalek::StaticSecret::from([1; KEY_LEN]);
+        probe.diffie_hellman(&bytes.into()).was_contributory().then_some(Self(bytes))
+    }
+
+    pub fn as_bytes(&self) -> &[u8; KEY_LEN] {
+        &self.0
+    }
+
+    /// HPKE's base mode, in place: `buffer` holds the plaintext where [`hpke_text`] puts it,
+    /// and ends as `encapsulated key | ciphertext | tag`.
+    pub fn seal(&self, label: &str, buffer: &mut [u8], rng: &mut Rng) {
+        let (encapsulated, tag) = hpke::single_shot_seal_inout_detached_with_rng::<Aead, Kdf, Kem>(
+            &OpModeS::Base,
+            &self.to_hpke(),
+            label.as_bytes(),
+            hpke_text(buffer).into(),
+            &[],
+            rng,
+        )
+        .expect(KEY_IS_SOUND);
+        let tag_start = buffer.len() - TAG_LEN;
+        buffer[..KEY_LEN].copy_from_slice(&encapsulated.to_bytes());
+        buffer[tag_start..].copy_from_slice(&tag.to_bytes());
+    }
+
+    /// HPKE's PSK mode, for its exporter alone: the encapsulated key, and the secret that
+    /// [`PrivateKey::accept`] finds again from it.
+    pub fn agree(&self, terms: &Terms, rng: &mut Rng) -> ([u8; KEY_LEN], Secret) {
+        let mode = OpModeS::Psk(terms.bundle());
+        let (encapsulated, context) =
+            hpke::setup_sender_with_rng::<Aead, Kdf, Kem>(&mode, &self.to_hpke(), terms.info, rng)
+                .expect(KEY_IS_SOUND);
+        let mut secret = Secret([0; KEY_LEN]);
+        context.export(terms.label.as_bytes(), &mut secret.0).expect("32 bytes can be exported");
+        (encapsulated.to_bytes().into(), secret)
+    }
+
+    fn to_hpke(self) -> <Kem as hpke::Kem>::PublicKey {
+        Deserializable::from_bytes(&self.0).expect(ANY_KEY_PARSES)
+    }
+}
+
+/// An X25519 private key.
+#[derive(Clone)]
+pub(crate) struct PrivateKey(pub Secret);
+
+impl PrivateKey {
+    pub fn random(rng: &mut Rng) -> Self {
+        Self(Secret::random(rng))
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(Kem::sk_to_pk(&self.to_hpke()).to_bytes().into())
+    }
+
+    /// Undoes [`PublicKey::seal`] in place.
+    pub fn open<'a>(&self, label: &str, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+        let (encapsulated, rest) = buffer.split_first_chunk_mut::<KEY_LEN>()?;
+        let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>()?;
+        hpke::single_shot_open_inout_detached::<Aead, Kdf, Kem>(
+            &OpModeR::Base,
+            &self.to_hpke(),
+            &Deserializable::from_bytes(encapsulated).ok()?,
+            label.as_bytes(),
+            (&mut *text).into(),
+            &[],
+            &Deserializable::from_bytes(tag).ok()?,
+        )
+        .ok()?;
+        Some(text)
+    }
+
+    /// The other end of [`PublicKey::agree`].
+    pub fn accept(&self, terms: &Terms, encapsulated: &[u8]) -> Option<Secret> {
+        let context = hpke::setup_receiver::<Aead, Kdf, Kem>(
+            &OpModeR::Psk(terms.bundle()),
+            &self.to_hpke(),
+            &Deserializable::from_bytes(encapsulated).ok()?,
+            terms.info,
+        )
+        .ok()?;
+        let mut secret = Secret([0; KEY_LEN]);
+        context.export(terms.label.as_bytes(), &mut secret.0).ok()?;
+        Some(secret)
+    }
+
+    fn to_hpke(&self) -> <Kem as hpke::Kem>::PrivateKey {
+        Deserializable::from_bytes(self.0.expose()).expect(ANY_KEY_PARSES)
+    }
+}
+
+/// What both sides of a key agreement must already share.
+pub(crate) struct Terms<'a> {
+    /// HPKE's `psk_id` and exporter context.
+    pub label: &'static str,
+    pub psk: &'a Secret,
+    pub info: &'a [u8],
+}
+
+impl Terms<'_> {
+    fn bundle(&self) -> PskBundle<'_> {
+        PskBundle::new(self.psk.expose(), self.label.as_bytes()).expect("neither part is empty")
+    }
+}
+
+/// The part of a buffer for [`PublicKey::seal`] that holds the text.
+pub(crate) fn hpke_text(buffer: &mut [u8]) -> &mut [u8] {
+    let end = buffer.len() - TAG_LEN;
+    &mut buffer[KEY_LEN..end]
+}
+
+/// The bytes that [`pad_into`] spends on the length.
+pub(crate) const PAD_OVERHEAD: usize = 4;
+
+/// Fills `buffer` with `length | message | random bytes`. The caller has checked that it fits.
+pub(crate) fn pad_into(buffer: &mut [u8], message: &impl prost::Message, rng: &mut Rng) {
+    let (length, mut rest) = buffer.split_at_mut(PAD_OVERHEAD);
+    length.copy_from_slice(&(message.encoded_len() as u32).to_be_bytes());
+    message.encode(&mut rest).expect("the caller checked the size");
+    rng.fill_bytes(rest);
+}
+
+/// The message that [`pad_into`] wrote.
+pub(crate) fn unpad(padded: &[u8]) -> Option<&[u8]> {
+    let (length, rest) = padded.split_first_chunk::<PAD_OVERHEAD>()?;
+    rest.get(..u32::from_be_bytes(*length) as usize)
+}
+
+#[cfg(test)]
+pub(crate) fn test_rng(seed: u64) -> Rng {
+    rand::SeedableRng::seed_from_u64(seed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_of_low_order_are_refused() {
+        let mut one = [0; 32];
+        one[0] = 1;
+        assert_eq!(PublicKey::parse(&[0; 32]), None);
+        assert_eq!(PublicKey::parse(&one), None);
+        let sound = PrivateKey::random(&mut test_rng(1)).public();
+        assert_eq!(PublicKey::parse(sound.as_bytes()), Some(sound));
+    }
+
+    #[test]
+    fn a_seal_binds_its_context_and_never_repeats() {
+        let rng = &mut test_rng(1);
+        let key = Secret::random(rng);
+        let sealed = key.seal(b"text", b"context", rng);
+        assert_eq!(key.open(&sealed, b"context").unwrap(), b"text");
+        assert_eq!(key.open(&sealed, b"another"), None);
+        assert_eq!(key.open(&sealed[..SEAL_OVERHEAD - 1], b"context"), None);
+        assert_ne!(key.seal(b"text", b"context", rng), sealed);
+    }
+
+    #[test]
+    fn a_length_past_the_end_is_not_padding() {
+        assert_eq!(unpad(&[0, 0, 0, 2, 7, 8, 9]), Some(&[7, 8][..]));
+        assert_eq!(unpad(&[0, 0, 0, 4, 7, 8, 9]), None);
+        assert_eq!(unpad(&[0, 0]), None);
+    }
+}

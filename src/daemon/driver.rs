@@ -1,0 +1,95 @@
+//! The thread that runs the core, and with it all cell cryptography.
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::system::Clock;
+use super::workers::StoreTask;
+use crate::error::Result;
+use crate::net::Incoming;
+use crate::node::Node;
+use crate::onion::TransferId;
+use crate::time::Now;
+use crate::transfer::{DiskCommand, DiskEvent};
+use crate::transport::NetCommand;
+
+/// Events handled before the core's timers and queues get a turn.
+const BATCH: usize = 32;
+
+pub(super) type Call = Box<dyn FnOnce(&mut Node, Now) + Send>;
+
+pub(super) enum Input {
+    Net(Incoming),
+    Disk(TransferId, DiskEvent),
+    Call(Call),
+    /// Answered once all that the core has done so far is on disk.
+    Flush(oneshot::Sender<Result<()>>),
+}
+
+pub(super) struct Driver {
+    pub node: Node,
+    pub clock: Clock,
+    pub inbox: mpsc::Receiver<Input>,
+    pub net: mpsc::Sender<NetCommand>,
+    pub disk: mpsc::Sender<DiskCommand>,
+    pub store: mpsc::Sender<StoreTask>,
+}
+
+impl Driver {
+    /// Runs until `stop` ends, or until one of the other threads does.
+    pub async fn run(mut self, mut stop: oneshot::Receiver<()>) {
+        let mut inputs = Vec::with_capacity(BATCH);
+        loop {
+            let flushes: Vec<_> = inputs.drain(..).filter_map(|input| self.handle(input)).collect();
+            self.node.advance(self.clock.now());
+            if self.dispatch(flushes).await.is_none() {
+                break;
+            }
+            let deadline = self.clock.instant(self.node.deadline(self.clock.now()));
+            // Events come before timers, so that our own slowness is not taken for a peer's.
+            tokio::select! {
+                biased;
+                _ = &mut stop => break,
+                count = self.inbox.recv_many(&mut inputs, BATCH) => if count == 0 { break },
+                () = tokio::time::sleep_until(deadline) => {}
+            }
+        }
+        self.inbox.close();
+        self.node.save_all();
+        self.save(Vec::new()).await;
+    }
+
+    fn handle(&mut self, input: Input) -> Option<oneshot::Sender<Result<()>>> {
+        let now = self.clock.now();
+        match input {
+            Input::Net(Incoming::Event(event)) => self.node.handle_net(now, event),
+            Input::Net(Incoming::Request { protocol, peer, frame, answer }) => {
+                if let Some(response) = self.node.handle_request(now, protocol, peer, frame) {
+                    answer.send(response).ok();
+                }
+            }
+            Input::Disk(id, event) => self.node.handle_disk(now, id, event),
+            Input::Call(call) => call(&mut self.node, now),
+            Input::Flush(done) => return Some(done),
+        }
+        None
+    }
+
+    async fn dispatch(&mut self, flushes: Vec<oneshot::Sender<Result<()>>>) -> Option<()> {
+        while let Some(command) = self.node.poll_disk() {
+            self.disk.send(command).await.ok()?;
+        }
+        self.save(flushes).await?;
+        while let Some(command) = self.node.poll_net() {
+            self.net.send(command).await.ok()?;
+        }
+        Some(())
+    }
+
+    async fn save(&mut self, flushes: Vec<oneshot::Sender<Result<()>>>) -> Option<()> {
+        let changes = self.node.take_record_changes();
+        if changes.is_empty() && flushes.is_empty() {
+            return Some(());
+        }
+        self.store.send(StoreTask { changes, flushes }).await.ok()
+    }
+}

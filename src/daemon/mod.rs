@@ -1,0 +1,106 @@
+//! Drives the core with the real network, disk and clock.
+
+pub(crate) mod control;
+mod driver;
+mod handle;
+mod launch;
+mod settings;
+pub(crate) mod system;
+mod workers;
+
+use std::path::Path;
+use std::thread::JoinHandle;
+
+use libp2p::{Multiaddr, PeerId};
+use tokio::sync::{oneshot, watch};
+
+pub use handle::Offer;
+pub(crate) use handle::{Handle, POLL, Preparing, Sighting, stopped};
+pub(crate) use launch::{Tenure, launch, load};
+pub use settings::Settings;
+pub(crate) use settings::parse_address;
+
+use crate::error::Result;
+use crate::node::Status;
+use crate::store::Home;
+use crate::transfer::TransferStatus;
+
+/// A running node. It has threads of its own, and stops when dropped.
+///
+/// Its async methods need a Tokio runtime with timers.
+pub struct Daemon {
+    pub(crate) handle: Handle,
+    peer: PeerId,
+    listeners: Vec<Multiaddr>,
+    stop: Option<oneshot::Sender<()>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Daemon {
+    /// Starts the node of `home`, and returns once it listens. On first use it makes the home and
+    /// the device's keys.
+    pub fn start(home: &Path, settings: Settings) -> Result<Self> {
+        launch(&Home::new(home), settings, Tenure::Lasting)
+    }
+
+    /// The addresses that the node listened at when it started. Others can join by them.
+    pub fn addresses(&self) -> Vec<String> {
+        self.listeners.iter().map(|address| format!("{address}/p2p/{}", self.peer)).collect()
+    }
+
+    /// The node, its swarm and its transfers.
+    pub async fn status(&self) -> Result<Status> {
+        self.handle.status().await
+    }
+
+    /// Offers a file, which must stay as it is until it has been received. This waits for as long
+    /// as too few relays are known; [`Status::warning`] then says so.
+    pub async fn send(&self, path: &Path) -> Result<Offer> {
+        self.handle.send(path, None, &watch::Sender::new(None)).await
+    }
+
+    /// Starts to receive what a ticket offers into `folder`, and returns the transfer's id.
+    pub async fn receive(&self, ticket: &str, folder: &Path) -> Result<String> {
+        self.handle.receive(ticket, folder).await
+    }
+
+    /// Waits for a transfer to complete, and shows `on_change` each step on the way. A transfer
+    /// that fails or is cancelled is an error.
+    pub async fn wait(
+        &self,
+        id: &str,
+        mut on_change: impl FnMut(&TransferStatus),
+    ) -> Result<TransferStatus> {
+        let mut last = None;
+        loop {
+            let status = self.handle.transfer(id).await?.status;
+            if last.as_ref() != Some(&status) {
+                on_change(&status);
+            }
+            if status.state.has_ended() {
+                return status.error.clone().map_or(Ok(status), Err);
+            }
+            last = Some(status);
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    /// Ends a transfer, tells the other side, and erases its keys and partial data.
+    pub async fn cancel(&self, id: &str) -> Result<()> {
+        self.handle.cancel(id).await.map(drop)
+    }
+
+    pub(crate) fn peer(&self) -> PeerId {
+        self.peer
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.stop = None;
+        for thread in self.threads.drain(..) {
+            // A thread that panicked has already said so.
+            thread.join().ok();
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! Settings: defaults, then `config.toml`, then `SPORES_*` variables, then flags.
+
+use std::path::Path;
+use std::time::Duration;
+
+use config::{Environment, File, FileFormat, Map, Value, ValueKind};
+use ipnet::IpNet;
+use libp2p::Multiaddr;
+use libp2p::multiaddr::Protocol;
+use tracing::level_filters::LevelFilter;
+
+use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::node::Config;
+use crate::onion::{MAX_MEMBERS, Picker};
+use crate::transport::AddressPolicy;
+
+const NAMES: [&str; 10] = [
+    "theta",
+    "layer_size",
+    "guards",
+    "round_seconds",
+    "listen",
+    "join",
+    "local",
+    "unlisted",
+    "treat_as_public",
+    "log",
+];
+const ADDRESS_EXAMPLE: &str = "/ip4/203.0.113.7/tcp/4001";
+
+/// How a node behaves. `docs/settings.md` lists the names and their values.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    theta: f64,
+    layer_size: Option<usize>,
+    guards: bool,
+    pub(crate) round: Duration,
+    pub(crate) listen: Vec<Multiaddr>,
+    pub(crate) join: Vec<Multiaddr>,
+    pub(crate) local: bool,
+    pub(crate) unlisted: bool,
+    treat_as_public: Vec<IpNet>,
+    pub(crate) log: LevelFilter,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            theta: 0.001,
+            layer_size: None,
+            guards: true,
+            round: Duration::from_secs(60),
+            listen: Vec::new(),
+            join: Vec::new(),
+            local: false,
+            unlisted: false,
+            treat_as_public: Vec::new(),
+            log: LevelFilter::WARN,
+        }
+    }
+}
+
+impl Settings {
+    /// The defaults, changed by `config.toml` in `home` and then by `SPORES_*` variables.
+    pub fn load(home: &Path) -> Result<Self> {
+        let mut settings = Self::default();
+        let path = home.join("config.toml");
+        match std::fs::read(&path) {
+            Ok(bytes) => {
+                let source = File::from_str(&crate::text::decode(&bytes), FileFormat::Toml);
+                settings.apply(source, |_| path.display().to_string())?;
+            }
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+            Err(error) => Err(error)
+                .explain(ErrorKind::BadSetting, format!("cannot read {}", path.display()))?,
+        }
+        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        let variables = std::env::vars_os().map(|(name, value)| (text(name), text(value)));
+        let variables = variables.filter(|(name, _)| name != "SPORES_HOME").collect();
+        let source = Environment::with_prefix("SPORES").ignore_empty(true).source(Some(variables));
+        settings.apply(source, |name| format!("SPORES_{}", name.to_uppercase()))?;
+        Ok(settings)
+    }
+
+    /// Changes one setting. A list is given with commas between its items.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        self.set_value(name, value.into())
+            .map_err(|problem| Error::new(ErrorKind::BadSetting, problem))
+    }
+
+    pub(crate) fn core(&self) -> Config {
+        Config {
+            picker: Picker {
+                theta: self.theta,
+                fixed_size: self.layer_size,
+                spread: !self.local,
+                round: self.round,
+            },
+            guards: self.guards,
+            unlisted: self.unlisted,
+            policy: AddressPolicy {
+                local: self.local,
+                treat_as_public: self.treat_as_public.clone(),
+            },
+        }
+    }
+
+    fn apply(
+        &mut self,
+        source: impl config::Source,
+        origin: impl Fn(&str) -> String,
+    ) -> Result<()> {
+        let values: Map<String, Value> = source.collect().map_err(|error| {
+            let cause = error.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
+            Error::new(ErrorKind::BadSetting, format!("{}: {cause}", origin("")))
+        })?;
+        for (name, value) in values.into_iter().collect::<std::collections::BTreeMap<_, _>>() {
+            self.set_value(&name, value).explain(ErrorKind::BadSetting, origin(&name))?;
+        }
+        Ok(())
+    }
+
+    fn set_value(&mut self, name: &str, value: Value) -> Result<(), String> {
+        let text = value.to_string();
+        let wrong =
+            |expected: &str| format!("the setting \"{name}\" must be {expected}, not \"{text}\"");
+        let number = |range: std::ops::RangeInclusive<u64>| {
+            let number = text.trim().parse().ok().filter(|number| range.contains(number));
+            number.ok_or_else(|| {
+                wrong(&format!("a whole number from {} to {}", range.start(), range.end()))
+            })
+        };
+        let switch = || Value::from(text.trim()).into_bool().map_err(|_| wrong("true or false"));
+        let addresses = || {
+            let parsed =
+                list(&value).iter().map(|item| parse_address(item)).collect::<Result<_, _>>();
+            parsed.map_err(|problem| format!("the setting \"{name}\" is wrong: {problem}"))
+        };
+        match name {
+            "theta" => {
+                let theta = text.trim().parse().ok().filter(|theta| *theta > 0.0 && *theta <= 1.0);
+                self.theta = theta.ok_or_else(|| wrong("a number above 0 and at most 1"))?;
+            }
+            "layer_size" => {
+                self.layer_size =
+                    Some(number(0..=MAX_MEMBERS as u64)? as usize).filter(|size| *size > 0)
+            }
+            "guards" => self.guards = switch()?,
+            "round_seconds" => self.round = Duration::from_secs(number(1..=3600)?),
+            "listen" => self.listen = addresses()?,
+            "join" => self.join = addresses()?,
+            "local" => self.local = switch()?,
+            "unlisted" => self.unlisted = switch()?,
+            "treat_as_public" => {
+                let ranges = list(&value).iter().map(|item| item.parse()).collect::<Result<_, _>>();
+                self.treat_as_public =
+                    ranges.map_err(|_| wrong("a list of ranges such as 198.18.0.0/15"))?;
+            }
+            "log" => {
+                self.log =
+                    text.trim().parse().map_err(|_| wrong("off, error, warn, info or debug"))?
+            }
+            _ => return Err(unknown(name)),
+        }
+        Ok(())
+    }
+}
+
+/// An address to listen at or to join by.
+pub(crate) fn parse_address(text: &str) -> Result<Multiaddr, String> {
+    let is_usable = |address: &Multiaddr| {
+        let is_transport =
+            |part| matches!(part, Protocol::Tcp(_) | Protocol::QuicV1 | Protocol::Dnsaddr(_));
+        address.iter().any(is_transport)
+    };
+    let address = text.trim().parse().ok().filter(is_usable);
+    address
+        .ok_or_else(|| format!("\"{text}\" is not a TCP or QUIC address such as {ADDRESS_EXAMPLE}"))
+}
+
+fn list(value: &Value) -> Vec<String> {
+    match &value.kind {
+        ValueKind::Array(items) => items.iter().flat_map(list).collect(),
+        _ => value
+            .to_string()
+            .split([',', ' '])
+            .filter(|item| !item.is_empty())
+            .map(String::from)
+            .collect(),
+    }
+}
+
+fn unknown(name: &str) -> String {
+    let is_near = |known: &&str| strsim::jaro_winkler(known, &name.to_lowercase()) > 0.85;
+    match NAMES.into_iter().find(is_near) {
+        Some(known) => format!("there is no setting \"{name}\"; did you mean \"{known}\"?"),
+        None => format!("there is no setting \"{name}\"; the settings are {}", NAMES.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn from_file(text: &str) -> Result<Settings> {
+        let mut settings = Settings::default();
+        settings.apply(File::from_str(text, FileFormat::Toml), |_| "config.toml".into())?;
+        Ok(settings)
+    }
+
+    #[test]
+    fn every_setting_can_be_set_from_a_file() {
+        let text = "theta = 1\nlayer_size = 3\nguards = false\nround_seconds = 6\nlocal = true\n\
+                    unlisted = true\nlog = 'debug'\nlisten = ['/ip6/::1/tcp/1']\n\
+                    join = '/dnsaddr/example.org'\ntreat_as_public = ['198.18.0.0/15', 'fd00::/8']";
+        assert!(NAMES.iter().all(|name| text.contains(name)));
+        let settings = from_file(text).unwrap();
+        let Config { picker, guards, unlisted, policy } = settings.core();
+        assert_eq!((picker.theta, picker.fixed_size, picker.round.as_secs()), (1.0, Some(3), 6));
+        assert_eq!((guards, unlisted, policy.local, picker.spread), (false, true, true, false));
+        assert_eq!(
+            (policy.treat_as_public.len(), settings.listen.len(), settings.join.len()),
+            (2, 1, 1)
+        );
+        assert_eq!(settings.log, LevelFilter::DEBUG);
+    }
+
+    #[test]
+    fn a_wrong_setting_is_named() {
+        for (text, expected) in [
+            ("thetta = 0.1", "no setting \"thetta\"; did you mean \"theta\"?"),
+            ("theta = 0", "\"theta\" must be a number above 0 and at most 1, not \"0\""),
+            ("theta = nan", "\"theta\" must be"),
+            ("round_seconds = 1.5", "\"round_seconds\" must be a whole number from 1 to 3600"),
+            ("guards = 7", "\"guards\" must be true or false"),
+            ("join = ['10.0.0.1:80']", "\"10.0.0.1:80\" is not a TCP or QUIC address"),
+            ("\ntheta 1", "line 2"),
+        ] {
+            let error = from_file(text).unwrap_err().to_string();
+            assert!(error.starts_with("config.toml: ") && error.contains(expected), "{error}");
+        }
+    }
+}

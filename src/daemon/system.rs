@@ -1,0 +1,45 @@
+//! The real clock and the real randomness, which only a driver may touch.
+#![expect(clippy::disallowed_methods, clippy::disallowed_types)]
+
+use std::time::{Instant, SystemTime};
+
+use rand::SeedableRng;
+
+use crate::crypto::Rng;
+use crate::error::{ErrorKind, Explain, Result};
+use crate::time::{Now, Tick};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Clock(Instant);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn now(self) -> Now {
+        Now { tick: self.0.elapsed(), wall: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() }
+    }
+
+    pub fn instant(self, tick: Tick) -> tokio::time::Instant {
+        (self.0 + tick).into()
+    }
+}
+
+pub(crate) fn fresh_rng() -> Result<Rng> {
+    Rng::try_from_rng(&mut rand::rngs::SysRng)
+        .explain(ErrorKind::System, "cannot get random numbers")
+}
+
+pub(crate) fn runtime() -> Result<tokio::runtime::Runtime> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.explain(ErrorKind::System, "cannot start a runtime")
+}
+
+pub(super) fn spawn(
+    name: &str,
+    work: impl FnOnce() + Send + 'static,
+) -> Result<std::thread::JoinHandle<()>> {
+    let builder = std::thread::Builder::new().name(format!("spores-{name}"));
+    builder.spawn(work).explain(ErrorKind::System, "cannot start a thread")
+}

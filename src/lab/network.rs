@@ -1,0 +1,339 @@
+//! The links between simulated devices, and the clock that jumps from event to event.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use libp2p::{Multiaddr, PeerId};
+use prost::Message;
+use rand::{RngExt, SeedableRng};
+
+use super::device::{Device, Power};
+use crate::crypto::Rng;
+use crate::node::{Config, Node};
+use crate::proto::{RelayResponse, Verdict};
+use crate::time::{Now, Tick};
+use crate::transport::{DialId, NetCommand, NetEvent, Protocol, RequestId};
+
+/// As in `net`.
+const DIAL_LIMIT: Duration = Duration::from_secs(10);
+const STALL_LIMIT: Duration = Duration::from_secs(15);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Conditions {
+    /// One way. Each message takes from half to one and a half times this.
+    pub latency: Duration,
+    /// Each device's, in bytes a second.
+    pub uplink: u64,
+    /// The chance that a relay accepts a cell and then loses it.
+    pub loss: f64,
+}
+
+impl Default for Conditions {
+    fn default() -> Self {
+        Self { latency: Duration::from_millis(25), uplink: 2_500_000, loss: 0.0 }
+    }
+}
+
+/// A relay request as it crossed a link.
+pub(crate) struct Crossing {
+    pub from: usize,
+    pub to: usize,
+    pub frame: Bytes,
+}
+
+pub(crate) struct Network {
+    pub devices: Vec<Device>,
+    pub conditions: Conditions,
+    pub rng: Rng,
+    /// Set it to `Some` to record crossings.
+    pub tap: Option<Vec<Crossing>>,
+    tick: Tick,
+    agenda: BTreeMap<(Tick, u64), Entry>,
+    scheduled: u64,
+    /// What frozen devices will find when they thaw.
+    postponed: Vec<Entry>,
+    links: BTreeSet<(usize, usize)>,
+    /// Requests without an answer yet, by asker, and whom they went to.
+    open: BTreeMap<(usize, RequestId), usize>,
+}
+
+struct Entry {
+    device: usize,
+    run: u32,
+    what: What,
+}
+
+enum What {
+    Wake,
+    Event(NetEvent),
+    Dial { id: DialId, address: Multiaddr, gives_up: Tick },
+    Arrival { from: usize, from_run: u32, id: RequestId, protocol: Protocol, frame: Bytes },
+    Answer { id: RequestId, frame: Option<Bytes> },
+    Timeout(RequestId),
+}
+
+impl Network {
+    pub fn new(seed: u64, conditions: Conditions) -> Self {
+        Self {
+            devices: Vec::new(),
+            conditions,
+            rng: Rng::seed_from_u64(seed),
+            tap: None,
+            tick: Tick::ZERO,
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            postponed: Vec::new(),
+            links: BTreeSet::new(),
+            open: BTreeMap::new(),
+        }
+    }
+
+    pub fn now(&self) -> Now {
+        Now::after_test_start(self.tick)
+    }
+
+    /// Adds a device in a /16 of its own, which joins by the first one.
+    pub fn add(&mut self, config: Config) -> usize {
+        let index = self.devices.len();
+        let address = format!("/ip4/{}.{}.0.1/tcp/4001", 11 + index / 256, index % 256);
+        let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
+        self.devices.push(Device::new(config, address.parse().unwrap(), rng, now));
+        let seed = (index > 0).then(|| self.devices[0].address.clone());
+        self.with_node(index, |node, now| seed.map(|seed| node.join(now, seed)));
+        index
+    }
+
+    pub fn index_of(&self, peer: PeerId) -> usize {
+        self.devices.iter().position(|device| device.peer() == peer).unwrap()
+    }
+
+    /// Acts on a node as its user would, and carries out what follows.
+    pub fn with_node<T>(&mut self, index: usize, work: impl FnOnce(&mut Node, Now) -> T) -> T {
+        let now = self.now();
+        let result = work(&mut self.devices[index].node, now);
+        self.devices[index].advance(now);
+        while let Some(command) = self.devices[index].node.poll_net() {
+            self.execute(index, command);
+        }
+        let due = self.devices[index].node.deadline(now);
+        if due < self.devices[index].wakes_at {
+            self.devices[index].wakes_at = due;
+            self.schedule(index, due - self.tick, What::Wake);
+        }
+        result
+    }
+
+    pub fn set_power(&mut self, index: usize, power: Power) {
+        match (std::mem::replace(&mut self.devices[index].power, power), power) {
+            (Power::Off, Power::Off) | (Power::On | Power::Frozen, Power::Frozen) => {}
+            (_, Power::Off) => {
+                (0..self.devices.len()).for_each(|other| self.disconnect(index, other));
+                self.open.retain(|(asker, _), _| *asker != index);
+                self.devices[index].run += 1;
+                self.devices[index].wakes_at = Tick::MAX;
+            }
+            (Power::Off, _) => {
+                let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
+                self.devices[index].restart(rng, now);
+                self.with_node(index, |_, _| ());
+            }
+            (_, Power::On) => {
+                let waiting: Vec<_> =
+                    self.postponed.extract_if(.., |entry| entry.device == index).collect();
+                waiting.into_iter().for_each(|entry| self.enter(Duration::ZERO, entry));
+            }
+        }
+    }
+
+    /// Whether `is_done` came true within `limit` of simulated time.
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        mut is_done: impl FnMut(&mut Self) -> bool,
+    ) -> bool {
+        let end = self.tick + limit;
+        while !is_done(self) {
+            let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) else {
+                self.tick = end;
+                return false;
+            };
+            self.tick = next.key().0;
+            let entry = next.remove();
+            self.happen(entry);
+        }
+        true
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        self.run_until(time, |_| false);
+    }
+
+    /// Switches every device off, lets time pass, and switches those that ran on again.
+    pub fn skip(&mut self, time: Duration) {
+        let running: Vec<_> =
+            (0..self.devices.len()).filter(|i| self.devices[*i].power != Power::Off).collect();
+        for index in &running {
+            self.with_node(*index, |node, _| node.save_all());
+            self.set_power(*index, Power::Off);
+        }
+        self.run_for(time);
+        running.into_iter().for_each(|index| self.set_power(index, Power::On));
+    }
+
+    fn execute(&mut self, from: usize, command: NetCommand) {
+        match command {
+            NetCommand::Dial { id, address, .. } => {
+                let (handshake, gives_up) = (4 * self.latency(), self.tick + DIAL_LIMIT);
+                self.schedule(from, handshake, What::Dial { id, address, gives_up });
+            }
+            NetCommand::Request { id, protocol, peer, frame } => {
+                let to = self.index_of(peer);
+                self.open.insert((from, id), to);
+                if !self.links.contains(&link(from, to)) {
+                    return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
+                }
+                let sending =
+                    Duration::from_secs_f64(frame.len() as f64 / self.conditions.uplink as f64);
+                let uplink = &mut self.devices[from].uplink_free_at;
+                *uplink = self.tick.max(*uplink) + sending;
+                let (sent, latency) = (*uplink - self.tick, self.latency());
+                let reports = if self.devices[to].power == Power::On {
+                    sent.div_duration_f64(PROGRESS_INTERVAL) as u32
+                } else {
+                    0
+                };
+                for step in 1..=reports {
+                    self.schedule(
+                        from,
+                        step * PROGRESS_INTERVAL + 2 * latency,
+                        What::Event(NetEvent::Progress(id)),
+                    );
+                }
+                let from_run = self.devices[from].run;
+                self.schedule(
+                    to,
+                    sent + latency,
+                    What::Arrival { from, from_run, id, protocol, frame },
+                );
+                self.schedule(from, sent + STALL_LIMIT, What::Timeout(id));
+            }
+        }
+    }
+
+    fn happen(&mut self, entry: Entry) {
+        let index = entry.device;
+        match self.devices[index].power {
+            _ if entry.run != self.devices[index].run => return,
+            Power::Off => return,
+            Power::Frozen => return self.postponed.push(entry),
+            Power::On => {}
+        }
+        match entry.what {
+            What::Wake if self.tick < self.devices[index].wakes_at => {}
+            What::Wake => {
+                self.devices[index].wakes_at = Tick::MAX;
+                self.with_node(index, |_, _| ());
+            }
+            What::Event(event) => self.tell(index, event),
+            What::Dial { id, address, gives_up } => self.dial(index, id, address, gives_up),
+            What::Arrival { from, from_run, id, protocol, frame } => {
+                let frame = self.arrive(from, index, protocol, frame);
+                let latency = self.latency();
+                self.enter(
+                    latency,
+                    Entry { device: from, run: from_run, what: What::Answer { id, frame } },
+                );
+            }
+            What::Answer { id, frame } => {
+                if self.open.remove(&(index, id)).is_some() {
+                    self.tell(index, NetEvent::Response { id, frame });
+                }
+            }
+            What::Timeout(id) => {
+                if let Some(&to) = self.open.get(&(index, id)) {
+                    self.disconnect(index, to);
+                }
+            }
+        }
+    }
+
+    fn dial(&mut self, from: usize, id: DialId, address: Multiaddr, gives_up: Tick) {
+        let target = self.devices.iter().position(|device| device.address == address);
+        let result = match target.map(|to| (to, self.devices[to].power)) {
+            Some((to, Power::On)) if to != from => {
+                self.links.insert(link(from, to));
+                let (caller, callee) = (self.devices[from].peer(), self.devices[to].peer());
+                self.tell(to, NetEvent::Connected(caller));
+                self.tell(from, NetEvent::Connected(callee));
+                Ok(callee)
+            }
+            Some((_, Power::Frozen)) if self.tick < gives_up => {
+                return self.schedule(
+                    from,
+                    Duration::from_millis(500),
+                    What::Dial { id, address, gives_up },
+                );
+            }
+            _ => Err("nobody is there".into()),
+        };
+        self.tell(from, NetEvent::Dialled { id, result });
+    }
+
+    fn arrive(
+        &mut self,
+        from: usize,
+        to: usize,
+        protocol: Protocol,
+        frame: Bytes,
+    ) -> Option<Bytes> {
+        if protocol == Protocol::Relay {
+            if let Some(tap) = &mut self.tap {
+                tap.push(Crossing { from, to, frame: frame.clone() });
+            }
+            if self.rng.random_bool(self.conditions.loss) {
+                return Some(
+                    RelayResponse { verdict: Verdict::Accepted.into() }.encode_to_vec().into(),
+                );
+            }
+        }
+        let peer = self.devices[from].peer();
+        self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame))
+    }
+
+    fn disconnect(&mut self, one: usize, other: usize) {
+        if !self.links.remove(&link(one, other)) {
+            return;
+        }
+        for (asker, asked) in [(one, other), (other, one)] {
+            let peer = self.devices[asked].peer();
+            self.schedule(asker, Duration::ZERO, What::Event(NetEvent::Disconnected(peer)));
+            let failed = self.open.iter().filter(|((from, _), to)| (*from, **to) == (asker, asked));
+            for id in failed.map(|((_, id), _)| *id).collect::<Vec<_>>() {
+                self.schedule(asker, Duration::ZERO, What::Answer { id, frame: None });
+            }
+        }
+    }
+
+    fn tell(&mut self, index: usize, event: NetEvent) {
+        self.with_node(index, |node, now| node.handle_net(now, event));
+    }
+
+    fn latency(&mut self) -> Duration {
+        self.conditions.latency.mul_f64(self.rng.random_range(0.5..1.5))
+    }
+
+    fn schedule(&mut self, device: usize, delay: Duration, what: What) {
+        self.enter(delay, Entry { device, run: self.devices[device].run, what });
+    }
+
+    fn enter(&mut self, delay: Duration, entry: Entry) {
+        self.scheduled += 1;
+        self.agenda.insert((self.tick + delay, self.scheduled), entry);
+    }
+}
+
+fn link(one: usize, other: usize) -> (usize, usize) {
+    (one.min(other), one.max(other))
+}

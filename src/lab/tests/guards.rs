@@ -1,0 +1,103 @@
+use std::collections::BTreeSet;
+
+use prost::Message;
+
+use super::*;
+use crate::identity::Descriptor;
+use crate::proto::GuardsRecord;
+use crate::time::DAY;
+
+fn guards(network: &Network) -> BTreeSet<usize> {
+    let bytes = network.devices[ALICE].records.get("guards").cloned().unwrap_or_default();
+    let guards = GuardsRecord::decode(bytes).unwrap().guards.into_iter();
+    guards
+        .map(|guard| {
+            network.index_of(Descriptor::verify(guard.descriptor.unwrap()).unwrap().peer())
+        })
+        .collect()
+}
+
+/// Alice's guards, each of which has carried her cells.
+fn proven_guards(network: &mut Network) -> BTreeSet<usize> {
+    let story = network.begin(40);
+    network.finish(&story);
+    guards(network)
+}
+
+#[test]
+fn guards_are_picked_when_first_needed_and_then_kept() {
+    let mut network = swarm(1, 30, &[("layer_size", "3")]);
+    assert_eq!(guards(&network).len(), 0);
+    let first = proven_guards(&mut network);
+    assert_eq!(first.len(), 3);
+    network.skip(seconds(30 * DAY));
+    network.run_for(seconds(20));
+    assert_eq!(proven_guards(&mut network), first);
+}
+
+#[test]
+fn a_silent_counterpart_provokes_few_repairs_and_no_new_guard() {
+    let mut network = swarm(2, 30, &[("layer_size", "3"), ("unlisted", "false")]);
+    let first = proven_guards(&mut network);
+    let story = network.begin(40);
+    network.run_to_chunk(&story, 2);
+    network.set_power(BOB, Power::Off);
+    let mut routes = Vec::new();
+    for _ in 0..900 {
+        network.run_for(seconds(2));
+        routes.push(network.devices[ALICE].node.route(story.upload).unwrap());
+        routes.dedup();
+    }
+    assert!((5..20).contains(&routes.len()), "{}", routes.len());
+    assert_eq!(guards(&network), first);
+}
+
+#[test]
+fn a_proven_guard_is_replaced_only_after_days_out_of_reach() {
+    let mut network = swarm(3, 10, &[("layer_size", "2"), ("round_seconds", "3600")]);
+    let first = proven_guards(&mut network);
+    let lost = *first.iter().find(|guard| **guard != BOB).unwrap();
+    network.set_power(lost, Power::Off);
+    network.run_for(seconds(3 * DAY - 3600));
+    assert_eq!(guards(&network), first);
+    network.run_for(seconds(7200));
+    let now = guards(&network);
+    assert_eq!((now.len(), now.contains(&lost), now.intersection(&first).count()), (2, false, 1));
+}
+
+#[test]
+fn guards_retire_after_months() {
+    let mut network = swarm(4, 40, &[("layer_size", "3")]);
+    let first = proven_guards(&mut network);
+    network.skip(seconds(121 * DAY));
+    network.run_for(seconds(60));
+    assert_ne!(proven_guards(&mut network), first);
+}
+
+#[test]
+fn a_guard_that_never_carried_a_cell_is_replaced_quickly_but_only_eight_times() {
+    let mut network = swarm(5, 30, &[("layer_size", "2")]);
+    network.offer(ALICE, 1);
+    let mut replaced = 0;
+    for _ in 0..12 {
+        let guard = *guards(&network).iter().next().unwrap();
+        network.set_power(guard, Power::Off);
+        network.run_for(seconds(15));
+        replaced += usize::from(!guards(&network).contains(&guard));
+        assert_eq!(guards(&network).len(), 2);
+    }
+    assert_eq!(replaced, 8);
+}
+
+#[test]
+fn a_layer_cut_short_by_a_small_swarm_is_topped_up() {
+    let mut network = swarm(6, 7, &[]);
+    let first = proven_guards(&mut network);
+    assert_eq!(first.len(), 2);
+    for _ in 0..33 {
+        network.add(config(&[]));
+    }
+    network.run_for(seconds(120));
+    assert_eq!(guards(&network).len(), 10);
+    assert!(guards(&network).is_superset(&first));
+}

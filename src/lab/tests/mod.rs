@@ -1,0 +1,136 @@
+//! Whole stories, on the real core. Times in here are simulated.
+
+mod anonymity;
+mod churn;
+mod guards;
+mod transfers;
+
+use std::path::Path;
+use std::time::Duration;
+
+use rand::Rng as _;
+
+use super::{Conditions, Network, Power};
+use crate::daemon::Settings;
+use crate::node::{Config, Offered};
+use crate::onion::TransferId;
+use crate::transfer::{CHUNK_LEN, Manifest, Source, Ticket, TransferState, TransferStatus};
+
+const ALICE: usize = 1;
+const BOB: usize = 2;
+/// The first device that is neither the seed nor an end.
+const RELAYS: usize = 3;
+const SOURCE: &str = "/files/report";
+const COPY: &str = "/out/report";
+
+fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn config(changes: &[(&str, &str)]) -> Config {
+    let mut settings = Settings::default();
+    changes.iter().for_each(|(name, value)| settings.set(name, value).unwrap());
+    settings.core()
+}
+
+/// A swarm whose devices have had time to find each other.
+fn swarm(seed: u64, devices: usize, settings: &[(&str, &str)]) -> Network {
+    let mut network = Network::new(seed, Conditions::default());
+    for _ in 0..devices {
+        network.add(config(settings));
+    }
+    network.run_for(seconds(10));
+    network
+}
+
+struct Story {
+    ticket: Ticket,
+    upload: TransferId,
+    download: TransferId,
+}
+
+impl Network {
+    fn source(&mut self, sender: usize, size: usize) -> Source {
+        let mut content = vec![0; size];
+        self.rng.fill_bytes(&mut content);
+        let manifest = Manifest::of("report", &content);
+        self.devices[sender].files.insert(SOURCE.into(), content);
+        Source { path: SOURCE.into(), manifest, rate_limit: None }
+    }
+
+    fn offer_source(&mut self, sender: usize, source: &Source) -> Ticket {
+        for _ in 0..300 {
+            match self.with_node(sender, |node, now| node.offer(now, source.clone())).unwrap() {
+                // Through its text, as a person would carry it.
+                Offered::Ticket(_, ticket) => return Ticket::parse(&ticket.to_text()).unwrap(),
+                Offered::NotYet(_) => self.run_for(Duration::from_millis(100)),
+            }
+        }
+        panic!("no ticket was made");
+    }
+
+    fn offer(&mut self, sender: usize, size: usize) -> Ticket {
+        let source = self.source(sender, size);
+        self.offer_source(sender, &source)
+    }
+
+    fn accept(&mut self, receiver: usize, ticket: &Ticket) -> TransferId {
+        self.with_node(receiver, |node, now| node.accept(now, ticket, "/out".into())).unwrap()
+    }
+
+    fn answer(&mut self, ticket: Ticket) -> Story {
+        Story { upload: ticket.tail.id(), download: self.accept(BOB, &ticket), ticket }
+    }
+
+    /// Alice offers Bob so many chunks, and he accepts.
+    fn begin(&mut self, chunks: usize) -> Story {
+        let ticket = self.offer(ALICE, chunks * CHUNK_LEN);
+        self.answer(ticket)
+    }
+
+    fn status(&self, device: usize, id: TransferId) -> TransferStatus {
+        self.devices[device].node.transfer_status(id).unwrap()
+    }
+
+    fn run_to_chunk(&mut self, story: &Story, chunks: usize) {
+        let bytes = (chunks * CHUNK_LEN) as u64;
+        assert!(
+            self.run_until(seconds(120), |net| net.status(BOB, story.download).bytes_done >= bytes)
+        );
+    }
+
+    fn run_to_end(&mut self, device: usize, id: TransferId) -> TransferStatus {
+        let has_ended =
+            self.run_until(seconds(600), |net| net.status(device, id).state.has_ended());
+        assert!(has_ended, "{:?}", self.status(device, id));
+        self.status(device, id)
+    }
+
+    /// Runs until Alice sees the end, by when Bob must have the very same bytes.
+    fn finish(&mut self, story: &Story) -> Duration {
+        let start = self.now().tick;
+        assert_eq!(self.run_to_end(ALICE, story.upload).state, TransferState::Complete);
+        assert!(
+            self.devices[BOB].files[Path::new(COPY)]
+                == self.devices[ALICE].files[Path::new(SOURCE)]
+        );
+        self.now().since(start)
+    }
+
+    /// The layers of relays from Alice to Bob, as device numbers.
+    fn layers(&self, story: &Story) -> Vec<Vec<usize>> {
+        let outward = self.devices[ALICE].node.route(story.upload).unwrap().outward;
+        let inward = self.devices[BOB].node.route(story.download).unwrap().inward;
+        let numbers = |layer: &Vec<_>| layer.iter().map(|peer| self.index_of(*peer)).collect();
+        outward.iter().chain(&inward).map(numbers).collect()
+    }
+
+    fn relayed_bytes(&self) -> u64 {
+        self.devices.iter().map(|device| device.node.status(self.now()).relayed_bytes).sum()
+    }
+
+    fn switch_off_relays(&mut self, devices: &[usize], power: Power) {
+        let relays = devices.iter().filter(|device| ![ALICE, BOB].contains(device));
+        relays.for_each(|relay| self.set_power(*relay, power));
+    }
+}

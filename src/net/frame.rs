@@ -1,0 +1,94 @@
+//! Length-prefixed frames on a stream.
+//!
+//! An empty frame means "still reading". A sender cannot see its own bytes leave the kernel's
+//! buffers, so only the reader can tell it that a slow link is not a dead one.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::{Instant, timeout};
+
+/// A stream on which nothing moves for this long is given up.
+pub(super) const STALL_LIMIT: Duration = Duration::from_secs(15);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+/// Enough for any length below 256 MiB.
+const MAX_LENGTH_BYTES: usize = 4;
+
+/// Reads a length, and refuses one past `limit` before anything is allocated for it.
+pub(super) async fn read_length(
+    stream: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+) -> io::Result<usize> {
+    let mut prefix = [0; MAX_LENGTH_BYTES];
+    for end in 1..=MAX_LENGTH_BYTES {
+        timeout(STALL_LIMIT, stream.read_exact(&mut prefix[end - 1..end])).await??;
+        match prost::decode_length_delimiter(&prefix[..end]) {
+            Ok(length) if length <= limit => return Ok(length),
+            Ok(_) => break,
+            Err(_) => {}
+        }
+    }
+    Err(io::Error::new(io::ErrorKind::InvalidData, format!("a frame is over {limit} bytes")))
+}
+
+/// Reads a frame's body, and reports on `progress` while that takes long.
+pub(super) async fn read_body(
+    stream: &mut (impl AsyncRead + Unpin),
+    length: usize,
+    progress: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<Bytes> {
+    let mut body = vec![0; length];
+    let (mut filled, mut last_report) = (0, Instant::now());
+    while filled < length {
+        match timeout(STALL_LIMIT, stream.read(&mut body[filled..])).await?? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            count => filled += count,
+        }
+        if filled < length && last_report.elapsed() >= PROGRESS_INTERVAL {
+            last_report = Instant::now();
+            write(progress, &[]).await?;
+            progress.flush().await?;
+        }
+    }
+    Ok(body.into())
+}
+
+pub(super) async fn write(stream: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::Result<()> {
+    // Each write is a packet of its own, so the length shares one with the start of the body.
+    let (start, rest) = body.split_at(body.len().min(8 * 1024));
+    let mut first = Vec::with_capacity(MAX_LENGTH_BYTES + start.len());
+    prost::encode_length_delimiter(body.len(), &mut first)?;
+    first.extend_from_slice(start);
+    stream.write_all(&first).await?;
+    stream.write_all(rest).await
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::io::{Cursor, sink};
+
+    use super::*;
+
+    async fn read(bytes: Vec<u8>, limit: usize) -> io::Result<Bytes> {
+        let mut stream = Cursor::new(bytes);
+        let length = read_length(&mut stream, limit).await?;
+        read_body(&mut stream, length, &mut sink()).await
+    }
+
+    #[tokio::test]
+    async fn a_frame_may_reach_its_limit_but_not_pass_it() {
+        let mut bytes = Vec::new();
+        write(&mut bytes, &[7; 20_000]).await.unwrap();
+        assert_eq!(read(bytes.clone(), 20_000).await.unwrap(), [7; 20_000][..]);
+        let error = read(bytes, 19_999).await.unwrap_err();
+        assert_eq!(error.to_string(), "a frame is over 19999 bytes");
+    }
+
+    #[tokio::test]
+    async fn an_endless_length_and_a_short_body_are_errors() {
+        assert_eq!(read(vec![0xff; 64], 100).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+        assert_eq!(read(vec![5, 1], 100).await.unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+    }
+}

@@ -1,0 +1,161 @@
+//! Choosing the layers of this device's half of a route, in both directions.
+
+use rand::seq::SliceRandom;
+
+use super::Node;
+use crate::onion::{Horizon, Layer, MAX_MEMBERS, Route, TransferId};
+use crate::time::Now;
+use crate::transport::Reach;
+
+/// A route has four layers of relays, and is never shortened.
+pub(super) const MIN_RELAYS: usize = 4;
+/// Each side picks three layers: the guards and a fresh layer each way, or three fresh ones.
+const OWN_LAYERS: usize = 3;
+
+/// Why no route can be built yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Shortage {
+    #[error("this device has no swarm: join one with `spores join ADDRESS`")]
+    NoSwarm,
+    #[error("waiting for the swarm to answer")]
+    NoAnswer,
+    #[error("looking for relays")]
+    Looking,
+    #[error("only {0} of the 4 relays that a route needs are known: waiting for more to join")]
+    TooFew(usize),
+    #[error(
+        "only {0} of the 4 relays that a route needs are known: others have private addresses, \
+         which need --local"
+    )]
+    Private(usize),
+    #[error(
+        "only {0} of the 4 relays that a route needs are known: others look expired or post-dated, \
+         so check this device's clock"
+    )]
+    Clock(usize),
+}
+
+/// The relays on this device's side of a transfer, each pair in the order that cells meet them.
+pub(super) struct Plan {
+    pub outward: [Layer; 2],
+    /// Without guards a tail has one layer of relays.
+    pub inward: Vec<Layer>,
+}
+
+impl Node {
+    /// New fresh layers. They share no member with each other or with the guards.
+    pub(super) fn plan(&mut self, now: Now) -> Result<Plan, Shortage> {
+        self.check_swarm(now)?;
+        let mut pool = self.pool(now);
+        if !self.config.guards {
+            let horizons = [Horizon::Round, Horizon::Round, Horizon::Day];
+            let [first, second, inward] = self.deal(now, pool, horizons)?;
+            return Ok(Plan { outward: [first, second], inward: vec![inward] });
+        }
+        let guards = self.guards.layer(now);
+        if guards.is_empty() {
+            return Err(Shortage::Looking);
+        }
+        pool.retain(|relay| !self.guards.contains(&relay.peer()));
+        let [outward, inward] = self.deal(now, pool, [Horizon::Round, Horizon::Day])?;
+        Ok(Plan { outward: [guards.clone(), outward], inward: vec![inward, guards] })
+    }
+
+    /// A new anonymous address for this device, through the plan's inward layers.
+    pub(super) fn tail(&mut self, plan: &Plan, id: TransferId, expires: u64) -> Route {
+        // A squad is one device, so it is the whole of its own layer.
+        let squad_layer = [self.own.clone()];
+        let end = Route::ending_at(
+            &squad_layer,
+            &self.keys.squad,
+            self.peer(),
+            id,
+            expires,
+            &mut self.rng,
+        );
+        end.behind(&plan.inward, &mut self.rng)
+    }
+
+    pub fn check_swarm(&self, now: Now) -> Result<(), Shortage> {
+        let known = self.sampling.relays(now).count();
+        let turned_away = self.sampling.turned_away;
+        Err(match known {
+            _ if !self.sampling.has_swarm() => Shortage::NoSwarm,
+            _ if !self.sampling.has_been_answered() => Shortage::NoAnswer,
+            _ if !self.sampling.is_settled() => Shortage::Looking,
+            MIN_RELAYS.. => return Ok(()),
+            _ if turned_away.private => Shortage::Private(known),
+            _ if turned_away.untimely => Shortage::Clock(known),
+            _ => Shortage::TooFew(known),
+        })
+    }
+
+    pub(super) fn advance_guards(&mut self, now: Now) {
+        if !self.config.guards {
+            return;
+        }
+        for peer in self.guards.advance(now, &mut self.connections) {
+            self.sampling.greet(now, &mut self.connections, peer);
+        }
+        if self.guards.wants_scouts(now, &self.config.picker)
+            && self.check_swarm(now).is_ok()
+            && self.guards.len() < self.guard_share(now)
+        {
+            let pool = self.pool(now);
+            self.guards.scout(now, pool);
+        }
+        if let Some(reached) = self.guards.poll_scouts(now, &mut self.connections) {
+            let share = self.guard_share(now);
+            self.guards.top_up(now, &self.config.picker, reached, share, &mut self.rng);
+        }
+    }
+
+    /// In a small swarm the guards leave enough live relays for the other layers.
+    fn guard_share(&self, now: Now) -> usize {
+        let relays = self.sampling.relays(now);
+        let live = relays.filter(|relay| !self.is_failing(now, relay)).count();
+        (live / OWN_LAYERS).max(1)
+    }
+
+    /// Every relay known, in random order.
+    fn pool(&mut self, now: Now) -> Layer {
+        let mut pool: Layer = self.sampling.relays(now).cloned().collect();
+        pool.shuffle(&mut self.rng);
+        // A small swarm cannot fill its layers, so each must get its share of the relays that are
+        // up. In a large one that would only favour attackers who are always on.
+        if pool.len() < OWN_LAYERS * MAX_MEMBERS {
+            pool.sort_by_cached_key(|relay| self.is_failing(now, relay));
+        }
+        pool
+    }
+
+    fn is_failing(&self, now: Now, relay: &crate::identity::Descriptor) -> bool {
+        matches!(self.connections.reach(now, &relay.contact), Reach::Slow | Reach::Down)
+    }
+
+    /// Deals the pool out like cards, and picks a layer from each hand.
+    fn deal<const N: usize>(
+        &self,
+        now: Now,
+        pool: Layer,
+        horizons: [Horizon; N],
+    ) -> Result<[Layer; N], Shortage> {
+        if pool.len() < N {
+            return Err(Shortage::TooFew(pool.len()));
+        }
+        Ok(std::array::from_fn(|index| {
+            let hand = pool.iter().skip(index).step_by(N).cloned().collect();
+            let mut layer = Layer::new();
+            self.config.picker.fill(now, horizons[index], &mut layer, hand);
+            layer
+        }))
+    }
+}
+
+impl Plan {
+    /// Until when a tail through these layers can work: each needs one member whose key is honoured.
+    pub fn life(&self) -> u64 {
+        let layer_life = |layer: &Layer| layer.iter().map(|relay| relay.onion_key_until).max();
+        self.inward.iter().filter_map(layer_life).min().unwrap_or(0)
+    }
+}

@@ -1,0 +1,209 @@
+//! What a node stores, as named records, and how it starts from them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::{Config, Job, Node};
+use crate::availability::Uptime;
+use crate::crypto::Rng;
+use crate::identity::{Descriptor, Keys};
+use crate::onion::{Forwarder, Guards, Relay, TransferId};
+use crate::proto;
+use crate::sampling::{Directory, Sampling, Seeds};
+use crate::time::{Now, Tick};
+use crate::transfer::{Changes, Transfer};
+use crate::transport::Connections;
+
+const KEYS: &str = "keys";
+const UPTIME: &str = "uptime";
+const SEEDS: &str = "seeds";
+const PEERS: &str = "peers";
+const GUARDS: &str = "guards";
+const JOB: &str = "job/";
+const MANIFEST: &str = "manifest/";
+
+/// New peers are written down no more often than this.
+const NEWS_PAUSE: Duration = Duration::from_secs(3);
+/// What changes all the time (uptime, descriptors' dates) is written down this often.
+const ROUTINE_PAUSE: Duration = Duration::from_secs(5 * 60);
+
+pub(crate) type Records = BTreeMap<String, Bytes>;
+
+#[derive(Debug)]
+pub(crate) struct RecordChange {
+    pub name: String,
+    /// `None` removes the record.
+    pub value: Option<Bytes>,
+    /// The old value held secrets, and must not linger in the database's free pages.
+    pub scrub: bool,
+}
+
+impl RecordChange {
+    pub fn apply(&self, records: &mut Records) {
+        match &self.value {
+            Some(value) => records.insert(self.name.clone(), value.clone()),
+            None => records.remove(&self.name),
+        };
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the record \"{0}\" is damaged")]
+pub(crate) struct DamagedRecord(String);
+
+pub(super) struct Saving {
+    changes: Vec<RecordChange>,
+    next_news: Tick,
+    next_routine: Tick,
+}
+
+impl Node {
+    /// Starts from what was stored; from nothing, it makes the device's keys.
+    pub fn start(
+        config: Config,
+        records: &Records,
+        mut rng: Rng,
+        now: Now,
+    ) -> Result<Self, DamagedRecord> {
+        let stored_keys = read(records, KEYS)?;
+        let is_new = stored_keys.is_none();
+        let mut keys = match stored_keys {
+            Some(record) => Keys::from_record(record).ok_or(DamagedRecord(KEYS.into()))?,
+            None => Keys::generate(now, &mut rng),
+        };
+        let has_rotated = keys.rotate(now, &mut rng);
+        let round = config.picker.round;
+        let uptime = Uptime::resume(read(records, UPTIME)?, round, now);
+        let directory = Directory::new(&keys.salt, read(records, PEERS)?.unwrap_or_default(), now);
+        let seeds = Seeds::new(read(records, SEEDS)?.unwrap_or_default(), now);
+        let mut node = Self {
+            own: Descriptor::issue(&keys, Vec::new(), uptime.predict(), now.unix_ms()),
+            connections: Connections::new(config.policy.clone()),
+            sampling: Sampling::new(
+                keys.peer(),
+                config.policy.clone(),
+                directory,
+                seeds,
+                round,
+                now,
+            ),
+            guards: Guards::new(read(records, GUARDS)?.unwrap_or_default(), now),
+            relay: Relay::default(),
+            forwarder: Forwarder::new(keys.peer()),
+            deliveries: VecDeque::new(),
+            jobs: read_jobs(records, now, &mut rng)?,
+            next_round: now.tick + round,
+            saving: Saving { changes: Vec::new(), next_news: now.tick, next_routine: now.tick },
+            disk: VecDeque::new(),
+            config,
+            rng,
+            keys,
+            uptime,
+        };
+        if is_new || has_rotated {
+            node.save(KEYS, &node.keys.to_record(), has_rotated);
+        }
+        Ok(node)
+    }
+
+    /// The changes to store, in order and all at once.
+    pub fn take_record_changes(&mut self) -> Vec<RecordChange> {
+        std::mem::take(&mut self.saving.changes)
+    }
+
+    /// Stores what is otherwise written down only now and then. Call it before stopping.
+    pub fn save_all(&mut self) {
+        let (uptime, peers) = (*self.uptime.record(), self.sampling.directory.take_record());
+        self.save(UPTIME, &uptime, false);
+        self.save(PEERS, &peers, false);
+        self.save_guards();
+    }
+
+    pub(super) fn save_keys(&mut self) {
+        self.save(KEYS, &self.keys.to_record(), true);
+    }
+
+    pub(super) fn save_seeds(&mut self) {
+        self.save(SEEDS, &self.sampling.seeds.to_record(), false);
+    }
+
+    pub(super) fn save_round(&mut self, now: Now) {
+        if now.tick >= self.saving.next_routine {
+            self.saving.next_routine = now.tick + ROUTINE_PAUSE;
+            self.save_all();
+        }
+    }
+
+    pub(super) fn save_news(&mut self, now: Now) {
+        if self.guards.has_changed() {
+            self.save_guards();
+        }
+        if self.save_deadline().is_some_and(|due| due <= now.tick) {
+            self.saving.next_news = now.tick + NEWS_PAUSE;
+            let peers = self.sampling.directory.take_record();
+            self.save(PEERS, &peers, false);
+        }
+    }
+
+    pub(super) fn save_deadline(&self) -> Option<Tick> {
+        self.sampling.directory.has_news().then_some(self.saving.next_news)
+    }
+
+    pub(super) fn save_job(&mut self, job: &Job, changes: &Changes) {
+        let id = job.transfer.id;
+        if changes.manifest {
+            let value = job.transfer.manifest().map(|manifest| manifest.encoded().clone());
+            self.saving.changes.push(RecordChange {
+                name: format!("{MANIFEST}{id}"),
+                value,
+                scrub: false,
+            });
+        }
+        if changes.record {
+            self.save(&format!("{JOB}{id}"), &job.to_record(), job.transfer.outcome().is_some());
+        }
+    }
+
+    pub(super) fn erase_job(&mut self, id: TransferId) {
+        self.saving.changes.push(RecordChange {
+            name: format!("{JOB}{id}"),
+            value: None,
+            scrub: true,
+        });
+    }
+
+    fn save_guards(&mut self) {
+        let record = self.guards.take_record();
+        self.save(GUARDS, &record, false);
+    }
+
+    fn save(&mut self, name: &str, record: &impl Message, scrub: bool) {
+        let value = Some(record.encode_to_vec().into());
+        self.saving.changes.push(RecordChange { name: name.into(), value, scrub });
+    }
+}
+
+fn read<T: Message + Default>(records: &Records, name: &str) -> Result<Option<T>, DamagedRecord> {
+    let decode = |bytes: &Bytes| T::decode(bytes.clone()).map_err(|_| DamagedRecord(name.into()));
+    records.get(name).map(decode).transpose()
+}
+
+fn read_jobs(
+    records: &Records,
+    now: Now,
+    rng: &mut Rng,
+) -> Result<BTreeMap<TransferId, Job>, DamagedRecord> {
+    let mut jobs = BTreeMap::new();
+    for name in records.keys() {
+        let Some(id) = name.strip_prefix(JOB) else { continue };
+        let record: proto::JobRecord = read(records, name)?.unwrap_or_default();
+        let manifest = records.get(&format!("{MANIFEST}{id}")).cloned();
+        let transfer = record.transfer.and_then(|t| Transfer::from_record(t, manifest, now, rng));
+        let transfer = transfer.ok_or_else(|| DamagedRecord(name.clone()))?;
+        jobs.insert(transfer.id, Job::new(transfer, record.tail_number));
+    }
+    Ok(jobs)
+}

@@ -1,0 +1,55 @@
+//! Cells that reach this device, as a relay or as their destination.
+
+use bytes::Bytes;
+use libp2p::PeerId;
+use prost::Message;
+
+use super::Node;
+use crate::onion::{Cell, Entry, Origin, Peeled, Report};
+use crate::proto::{self, Verdict};
+use crate::time::Now;
+
+impl Node {
+    pub(super) fn handle_relay_request(
+        &mut self,
+        now: Now,
+        peer: PeerId,
+        frame: Bytes,
+    ) -> Option<Bytes> {
+        let request = proto::RelayRequest::decode(frame).ok()?;
+        let (entry, cell) = (request.entry.try_into().ok()?, Cell::parse(request.cell)?);
+        let verdict = self.take_cell(now, Origin::Peer(peer), &entry, cell);
+        Some(proto::RelayResponse { verdict: verdict.into() }.encode_to_vec().into())
+    }
+
+    /// True if a cell came back to this device.
+    pub(super) fn handle_forwarder_reports(&mut self, now: Now) -> bool {
+        let mut looped = false;
+        for report in self.forwarder.take_reports() {
+            match report {
+                Report::FirstHop { peer, carried } => self.guards.on_first_hop(now, &peer, carried),
+                Report::Loopback(entry, cell) => {
+                    self.take_cell(now, Origin::Peer(self.peer()), &entry, cell);
+                    looped = true;
+                }
+            }
+        }
+        looped
+    }
+
+    /// The verdict does not depend on whether the cell goes on or ends here.
+    fn take_cell(&mut self, now: Now, origin: Origin, entry: &Entry, cell: Cell) -> Verdict {
+        if !self.forwarder.has_room(origin) {
+            return Verdict::Busy;
+        }
+        match self.relay.peel(now, &self.keys, entry, cell) {
+            Peeled::Refused => return Verdict::Refused,
+            Peeled::Forward(next, cell) if !self.config.unlisted => {
+                self.forwarder.push(now, origin, next, cell, &mut self.rng);
+            }
+            Peeled::Deliver(delivery) => self.deliveries.push_back(delivery),
+            Peeled::Forward(..) | Peeled::Dropped => {}
+        }
+        Verdict::Accepted
+    }
+}

@@ -1,0 +1,45 @@
+//! A layer's secret, and the envelope that gives it to each member.
+
+use crate::crypto::{HPKE_OVERHEAD, KEY_LEN, PrivateKey, PublicKey, Rng, Secret, hpke_text};
+
+const LABEL: &str = "spores/1 envelope";
+
+/// One member's part of an envelope.
+pub(crate) type Entry = [u8; KEY_LEN + HPKE_OVERHEAD];
+
+/// Drawn by a layer's author, and used for one instruction only.
+#[derive(Clone)]
+pub(super) struct LayerSecret(pub Secret);
+
+/// Peels cells. Whoever holds a tail has its cell keys, and learns no instruction from them.
+#[derive(Clone)]
+pub(super) struct CellKey(pub Secret);
+
+/// Seals the layer's instruction. Only the layer's author and members have it.
+pub(super) struct RouteKey(pub Secret);
+
+impl LayerSecret {
+    pub fn random(rng: &mut Rng) -> Self {
+        Self(Secret::random(rng))
+    }
+
+    pub fn cell_key(&self) -> CellKey {
+        CellKey(self.0.derive("spores/1 cell key"))
+    }
+
+    pub fn route_key(&self) -> RouteKey {
+        RouteKey(self.0.derive("spores/1 route key"))
+    }
+
+    pub fn seal_to(&self, member: &PublicKey, rng: &mut Rng) -> Entry {
+        let mut entry: Entry = [0; _];
+        hpke_text(&mut entry).copy_from_slice(self.0.expose());
+        member.seal(LABEL, &mut entry, rng);
+        entry
+    }
+
+    pub fn open(entry: &Entry, key: &PrivateKey) -> Option<Self> {
+        let mut buffer = zeroize::Zeroizing::new(*entry);
+        Secret::parse(key.open(LABEL, &mut buffer[..])?).map(Self)
+    }
+}

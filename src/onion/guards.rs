@@ -1,0 +1,264 @@
+//! The one layer that a device keeps next to itself.
+//!
+//! Every new relay next to a person is another draw for an attacker, who can provoke new routes
+//! by opening transfers or going silent. So no stall ever changes the guards: a member goes only
+//! after days out of reach or months of service, or, a few times, when it never worked at all.
+
+use std::time::Duration;
+
+use libp2p::PeerId;
+use rand::RngExt;
+
+use super::pick::{Horizon, Layer, Picker};
+use crate::crypto::Rng;
+use crate::identity::Descriptor;
+use crate::proto;
+use crate::time::{Backoff, DAY, Now, Tick};
+use crate::transport::{Connections, Reach};
+
+const SERVICE: std::ops::Range<u64> = 90 * DAY..120 * DAY;
+const MAX_UNREACHED: u64 = 3 * DAY;
+/// How long a guard that has never carried a cell may fail before it is replaced...
+const TRIAL: Duration = Duration::from_secs(5);
+/// ...which happens at most this often within `EARLY_DROP_WINDOW`.
+const MAX_EARLY_DROPS: usize = 8;
+const EARLY_DROP_WINDOW: u64 = 90 * DAY;
+
+/// Below the idle time-out of connections, so that greetings keep them open.
+const GREETING_INTERVAL: Duration = Duration::from_secs(45);
+const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(30);
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Candidates that are dialled to find guards among, and how long they have to answer.
+const SCOUTS: usize = 28;
+const SCOUTING_TIME: Duration = Duration::from_secs(2);
+const SCOUTING_POLL: Duration = Duration::from_millis(50);
+const LONGEST_SCOUTING_PAUSE: Duration = Duration::from_secs(60 * 60);
+
+pub(crate) struct Guards {
+    guards: Vec<Guard>,
+    early_drops: Vec<u64>,
+    /// Guards are first picked when first needed.
+    is_wanted: bool,
+    scouting: Option<(Layer, Tick)>,
+    next_scouting: Backoff,
+    last_upkeep: Tick,
+    has_changed: bool,
+}
+
+struct Guard {
+    descriptor: Descriptor,
+    retires: u64,
+    has_carried: bool,
+    /// Time out of reach while this device itself was connected.
+    unreached: Duration,
+    refusing_since: Option<Tick>,
+    next_greeting: Tick,
+}
+
+impl Guards {
+    pub fn new(record: proto::GuardsRecord, now: Now) -> Self {
+        let guard = |record: proto::GuardRecord| {
+            Some(Guard {
+                has_carried: record.has_carried,
+                unreached: Duration::from_secs(record.unreached),
+                ..Guard::new(Descriptor::verify(record.descriptor?)?, record.retires)
+            })
+        };
+        let guards: Vec<_> = record.guards.into_iter().filter_map(guard).collect();
+        Self {
+            is_wanted: !guards.is_empty(),
+            guards,
+            early_drops: record.early_drops,
+            scouting: None,
+            next_scouting: Backoff::new(now.tick, UPKEEP_INTERVAL, LONGEST_SCOUTING_PAUSE),
+            last_upkeep: now.tick,
+            has_changed: false,
+        }
+    }
+
+    /// The guards whose onion keys are still honoured. Asking is what first has them picked.
+    pub fn layer(&mut self, now: Now) -> Layer {
+        self.is_wanted = true;
+        let usable = self.guards.iter().filter(|g| g.descriptor.onion_key_until > now.unix());
+        let layer: Layer = usable.map(|guard| guard.descriptor.clone()).collect();
+        if layer.is_empty() {
+            self.next_scouting.hasten(now, UPKEEP_INTERVAL);
+        }
+        layer
+    }
+
+    pub fn len(&self) -> usize {
+        self.guards.len()
+    }
+
+    pub fn contains(&self, peer: &PeerId) -> bool {
+        self.guards.iter().any(|guard| guard.descriptor.peer() == *peer)
+    }
+
+    /// Keeps the guards connected and drops those whose time has come. Returns the ones to greet.
+    pub fn advance(&mut self, now: Now, connections: &mut Connections) -> Vec<PeerId> {
+        let elapsed = now.since(self.last_upkeep);
+        if elapsed >= UPKEEP_INTERVAL {
+            self.last_upkeep = now.tick;
+            // Time that this device spent asleep or cut off is not held against its guards.
+            if connections.is_online() {
+                self.review(now, elapsed.min(2 * UPKEEP_INTERVAL), connections);
+            }
+        }
+        let mut due = Vec::new();
+        for guard in &mut self.guards {
+            let peer = guard.descriptor.peer();
+            if !connections.is_connected(&peer) {
+                connections.connect(now, &guard.descriptor.contact, LONGEST_REDIAL_PAUSE);
+                guard.next_greeting = now.tick;
+            } else if now.tick >= guard.next_greeting {
+                guard.next_greeting = now.tick + GREETING_INTERVAL;
+                due.push(peer);
+            }
+        }
+        due
+    }
+
+    /// Whether it is time to call [`Self::scout`].
+    pub fn wants_scouts(&mut self, now: Now, picker: &Picker) -> bool {
+        self.is_wanted
+            && self.scouting.is_none()
+            && self.next_scouting.fire(now)
+            && !picker.is_enough(now, Horizon::Day, &self.descriptors())
+    }
+
+    /// Starts to look for more guards among `candidates`, which come in random order. Guards are
+    /// picked from peers that this device chose to dial, never from those that came to it.
+    pub fn scout(&mut self, now: Now, mut candidates: Layer) {
+        candidates.retain(|relay| !self.contains(&relay.peer()));
+        candidates.truncate(SCOUTS);
+        self.scouting = Some((candidates, now.tick));
+    }
+
+    /// The peers just reached, once every scout has answered or had its time.
+    pub fn poll_scouts(&mut self, now: Now, connections: &mut Connections) -> Option<Layer> {
+        let (scouts, since) = self.scouting.as_ref()?;
+        let mut is_waiting = false;
+        for scout in scouts {
+            connections.connect(now, &scout.contact, LONGEST_REDIAL_PAUSE);
+            is_waiting |=
+                matches!(connections.reach(now, &scout.contact), Reach::Untried | Reach::Slow);
+        }
+        if is_waiting && now.since(*since) < SCOUTING_TIME {
+            return None;
+        }
+        let (mut scouts, _) = self.scouting.take()?;
+        scouts.retain(|scout| connections.reach(now, &scout.contact) == Reach::Ready);
+        Some(scouts)
+    }
+
+    /// Adds peers just reached until the layer is enough, or has `share` members.
+    pub fn top_up(
+        &mut self,
+        now: Now,
+        picker: &Picker,
+        reached: Layer,
+        share: usize,
+        rng: &mut Rng,
+    ) {
+        let mut layer = self.descriptors();
+        picker.fill(now, Horizon::Day, &mut layer, reached);
+        for descriptor in layer.into_iter().take(share).skip(self.guards.len()) {
+            self.guards.push(Guard::new(descriptor, now.unix() + rng.random_range(SERVICE)));
+            self.has_changed = true;
+        }
+    }
+
+    /// Call when the swarm has grown: a layer that was cut short may now be topped up.
+    pub fn on_new_peer(&mut self, now: Now) {
+        self.next_scouting.hasten(now, 10 * UPKEEP_INTERVAL);
+    }
+
+    pub fn on_descriptor(&mut self, new: &Descriptor) {
+        let Some(Guard { descriptor, .. }) = self.find(&new.peer()) else { return };
+        if new.issued_ms > descriptor.issued_ms {
+            let differs =
+                new.contact != descriptor.contact || new.onion_key != descriptor.onion_key;
+            *descriptor = new.clone();
+            self.has_changed |= differs;
+        }
+    }
+
+    pub fn on_first_hop(&mut self, now: Now, peer: &PeerId, carried: bool) {
+        let Some(guard) = self.find(peer) else { return };
+        if carried {
+            guard.refusing_since = None;
+            self.has_changed |= !std::mem::replace(&mut guard.has_carried, true);
+        } else {
+            guard.refusing_since.get_or_insert(now.tick);
+        }
+    }
+
+    pub fn deadline(&self, now: Now) -> Option<Tick> {
+        match self.scouting {
+            Some(_) => Some(now.tick + SCOUTING_POLL),
+            None => self.is_wanted.then_some(self.last_upkeep + UPKEEP_INTERVAL),
+        }
+    }
+
+    pub fn has_changed(&self) -> bool {
+        self.has_changed
+    }
+
+    pub fn take_record(&mut self) -> proto::GuardsRecord {
+        self.has_changed = false;
+        let guard = |guard: &Guard| proto::GuardRecord {
+            descriptor: Some(guard.descriptor.signed.clone()),
+            retires: guard.retires,
+            has_carried: guard.has_carried,
+            unreached: guard.unreached.as_secs(),
+        };
+        let guards = self.guards.iter().map(guard).collect();
+        proto::GuardsRecord { guards, early_drops: self.early_drops.clone() }
+    }
+
+    fn review(&mut self, now: Now, elapsed: Duration, connections: &Connections) {
+        self.early_drops.retain(|at| now.unix().saturating_sub(*at) < EARLY_DROP_WINDOW);
+        let before = self.guards.len();
+        self.guards.retain_mut(|guard| {
+            let is_usable = connections.reach(now, &guard.descriptor.contact) == Reach::Ready
+                && guard.descriptor.onion_key_until > now.unix();
+            guard.unreached = if is_usable { Duration::ZERO } else { guard.unreached + elapsed };
+            if guard.failed_its_trial(now) && self.early_drops.len() < MAX_EARLY_DROPS {
+                self.early_drops.push(now.unix());
+                return false;
+            }
+            now.unix() < guard.retires && guard.unreached.as_secs() < MAX_UNREACHED
+        });
+        if self.guards.len() < before {
+            self.has_changed = true;
+            self.next_scouting.hasten(now, UPKEEP_INTERVAL);
+        }
+    }
+
+    fn descriptors(&self) -> Layer {
+        self.guards.iter().map(|guard| guard.descriptor.clone()).collect()
+    }
+
+    fn find(&mut self, peer: &PeerId) -> Option<&mut Guard> {
+        self.guards.iter_mut().find(|guard| guard.descriptor.peer() == *peer)
+    }
+}
+
+impl Guard {
+    fn new(descriptor: Descriptor, retires: u64) -> Self {
+        Self {
+            descriptor,
+            retires,
+            has_carried: false,
+            unreached: Duration::ZERO,
+            refusing_since: None,
+            next_greeting: Tick::ZERO,
+        }
+    }
+
+    fn failed_its_trial(&self, now: Now) -> bool {
+        let is_refusing = self.refusing_since.is_some_and(|since| now.since(since) >= TRIAL);
+        !self.has_carried && (is_refusing || self.unreached >= TRIAL)
+    }
+}

@@ -1,0 +1,24 @@
+//! Probabilistic onion routing: each hop is a layer of relays, any one of which can pass a cell on.
+//!
+//! The formats are in `docs/protocol.md`.
+
+mod cell;
+mod envelope;
+mod forward;
+mod guards;
+mod instruction;
+mod pick;
+mod relay;
+mod replay;
+mod route;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use cell::{Cell, MAX_RELAY_FRAME};
+pub(crate) use envelope::Entry;
+pub(crate) use forward::{Forwarder, Origin, Report};
+pub(crate) use guards::Guards;
+pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
+pub(crate) use pick::{Horizon, Layer, Picker};
+pub(crate) use relay::{Delivery, Peeled, Relay};
+pub(crate) use route::Route;

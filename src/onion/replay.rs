@@ -1,0 +1,45 @@
+//! Remembers recent cells, so that nobody can send one twice and watch where it comes out.
+//!
+//! The memory is bounded and does not outlive the process: a replay passes after a restart, or
+//! after a quarter of a million other cells.
+
+use std::collections::BTreeSet;
+
+/// About 4 MB when full, and there are two.
+const GENERATION_LEN: usize = 1 << 18;
+
+#[derive(Default)]
+pub(super) struct ReplayFilter {
+    recent: BTreeSet<u64>,
+    older: BTreeSet<u64>,
+}
+
+impl ReplayFilter {
+    /// Notes a cell by the tag that was verified on it; false if it has been seen. Tags are MACs
+    /// that differ at each hop, so nobody can make a cell that shadows another's.
+    pub fn is_new(&mut self, tag: &[u8; 16]) -> bool {
+        let mark = u128::from_be_bytes(*tag) as u64;
+        if self.older.contains(&mark) || !self.recent.insert(mark) {
+            return false;
+        }
+        if self.recent.len() >= GENERATION_LEN {
+            self.older = std::mem::take(&mut self.recent);
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_remembers_a_whole_generation_and_stays_bounded() {
+        let mut filter = ReplayFilter::default();
+        let tag = |number: usize| (number as u128).to_be_bytes();
+        let count = 3 * GENERATION_LEN + 5;
+        assert!((0..count).all(|number| filter.is_new(&tag(number))));
+        assert!((count - GENERATION_LEN..count).all(|number| !filter.is_new(&tag(number))));
+        assert!(filter.recent.len() + filter.older.len() < 2 * GENERATION_LEN);
+    }
+}

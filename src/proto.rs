@@ -1,0 +1,3 @@
+//! The messages generated from `proto/`.
+
+include!(concat!(env!("OUT_DIR"), "/spores.rs"));

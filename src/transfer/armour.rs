@@ -1,0 +1,82 @@
+//! Tickets as text that survives mail and chat.
+//!
+//! Only ASCII letters and digits count, in either case, so re-wrapping, quoting and typographic
+//! dashes change nothing.
+
+use std::sync::LazyLock;
+
+use data_encoding::{BASE32_NOPAD, Encoding};
+use sha2::{Digest, Sha256};
+
+use super::TicketError;
+
+const VERSION: u8 = 1;
+const HEADER_LEN: usize = 3;
+const CHECKSUM_LEN: usize = 8;
+const LINE_LEN: usize = 64;
+
+const BEGIN: &str = "-----BEGIN SPORES TICKET-----";
+const END: &str = "-----END SPORES TICKET-----";
+
+/// Leaves it to the checksum to judge the last character.
+static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
+    let mut specification = BASE32_NOPAD.specification();
+    specification.check_trailing_bits = false;
+    specification.encoding().expect("a standard alphabet")
+});
+
+/// `version | length | body | checksum`, in base32 between two marker lines.
+pub(super) fn wrap(body: &[u8]) -> String {
+    wrap_as(VERSION, body)
+}
+
+pub(super) fn wrap_as(version: u8, body: &[u8]) -> String {
+    let mut bytes = [&[version], &(body.len() as u16).to_be_bytes()[..], body].concat();
+    bytes.extend_from_slice(&Sha256::digest(&bytes)[..CHECKSUM_LEN]);
+    let letters = BASE32.encode(&bytes);
+    let lines = letters.as_bytes().chunks(LINE_LEN).map(String::from_utf8_lossy);
+    format!("{BEGIN}\n{}\n{END}\n", lines.collect::<Vec<_>>().join("\n"))
+}
+
+pub(super) fn unwrap(text: &str) -> Result<Vec<u8>, TicketError> {
+    let text = significant(text);
+    let (begin, end) = (significant(BEGIN), significant(END));
+    let Some((_, rest)) = text.split_once(&begin) else {
+        return Err(if text.contains(&end) { TicketError::CutShort } else { TicketError::Missing });
+    };
+    let (letters, rest) = rest.split_once(&end).ok_or(TicketError::CutShort)?;
+    if rest.split(&begin).skip(1).any(|other| !other.starts_with(letters)) {
+        return Err(TicketError::Several);
+    }
+
+    let bytes = BASE32.decode(letters.as_bytes()).map_err(|_| diagnose(letters))?;
+    let (checked, checksum) =
+        bytes.split_last_chunk::<CHECKSUM_LEN>().ok_or(TicketError::CutShort)?;
+    if Sha256::digest(checked)[..CHECKSUM_LEN] != *checksum {
+        return Err(diagnose(letters));
+    }
+    match checked {
+        [VERSION, _, _, body @ ..] => Ok(body.to_vec()),
+        _ => Err(TicketError::Newer),
+    }
+}
+
+/// Whether the text holds the line that ends a ticket.
+pub(crate) fn has_end(text: &str) -> bool {
+    significant(text).contains(&significant(END))
+}
+
+fn significant(text: &str) -> String {
+    text.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_uppercase()).collect()
+}
+
+/// Tells missing lines from a typo by the length at the start.
+fn diagnose(letters: &str) -> TicketError {
+    let start = letters.get(..8).and_then(|start| BASE32.decode(start.as_bytes()).ok());
+    let Some(&[_, high, low, ..]) = start.as_deref() else { return TicketError::Damaged };
+    let length = HEADER_LEN + usize::from(u16::from_be_bytes([high, low])) + CHECKSUM_LEN;
+    match letters.len() < BASE32.encode_len(length) {
+        true => TicketError::CutShort,
+        false => TicketError::Damaged,
+    }
+}

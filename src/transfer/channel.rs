@@ -1,0 +1,180 @@
+//! The encryption between the two end devices, and the way to the other one.
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::Ticket;
+use crate::crypto::{KEY_LEN, PrivateKey, Rng, Secret, Terms};
+use crate::onion::Route;
+use crate::proto::{self, letter::Body};
+
+const LABEL: &str = "spores/1 transfer";
+/// Eleven bits each.
+const SAFETY_WORDS: usize = 8;
+
+/// What the maker of a ticket keeps, to read replies to it.
+#[derive(Clone)]
+pub(crate) struct TicketKeys {
+    pub private: PrivateKey,
+    pub secret: Secret,
+    pub ticket_hash: [u8; 32],
+}
+
+/// A parcel with its header read, but not yet authenticated.
+pub(crate) struct Parcel {
+    pub header: proto::ParcelHeader,
+    raw: proto::Parcel,
+}
+
+/// An encoded tail, and its place among those that its builder has made for this transfer.
+#[derive(Clone, Default)]
+pub(crate) struct NumberedTail {
+    pub encoded: Bytes,
+    pub number: u64,
+}
+
+pub(crate) struct Channel {
+    secret: Secret,
+    /// Whether this side answered the ticket. It then puts `reply_key` in all it sends.
+    is_replier: bool,
+    reply_key: [u8; KEY_LEN],
+    their_tail: NumberedTail,
+    their_route: Route,
+}
+
+impl Parcel {
+    pub fn parse(payload: Bytes) -> Option<Self> {
+        let raw = proto::Parcel::decode(payload).ok()?;
+        Some(Self { header: proto::ParcelHeader::decode(raw.header.clone()).ok()?, raw })
+    }
+}
+
+impl Channel {
+    pub fn reply_to(ticket: &Ticket, rng: &mut Rng) -> Self {
+        let terms = Terms { label: LABEL, psk: &ticket.secret, info: &ticket.hash() };
+        let (reply_key, secret) = ticket.public_key.agree(&terms, rng);
+        let encoded = ticket.tail.to_tail().encode_to_vec().into();
+        let their_tail = NumberedTail { encoded, number: 0 };
+        Self { secret, is_replier: true, reply_key, their_tail, their_route: ticket.tail.clone() }
+    }
+
+    /// The channel that a parcel opens, if its author holds the ticket.
+    pub fn from_reply(keys: &TicketKeys, parcel: &Parcel) -> Option<Self> {
+        let terms = Terms { label: LABEL, psk: &keys.secret, info: &keys.ticket_hash };
+        let header = &parcel.header;
+        let channel = Self {
+            secret: keys.private.accept(&terms, &header.reply_key)?,
+            is_replier: false,
+            reply_key: header.reply_key[..].try_into().ok()?,
+            their_tail: NumberedTail::copy_from(header),
+            their_route: parse_tail(&header.tail)?,
+        };
+        channel.open(parcel).map(|_| channel)
+    }
+
+    pub fn their_route(&self) -> &Route {
+        &self.their_route
+    }
+
+    pub fn seal(&self, letter: &proto::Letter, own: &NumberedTail, rng: &mut Rng) -> proto::Parcel {
+        let header = proto::ParcelHeader {
+            id: self.their_route.id().0.to_vec(),
+            tail: own.encoded.clone(),
+            tail_number: own.number,
+            reply_key: if self.is_replier { self.reply_key.to_vec() } else { Vec::new() },
+            piece: match &letter.body {
+                Some(Body::Piece(piece)) => Some(piece.number),
+                _ => None,
+            },
+        }
+        .encode_to_vec();
+        let sealed = self.key(self.is_replier).seal(&letter.encode_to_vec(), &header, rng);
+        proto::Parcel { header: header.into(), sealed: sealed.into() }
+    }
+
+    pub fn open(&self, parcel: &Parcel) -> Option<proto::Letter> {
+        let plain = self.key(!self.is_replier).open(&parcel.raw.sealed, &parcel.raw.header)?;
+        proto::Letter::decode(Bytes::from(plain)).ok()
+    }
+
+    /// Takes up the tail in a parcel that [`Self::open`] accepted. True if it is a new one.
+    pub fn follow(&mut self, parcel: &Parcel) -> bool {
+        let header = &parcel.header;
+        // An equal number counts too: a crash can lose the record of the last one used.
+        if header.tail_number < self.their_tail.number || header.tail == self.their_tail.encoded {
+            return false;
+        }
+        let Some(route) = parse_tail(&header.tail) else { return false };
+        (self.their_tail, self.their_route) = (NumberedTail::copy_from(header), route);
+        true
+    }
+
+    /// The same on both sides, unless someone stands between them or took the ticket first.
+    pub fn safety_words(&self) -> String {
+        let bits = self.secret.derive("spores/1 safety words");
+        let list = bip39::Language::English.word_list();
+        let pairs = bits.expose().as_chunks().0.iter().take(SAFETY_WORDS);
+        let words = pairs.map(|pair| list[usize::from(u16::from_be_bytes(*pair)) % list.len()]);
+        words.collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn to_record(&self) -> proto::ChannelRecord {
+        proto::ChannelRecord {
+            secret: self.secret.expose().to_vec(),
+            reply_key: self.reply_key.to_vec(),
+            their_tail: self.their_tail.encoded.clone(),
+            their_tail_number: self.their_tail.number,
+        }
+    }
+
+    pub fn from_record(record: proto::ChannelRecord, is_replier: bool) -> Option<Self> {
+        Some(Self {
+            secret: Secret::parse(&record.secret)?,
+            is_replier,
+            reply_key: record.reply_key.try_into().ok()?,
+            their_route: parse_tail(&record.their_tail)?,
+            their_tail: NumberedTail {
+                encoded: record.their_tail,
+                number: record.their_tail_number,
+            },
+        })
+    }
+
+    /// A key for each direction, so that a letter cannot be turned back on its author.
+    fn key(&self, from_replier: bool) -> Secret {
+        self.secret.derive(if from_replier {
+            "spores/1 from replier"
+        } else {
+            "spores/1 to replier"
+        })
+    }
+}
+
+impl NumberedTail {
+    /// A copy, because a slice would keep its whole cell alive.
+    fn copy_from(header: &proto::ParcelHeader) -> Self {
+        Self { encoded: Bytes::copy_from_slice(&header.tail), number: header.tail_number }
+    }
+}
+
+fn parse_tail(encoded: &[u8]) -> Option<Route> {
+    Route::from_tail(proto::Tail::decode(encoded).ok()?)
+}
+
+impl TicketKeys {
+    pub fn to_record(&self) -> proto::OfferRecord {
+        proto::OfferRecord {
+            private_key: self.private.0.expose().to_vec(),
+            secret: self.secret.expose().to_vec(),
+            ticket_hash: self.ticket_hash.to_vec(),
+        }
+    }
+
+    pub fn from_record(record: proto::OfferRecord) -> Option<Self> {
+        Some(Self {
+            private: PrivateKey(Secret::parse(&record.private_key)?),
+            secret: Secret::parse(&record.secret)?,
+            ticket_hash: record.ticket_hash.try_into().ok()?,
+        })
+    }
+}

@@ -1,0 +1,245 @@
+//! The receiving side of selective-repeat ARQ.
+//!
+//! No chunk is synced as it comes. After a crash the partial file is checked against the manifest
+//! instead, and a new *run* tells the sender to forget what was acknowledged before.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::manifest::{chunk_span, span_len};
+use super::window::MAX_WINDOW;
+use super::{DiskEvent, DiskTask, Manifest, Ranges, Summary};
+use crate::crypto::Rng;
+use crate::proto::{self, Ack, Piece};
+use crate::time::{Backoff, Now, Tick};
+
+const MAX_ACK_RANGES: usize = 256;
+/// An acknowledgement is a cell of its own, so it waits this long for more pieces to cover...
+const ACK_DELAY: Duration = Duration::from_millis(20);
+/// ...or until it covers this many.
+const PIECES_PER_ACK: usize = 4;
+const MAX_ARRIVALS: usize = 16;
+const FIRST_DISK_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_DISK_RETRY: Duration = Duration::from_secs(60);
+
+pub(super) struct Receiver {
+    pub summary: Summary,
+    phase: Phase,
+    run: u64,
+    have: Ranges,
+    /// Chunks on their way to disk, and the serials that brought them.
+    writing: BTreeMap<u64, u64>,
+    arrivals: Vec<u64>,
+    ack_due: Option<Tick>,
+    disk_retry: Backoff,
+    has_mismatched: bool,
+}
+
+enum Phase {
+    /// The manifest is arriving into this buffer.
+    Gathering(Vec<u8>),
+    Working(Manifest, Work),
+}
+
+#[derive(PartialEq)]
+enum Work {
+    Scanning,
+    Receiving,
+    Finishing,
+    /// The disk failed. What is on it stays, and it is tried again.
+    Blocked(String),
+}
+
+/// What the transfer must know of a step that the receiver took.
+pub(super) enum Milestone {
+    Manifest,
+    Placed(PathBuf),
+    /// The sender's hashes contradict each other, so no retry can help.
+    Corrupt,
+}
+
+impl Receiver {
+    pub fn new(summary: Summary, now: Now, rng: &mut Rng) -> Self {
+        Self {
+            summary,
+            phase: Phase::Gathering(Vec::new()),
+            run: rng.random(),
+            have: Ranges::default(),
+            writing: BTreeMap::new(),
+            arrivals: Vec::new(),
+            ack_due: None,
+            disk_retry: Backoff::new(now.tick, FIRST_DISK_RETRY, LONGEST_DISK_RETRY),
+            has_mismatched: false,
+        }
+    }
+
+    /// Goes on from whatever is on disk.
+    pub fn scan(&mut self, manifest: Manifest, disk: &mut Vec<DiskTask>) {
+        disk.push(DiskTask::Scan(manifest.clone()));
+        self.phase = Phase::Working(manifest, Work::Scanning);
+    }
+
+    pub fn manifest(&self) -> Option<&Manifest> {
+        match &self.phase {
+            Phase::Gathering(_) => None,
+            Phase::Working(manifest, _) => Some(manifest),
+        }
+    }
+
+    pub fn bytes_done(&self) -> u64 {
+        self.summary.file_bytes_in(&self.have)
+    }
+
+    pub fn is_verifying(&self) -> bool {
+        matches!(self.phase, Phase::Working(_, Work::Finishing))
+    }
+
+    pub fn disk_trouble(&self) -> Option<&str> {
+        match &self.phase {
+            Phase::Working(_, Work::Blocked(reason)) => Some(reason),
+            _ => None,
+        }
+    }
+
+    pub fn on_piece(
+        &mut self,
+        now: Now,
+        serial: u64,
+        Piece { number, data }: Piece,
+        disk: &mut Vec<DiskTask>,
+    ) -> Option<Milestone> {
+        if number >= self.summary.pieces() {
+            return None;
+        }
+        if self.have.contains(number) {
+            self.note_arrival(now, serial);
+            return None;
+        }
+        match (&mut self.phase, number.checked_sub(self.summary.manifest_pieces())) {
+            (Phase::Gathering(buffer), None) => {
+                let span = chunk_span(number, self.summary.manifest_size);
+                if data.len() != span_len(&span) {
+                    return None;
+                }
+                buffer.resize(buffer.len().max(span.end as usize), 0);
+                buffer[span.start as usize..span.end as usize].copy_from_slice(&data);
+                self.have.insert_one(number);
+                if self.have.count() < self.summary.manifest_pieces() {
+                    self.note_arrival(now, serial);
+                    return None;
+                }
+                let Some(manifest) = Manifest::parse(std::mem::take(buffer).into(), &self.summary)
+                else {
+                    return Some(Milestone::Corrupt);
+                };
+                self.scan(manifest, disk);
+                return Some(Milestone::Manifest);
+            }
+            (Phase::Working(manifest, Work::Receiving), Some(chunk))
+                if self.writing.len() < MAX_WINDOW
+                    && !self.writing.contains_key(&chunk)
+                    && manifest.matches(chunk, &data) =>
+            {
+                let offset = chunk_span(chunk, self.summary.size).start;
+                disk.push(DiskTask::Write { chunk, offset, data });
+                self.writing.insert(chunk, serial);
+            }
+            _ => {}
+        }
+        None
+    }
+
+    pub fn on_disk(&mut self, now: Now, event: DiskEvent, rng: &mut Rng) -> Option<Milestone> {
+        // Before there is a manifest, an event can only be left over from a cancelled attempt.
+        self.manifest()?;
+        let first_chunk = self.summary.manifest_pieces();
+        let result = match event {
+            DiskEvent::Scanned(result) => result.map(|chunks| {
+                (self.run, self.have) = (rng.random(), Ranges::default());
+                self.have.insert(0..first_chunk);
+                chunks
+                    .iter()
+                    .for_each(|r| self.have.insert(first_chunk + r.start..first_chunk + r.end));
+                self.ack_due = Some(now.tick);
+                self.set_work(Work::Receiving);
+            }),
+            DiskEvent::Written { chunk, result } => {
+                let serial = self.writing.remove(&chunk)?;
+                result.map(|()| {
+                    self.have.insert_one(first_chunk + chunk);
+                    self.disk_retry.restart(now, FIRST_DISK_RETRY);
+                    self.has_mismatched = false;
+                    self.note_arrival(now, serial);
+                })
+            }
+            DiskEvent::Finished(Ok(Some(path))) => return Some(Milestone::Placed(path)),
+            DiskEvent::Finished(Ok(None)) if self.has_mismatched => {
+                return Some(Milestone::Corrupt);
+            }
+            DiskEvent::Finished(Ok(None)) => {
+                self.has_mismatched = true;
+                Err("the partial file was changed on disk, and is being checked".into())
+            }
+            DiskEvent::Finished(Err(reason)) => Err(reason),
+            DiskEvent::Read { .. } => Ok(()),
+        };
+        if let Err(reason) = result {
+            self.set_work(Work::Blocked(reason));
+            self.ack_due = Some(now.tick);
+        }
+        None
+    }
+
+    pub fn advance(&mut self, now: Now, disk: &mut Vec<DiskTask>) {
+        let Phase::Working(manifest, work) = &mut self.phase else { return };
+        match work {
+            _ if !self.writing.is_empty() => {}
+            Work::Receiving if self.have.count() == self.summary.pieces() => {
+                disk.push(DiskTask::Finish(manifest.clone()));
+                *work = Work::Finishing;
+            }
+            Work::Blocked(_) if self.disk_retry.fire(now) => {
+                disk.push(DiskTask::Scan(manifest.clone()));
+                *work = Work::Scanning;
+            }
+            _ => {}
+        }
+    }
+
+    pub fn is_ack_due(&self, now: Now) -> bool {
+        self.ack_due.is_some_and(|due| due <= now.tick)
+    }
+
+    pub fn take_ack(&mut self) -> Ack {
+        self.ack_due = None;
+        let range =
+            |range: std::ops::Range<u64>| proto::Range { start: range.start, end: range.end };
+        Ack {
+            run: self.run,
+            have: self.have.iter().take(MAX_ACK_RANGES).map(range).collect(),
+            arrivals: std::mem::take(&mut self.arrivals),
+            paused: matches!(self.phase, Phase::Working(_, Work::Scanning | Work::Blocked(_))),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Tick> {
+        crate::time::earliest([self.ack_due, self.disk_trouble().map(|_| self.disk_retry.due())])
+    }
+
+    fn note_arrival(&mut self, now: Now, serial: u64) {
+        if self.arrivals.len() < MAX_ARRIVALS {
+            self.arrivals.push(serial);
+        }
+        let delay = if self.arrivals.len() < PIECES_PER_ACK { ACK_DELAY } else { Duration::ZERO };
+        self.ack_due = crate::time::earliest([self.ack_due, Some(now.tick + delay)]);
+    }
+
+    fn set_work(&mut self, new: Work) {
+        if let Phase::Working(_, work) = &mut self.phase {
+            *work = new;
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! How a transfer stands, as its user is told.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Channel, Ending, Stage, Transfer};
+use crate::error::{Error, ErrorKind};
+use crate::proto::Outcome;
+
+/// A snapshot of one transfer. Its text may come from the other side: escape it before showing it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TransferStatus {
+    /// The id on this device. The other side has its own.
+    pub id: String,
+    /// Whether this device sends or receives.
+    pub direction: Direction,
+    /// How far it has come.
+    pub state: TransferState,
+    /// What the receiving device has confirmed.
+    pub bytes_done: u64,
+    /// What the other side's squad holds, and its end device has not yet confirmed.
+    pub bytes_held: u64,
+    /// The size of the file.
+    pub bytes_total: u64,
+    /// The file's name, until the transfer ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Where a received file was put. It is not kept across a restart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    /// Words that are the same on both sides unless a third person is involved.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub safety_words: Option<String>,
+    /// What the transfer is waiting for, if anything.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+    /// How long it took, once it has ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seconds: Option<f64>,
+    /// Why it failed or who cancelled it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<Error>,
+}
+
+/// Which end of a transfer a device is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    /// It has the file.
+    Send,
+    /// It gets the file.
+    Receive,
+}
+
+/// The stages of a transfer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum TransferState {
+    /// Nothing can move for now; the note says why.
+    Waiting,
+    /// The two sides hear each other.
+    Transferring,
+    /// Every chunk is here, and the whole file is being checked.
+    Verifying,
+    /// The receiver has the whole file on disk.
+    Complete,
+    /// One of the two users ended it.
+    Cancelled,
+    /// It ended without the file.
+    Failed,
+}
+
+impl TransferState {
+    /// Whether the state is final.
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Complete | Self::Cancelled | Self::Failed)
+    }
+}
+
+impl Transfer {
+    pub(crate) fn status(&self) -> TransferStatus {
+        let mut status = TransferStatus {
+            id: self.id.to_string(),
+            direction: self.direction,
+            state: TransferState::Transferring,
+            bytes_done: 0,
+            bytes_held: 0,
+            bytes_total: self.size,
+            name: None,
+            path: None,
+            safety_words: self.channel.as_ref().map(Channel::safety_words),
+            note: None,
+            seconds: None,
+            error: None,
+        };
+        let is_silent = !self.pulse.has_been_heard() || self.pulse.unanswered() >= 3;
+        match &self.stage {
+            Stage::Sending(sender) => {
+                status.name = Some(sender.manifest.summary.name.clone());
+                status.bytes_done = sender.bytes_done();
+                status.note = match self.channel {
+                    None => Some("waiting for someone to use the ticket"),
+                    _ if is_silent => Some("waiting for the receiver to answer"),
+                    _ => sender.is_paused().then_some("waiting for the receiver's disk"),
+                }
+                .map(String::from);
+            }
+            Stage::Receiving(receiver) => {
+                status.name = Some(receiver.summary.name.clone());
+                status.bytes_done = receiver.bytes_done();
+                if receiver.is_verifying() {
+                    status.state = TransferState::Verifying;
+                } else {
+                    let silence = is_silent.then_some("waiting for the sender to answer");
+                    status.note = receiver.disk_trouble().or(silence).map(String::from);
+                }
+            }
+            Stage::Ended(ending) => self.describe_ending(ending, &mut status),
+        }
+        if status.note.is_some() {
+            status.state = TransferState::Waiting;
+        }
+        status
+    }
+
+    fn describe_ending(&self, ending: &Ending, status: &mut TransferStatus) {
+        status.seconds = Some(ending.duration_ms as f64 / 1000.0);
+        let (kind, message) = match (ending.outcome, ending.by_peer) {
+            (Outcome::Complete, _) => {
+                (status.state, status.bytes_done) = (TransferState::Complete, self.size);
+                let is_placed = self.direction == Direction::Receive && self.place.is_absolute();
+                status.path = is_placed.then(|| self.place.to_string_lossy().into_owned());
+                return;
+            }
+            (Outcome::Cancelled, false) => (ErrorKind::Cancelled, "the transfer was cancelled"),
+            (Outcome::Cancelled, true) => {
+                (ErrorKind::Cancelled, "the other side cancelled the transfer")
+            }
+            (Outcome::Expired, _) => (
+                ErrorKind::Expired,
+                "the ticket expired before the file was through: send it again",
+            ),
+            (Outcome::TicketUsed, _) => (
+                ErrorKind::TicketUsed,
+                "the ticket has already been used; if that was not you, tell the sender",
+            ),
+            (Outcome::SourceChanged, _) => (
+                ErrorKind::SourceChanged,
+                "the file was changed or removed after it was offered: it must be sent again",
+            ),
+            (Outcome::Corrupt, _) => {
+                (ErrorKind::Corrupt, "the data does not match the ticket: it must be sent again")
+            }
+            (Outcome::Unspecified, _) => {
+                (ErrorKind::Cancelled, "the other side ended the transfer for an unknown reason")
+            }
+        };
+        status.state = match kind {
+            ErrorKind::Cancelled => TransferState::Cancelled,
+            _ => TransferState::Failed,
+        };
+        status.error = Some(match &ending.detail {
+            Some(detail) => Error::new(kind, format!("{message} ({detail})")),
+            None => Error::new(kind, message),
+        });
+    }
+}

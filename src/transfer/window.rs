@@ -1,0 +1,182 @@
+//! How many pieces may be on their way, and which are lost.
+//!
+//! Cells take different paths and relays vanish with cells in hand, so neither reordering nor loss
+//! means congestion. The window follows the rate of delivery and the delay, and loss is judged by
+//! time.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::Ranges;
+use crate::time::{Now, Tick};
+
+const MIN_WINDOW: usize = 4;
+/// 16 MiB, which carries 20 MB/s over a round trip of 0.8 s.
+pub(super) const MAX_WINDOW: usize = 64;
+/// The receiver gathers acknowledgements, and each machine on the way has its hiccups.
+const SLACK: Duration = Duration::from_millis(50);
+/// Long enough for a relay to give up on one frozen member and try the next.
+const MIN_LOSS_TIME: Duration = Duration::from_millis(1500);
+/// Until a round trip has been measured: four cells on a 1 Mbit/s uplink.
+const FIRST_LOSS_TIME: Duration = Duration::from_secs(10);
+const MAX_LOSS_TIME: Duration = Duration::from_secs(120);
+/// Flights given up as lost are remembered, because a late arrival is what corrects the delay.
+const MAX_REMEMBERED: usize = 4 * MAX_WINDOW;
+
+#[derive(Default)]
+pub(super) struct Window {
+    /// By serial, which is also the order of sending.
+    flights: BTreeMap<u64, Flight>,
+    delivered: u64,
+    /// Pieces a second: the highest of late.
+    rate: f64,
+    delay: Option<Delay>,
+    /// The latest serial known to have arrived. Only what went before it can be called lost.
+    overtaken_below: u64,
+    unmeasured_losses: u32,
+}
+
+struct Flight {
+    piece: u64,
+    /// A small cell travels faster, and would make the delay look too short.
+    is_full_size: bool,
+    sent: Tick,
+    delivered_before: u64,
+    is_lost: bool,
+}
+
+struct Delay {
+    least: Duration,
+    smooth: Duration,
+    spread: Duration,
+}
+
+impl Window {
+    /// How many more pieces may leave now.
+    pub fn room(&self, now: Now) -> usize {
+        let live = || self.flights.iter().filter(|(_, flight)| !flight.is_lost);
+        // A cell stuck at a frozen relay is no load on the path, and must not hold the rest up.
+        let is_stuck = |serial: u64, flight: &Flight| {
+            let is_late = |delay: &Delay| now.since(flight.sent) > 2 * delay.smooth;
+            serial < self.overtaken_below && self.delay.as_ref().is_some_and(is_late)
+        };
+        let moving = live().filter(|(serial, flight)| !is_stuck(**serial, flight)).count();
+        self.size().saturating_sub(moving).min(MAX_WINDOW.saturating_sub(live().count()))
+    }
+
+    /// Whether time alone could make a flight stuck or lost.
+    pub fn has_overtaken_flights(&self) -> bool {
+        self.flights.range(..self.overtaken_below).any(|(_, flight)| !flight.is_lost)
+    }
+
+    pub fn on_sent(&mut self, now: Now, serial: u64, piece: u64, is_full_size: bool) {
+        let (sent, delivered_before) = (now.tick, self.delivered);
+        let flight = Flight { piece, is_full_size, sent, delivered_before, is_lost: false };
+        self.flights.insert(serial, flight);
+        if self.flights.len() > MAX_REMEMBERED {
+            let oldest = self.flights.iter().find(|(_, flight)| flight.is_lost);
+            if let Some(serial) = oldest.map(|(serial, _)| *serial) {
+                self.flights.remove(&serial);
+            }
+        }
+    }
+
+    pub fn on_echo(&mut self, serial: u64) {
+        self.overtaken_below = self.overtaken_below.max(serial);
+    }
+
+    pub fn on_ack(&mut self, now: Now, arrivals: &[u64], have: &Ranges) {
+        let arrived: Vec<_> = arrivals.iter().filter_map(|s| self.flights.remove(s)).collect();
+        let before = self.flights.len();
+        self.flights.retain(|_, flight| flight.is_lost || !have.contains(flight.piece));
+        self.delivered += (arrived.len() + before - self.flights.len()) as u64;
+        for flight in arrived.iter().filter(|flight| flight.is_full_size) {
+            let trip = now.since(flight.sent).max(Duration::from_millis(1));
+            let rate = (self.delivered - flight.delivered_before) as f64 / trip.as_secs_f64();
+            self.rate = rate.max(self.rate * 0.98);
+            self.measure(trip);
+        }
+    }
+
+    /// The pieces whose time has just run out.
+    pub fn take_lost(&mut self, now: Now) -> Vec<u64> {
+        let loss_time = self.loss_time();
+        let mut lost = Vec::new();
+        for (_, flight) in self.flights.range_mut(..self.overtaken_below) {
+            if !flight.is_lost && now.since(flight.sent) >= loss_time {
+                flight.is_lost = true;
+                lost.push(flight.piece);
+            }
+        }
+        self.unmeasured_losses += u32::from(!lost.is_empty() && self.delay.is_none());
+        lost
+    }
+
+    /// The delay of the old route says nothing about the least delay of a new one.
+    pub fn on_new_route(&mut self) {
+        if let Some(delay) = &mut self.delay {
+            delay.least = delay.smooth;
+        }
+    }
+
+    /// Twice what the path holds, so that the measured rate has room to rise.
+    fn size(&self) -> usize {
+        let Some(delay) = &self.delay else { return MIN_WINDOW };
+        let held = self.rate * (2 * delay.least + SLACK).as_secs_f64();
+        (held as usize).saturating_add(2).clamp(MIN_WINDOW, MAX_WINDOW)
+    }
+
+    fn loss_time(&self) -> Duration {
+        match &self.delay {
+            Some(delay) => (2 * delay.smooth + 4 * delay.spread).max(MIN_LOSS_TIME),
+            None => FIRST_LOSS_TIME + FIRST_LOSS_TIME * (self.unmeasured_losses / 4).min(16),
+        }
+        .min(MAX_LOSS_TIME)
+    }
+
+    fn measure(&mut self, trip: Duration) {
+        // A cell that sat out someone's sleep would otherwise slow recovery for long after.
+        let trip = trip.min(2 * self.loss_time());
+        let delay = self.delay.get_or_insert(Delay { least: trip, smooth: trip, spread: trip / 2 });
+        delay.least = delay.least.min(trip);
+        delay.spread = (3 * delay.spread + delay.smooth.abs_diff(trip)) / 4;
+        delay.smooth = (7 * delay.smooth + trip) / 8;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ack(window: &mut Window, millis: u64, serials: std::ops::Range<u64>) {
+        let mut have = Ranges::default();
+        have.insert(serials.clone());
+        window.on_echo(serials.end - 1);
+        window.on_ack(Now::test(millis), &serials.collect::<Vec<_>>(), &have);
+    }
+
+    #[test]
+    fn a_piece_is_lost_only_when_overtaken_and_overdue() {
+        let mut window = Window::default();
+        (0..4).for_each(|serial| window.on_sent(Now::test(0), serial, serial, true));
+        assert_eq!(window.take_lost(Now::test(600_000)), [0; 0], "nothing came back at all");
+        ack(&mut window, 100, 1..3);
+        assert_eq!(window.take_lost(Now::test(1000)), [0; 0], "reordering is not loss");
+        assert_eq!(window.take_lost(Now::test(2000)), [0]);
+        assert_eq!(window.take_lost(Now::test(9000)), [0; 0]);
+    }
+
+    #[test]
+    fn the_window_doubles_each_round_trip_while_the_delay_holds() {
+        let mut window = Window::default();
+        let (mut next, mut sizes) = (0, Vec::new());
+        for trip in 0..5 {
+            let serials = next..next + window.room(Now::test(trip * 500)) as u64;
+            serials.clone().for_each(|s| window.on_sent(Now::test(trip * 500), s, s, true));
+            sizes.push(serials.end - next);
+            next = serials.end;
+            ack(&mut window, (trip + 1) * 500, serials);
+        }
+        assert_eq!(sizes, [4, 10, 23, 50, 64]);
+    }
+}

@@ -1,0 +1,288 @@
+//! Who is connected, who is being dialled, and who has gone quiet.
+//!
+//! Failed dials are remembered per peer *and* address: a stranger who names a peer with a wrong
+//! address must not make it look dead to everyone else's cells.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use libp2p::{Multiaddr, PeerId};
+
+use super::{AddressPolicy, DialId, NetCommand, Protocol, RequestId};
+use crate::time::{Now, Tick};
+
+/// How long one address is dialled alone before the next is tried beside it.
+const DIAL_HEAD_START: Duration = Duration::from_millis(150);
+const FIRST_REDIAL: Duration = Duration::from_millis(250);
+const MAX_PENDING_DIALS: usize = 256;
+const MAX_REMEMBERED_DIALS: usize = 4096;
+
+/// A peer counts as stalled after three times its longest recent silence, within these bounds.
+const MIN_PATIENCE: Duration = Duration::from_millis(400);
+const MAX_PATIENCE: Duration = Duration::from_secs(6);
+const FIRST_SILENCE: Duration = Duration::from_millis(200);
+
+/// A peer, and where someone says that it is.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Contact {
+    pub peer: PeerId,
+    pub addresses: Vec<Multiaddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// Connected and answering.
+    Ready,
+    /// Nothing speaks against it, but there is no connection yet.
+    Untried,
+    /// Connected or being dialled, but silent for too long.
+    Slow,
+    /// Every address failed when it was last tried.
+    Down,
+}
+
+pub(crate) struct Connections {
+    policy: AddressPolicy,
+    links: BTreeMap<PeerId, Link>,
+    dials: BTreeMap<(PeerId, Multiaddr), Dial>,
+    pending_dials: BTreeMap<DialId, (PeerId, Multiaddr)>,
+    requests: BTreeMap<RequestId, PeerId>,
+    last_id: u64,
+    commands: VecDeque<NetCommand>,
+}
+
+struct Link {
+    /// For each open request, when the peer last showed progress on anything.
+    waiting: BTreeMap<RequestId, Tick>,
+    longest_silence: Duration,
+}
+
+struct Dial {
+    /// When the running attempt began, or the last one failed.
+    since: Tick,
+    pending: bool,
+    failures: u32,
+}
+
+impl Connections {
+    pub fn new(policy: AddressPolicy) -> Self {
+        Self {
+            policy,
+            links: BTreeMap::new(),
+            dials: BTreeMap::new(),
+            pending_dials: BTreeMap::new(),
+            requests: BTreeMap::new(),
+            last_id: 0,
+            commands: VecDeque::new(),
+        }
+    }
+
+    pub fn poll_command(&mut self) -> Option<NetCommand> {
+        self.commands.pop_front()
+    }
+
+    pub fn is_connected(&self, peer: &PeerId) -> bool {
+        self.links.contains_key(peer)
+    }
+
+    /// Whether this device is on the network at all, as far as it can tell.
+    pub fn is_online(&self) -> bool {
+        !self.links.is_empty()
+    }
+
+    pub fn open_requests(&self, peer: &PeerId) -> usize {
+        self.links.get(peer).map_or(0, |link| link.waiting.len())
+    }
+
+    pub fn reach(&self, now: Now, contact: &Contact) -> Reach {
+        if let Some(link) = self.links.get(&contact.peer) {
+            let stalled = link.waiting.values().any(|since| now.since(*since) > link.patience());
+            return if stalled { Reach::Slow } else { Reach::Ready };
+        }
+        let mut reach = Reach::Down;
+        for address in &contact.addresses {
+            match self.dials.get(&(contact.peer, address.clone())) {
+                None if self.policy.admits(address) => return Reach::Untried,
+                Some(Dial { failures: 0, since, .. }) if now.since(*since) < DIAL_HEAD_START => {
+                    return Reach::Untried;
+                }
+                Some(Dial { failures: 0, .. }) => reach = Reach::Slow,
+                _ => {}
+            }
+        }
+        reach
+    }
+
+    /// Works towards a connection; call it again while one is wanted. An address that failed is
+    /// tried again with back-off, at least every `longest_pause`.
+    pub fn connect(&mut self, now: Now, contact: &Contact, longest_pause: Duration) {
+        if self.is_connected(&contact.peer) || self.pending_dials.len() >= MAX_PENDING_DIALS {
+            return;
+        }
+        for address in &contact.addresses {
+            let key = (contact.peer, address.clone());
+            let failures = match self.dials.get(&key) {
+                None if self.policy.admits(address) => 0,
+                Some(dial) if dial.pending && now.since(dial.since) < DIAL_HEAD_START => return,
+                Some(dial) if !dial.pending && dial.has_rested(now, longest_pause) => dial.failures,
+                _ => continue,
+            };
+            self.make_room();
+            self.dials.insert(key.clone(), Dial { since: now.tick, pending: true, failures });
+            let id = self.dial(Some(contact.peer), address.clone());
+            self.pending_dials.insert(id, key);
+            return;
+        }
+    }
+
+    /// Dials an address that the user gave, to which the policy does not apply.
+    pub fn dial_seed(&mut self, address: Multiaddr) -> DialId {
+        self.dial(None, address)
+    }
+
+    pub fn request(
+        &mut self,
+        now: Now,
+        protocol: Protocol,
+        peer: PeerId,
+        frame: Bytes,
+    ) -> RequestId {
+        self.last_id += 1;
+        let id = RequestId(self.last_id);
+        if let Some(link) = self.links.get_mut(&peer) {
+            link.waiting.insert(id, now.tick);
+        }
+        self.requests.insert(id, peer);
+        self.commands.push_back(NetCommand::Request { id, protocol, peer, frame });
+        id
+    }
+
+    /// Whether the peer has been silent for too long since this request, sent at `sent`.
+    pub fn is_stalled(&self, now: Now, id: RequestId, sent: Tick) -> bool {
+        let link = self.requests.get(&id).and_then(|peer| self.links.get(peer));
+        link.is_none_or(|link| now.since(*link.waiting.get(&id).unwrap_or(&sent)) > link.patience())
+    }
+
+    pub fn on_connected(&mut self, peer: PeerId) {
+        let link = Link { waiting: BTreeMap::new(), longest_silence: FIRST_SILENCE };
+        // Requests stuck on an older connection say nothing about this one.
+        self.links.entry(peer).or_insert(link).waiting.clear();
+        self.dials.retain(|(dialled, _), dial| *dialled != peer || dial.pending);
+    }
+
+    pub fn on_disconnected(&mut self, peer: &PeerId) {
+        self.links.remove(peer);
+    }
+
+    pub fn on_dialled(&mut self, now: Now, id: DialId, succeeded: bool) {
+        let Some(key) = self.pending_dials.remove(&id) else { return };
+        if succeeded {
+            self.dials.remove(&key);
+        } else if let Some(dial) = self.dials.get_mut(&key) {
+            let failures = dial.failures.saturating_add(1);
+            *dial = Dial { since: now.tick, pending: false, failures };
+        }
+    }
+
+    pub fn on_progress(&mut self, now: Now, id: RequestId) {
+        let Some(link) = self.requests.get(&id).and_then(|peer| self.links.get_mut(peer)) else {
+            return;
+        };
+        let Some(since) = link.waiting.get(&id) else { return };
+        // Capped, so that one long freeze does not teach us to wait that long for the next.
+        let silence = now.since(*since).min(link.patience());
+        link.longest_silence = silence.max(link.longest_silence.mul_f64(0.9));
+        link.waiting.values_mut().for_each(|since| *since = now.tick);
+    }
+
+    pub fn on_response(&mut self, now: Now, id: RequestId, answered: bool) {
+        if answered {
+            self.on_progress(now, id);
+        }
+        if let Some(link) = self.requests.remove(&id).and_then(|peer| self.links.get_mut(&peer)) {
+            link.waiting.remove(&id);
+        }
+    }
+
+    fn dial(&mut self, peer: Option<PeerId>, address: Multiaddr) -> DialId {
+        self.last_id += 1;
+        let id = DialId(self.last_id);
+        self.commands.push_back(NetCommand::Dial { id, peer, address });
+        id
+    }
+
+    fn make_room(&mut self) {
+        if self.dials.len() >= MAX_REMEMBERED_DIALS {
+            let mut times: Vec<Tick> = self.dials.values().map(|dial| dial.since).collect();
+            let median = *times.select_nth_unstable(MAX_REMEMBERED_DIALS / 2).1;
+            self.dials.retain(|_, dial| dial.pending || dial.since > median);
+        }
+    }
+}
+
+impl Link {
+    fn patience(&self) -> Duration {
+        (3 * self.longest_silence).clamp(MIN_PATIENCE, MAX_PATIENCE)
+    }
+}
+
+impl Dial {
+    fn has_rested(&self, now: Now, longest_pause: Duration) -> bool {
+        now.since(self.since) >= (FIRST_REDIAL * (1 << self.failures.min(12))).min(longest_pause)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::test_devices;
+
+    const PAUSE: Duration = Duration::from_secs(3);
+
+    fn contact(address: &str) -> Contact {
+        let peer = test_devices(1, 1)[0].0.peer();
+        Contact { peer, addresses: vec![address.parse().unwrap()] }
+    }
+
+    #[test]
+    fn a_wrong_address_does_not_count_against_the_right_one() {
+        let mut connections = Connections::new(AddressPolicy::default());
+        let (wrong, right) = (contact("/ip4/11.0.0.1/tcp/1"), contact("/ip4/11.0.0.2/tcp/1"));
+        connections.connect(Now::test(0), &wrong, PAUSE);
+        let Some(NetCommand::Dial { id, .. }) = connections.poll_command() else { panic!() };
+        connections.on_dialled(Now::test(1), id, false);
+        assert_eq!(connections.reach(Now::test(2), &wrong), Reach::Down);
+        assert_eq!(connections.reach(Now::test(2), &right), Reach::Untried);
+
+        connections.connect(Now::test(2), &wrong, PAUSE);
+        assert!(connections.poll_command().is_none(), "it rests first");
+        connections.connect(Now::test(600), &wrong, PAUSE);
+        assert!(connections.poll_command().is_some());
+    }
+
+    #[test]
+    fn a_private_address_or_a_name_is_not_dialled() {
+        let mut connections = Connections::new(AddressPolicy::default());
+        for address in ["/ip4/127.0.0.1/tcp/22", "/dns4/example.org/tcp/1"] {
+            connections.connect(Now::test(0), &contact(address), PAUSE);
+            assert!(connections.poll_command().is_none());
+            assert_eq!(connections.reach(Now::test(0), &contact(address)), Reach::Down);
+        }
+    }
+
+    #[test]
+    fn a_slow_peer_is_not_a_stalled_one() {
+        let mut connections = Connections::new(AddressPolicy::default());
+        let contact = contact("/ip4/11.0.0.1/tcp/1");
+        connections.on_connected(contact.peer);
+        let id = connections.request(Now::test(0), Protocol::Relay, contact.peer, Bytes::new());
+        for step in 1..=20 {
+            assert!(!connections.is_stalled(Now::test(step * 500), id, Tick::ZERO));
+            connections.on_progress(Now::test(step * 500), id);
+        }
+        assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Slow);
+        connections.on_connected(contact.peer);
+        assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Ready);
+    }
+}
