@@ -262,3 +262,33 @@ impl Guard {
         !self.has_carried && (is_refusing || self.unreached >= TRIAL)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::identity::test_devices;
+    use crate::transport::AddressPolicy;
+
+    #[test]
+    fn a_proven_guard_goes_after_three_days_out_of_reach_while_we_were_online() {
+        let relays: Layer = test_devices(2, 1).into_iter().map(|(_, relay)| relay).collect();
+        let mut guards = Guards::new(Default::default(), Now::test(0));
+        for relay in &relays {
+            guards.guards.push(Guard::new(relay.clone(), u64::MAX));
+            guards.on_first_hop(Now::test(0), &relay.peer(), true);
+        }
+        let mut connections = Connections::new(AddressPolicy::default());
+        let mut second = 0;
+        let mut guards_after = |seconds: u64, connections: &mut Connections| {
+            for _ in 0..seconds {
+                second += 1;
+                guards.advance(Now::test(second * 1000), connections);
+            }
+            guards.descriptors().iter().map(Descriptor::peer).collect::<Vec<_>>()
+        };
+        assert_eq!(guards_after(4 * DAY, &mut connections).len(), 2);
+        connections.on_connected(relays[0].peer());
+        assert_eq!(guards_after(3 * DAY - 1, &mut connections).len(), 2);
+        assert_eq!(guards_after(1, &mut connections), [relays[0].peer()]);
+    }
+}

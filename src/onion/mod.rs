@@ -13,6 +13,8 @@ mod replay;
 mod route;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod vectors;
 
 pub(crate) use cell::{Cell, MAX_RELAY_FRAME};
 pub(crate) use envelope::Entry;

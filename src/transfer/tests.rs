@@ -32,6 +32,24 @@ fn parse(text: &str) -> Result<[u8; 32], TicketError> {
 }
 
 #[test]
+fn the_published_ticket_reads_as_published() {
+    let ticket = Ticket::parse(include_str!("../../tests/vectors/ticket.txt")).unwrap();
+    let hex = |bytes: &[u8]| data_encoding::HEXLOWER.encode(bytes);
+    let first_layer = ticket.tail.first().0.iter().map(|member| member.contact.peer.to_string());
+    let read = serde_json::json!({
+        "body_sha256": hex(&ticket.hash()),
+        "expires": ticket.expires,
+        "first_layer": first_layer.collect::<Vec<_>>(),
+        "id": ticket.tail.id().to_string(),
+        "name": ticket.summary.name,
+        "public_key": hex(ticket.public_key.as_bytes()),
+        "secret": hex(ticket.secret.expose()),
+        "size": ticket.summary.size,
+    });
+    assert_eq!(format!("{read:#}\n"), include_str!("../../tests/vectors/ticket.json"));
+}
+
+#[test]
 fn a_ticket_survives_mail_and_chat() {
     let (ticket, _) = offer();
     let text = ticket.to_text();

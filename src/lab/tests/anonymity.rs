@@ -42,11 +42,7 @@ fn a_ticket_names_only_its_first_layer_and_never_its_owner_or_guards() {
 
 #[test]
 fn the_ends_exchange_cells_with_their_guards_alone() {
-    let mut network = Network::new(2, Conditions::default());
-    for index in 0..24 {
-        network.add(config(&[("unlisted", &[ALICE, BOB].contains(&index).to_string())]));
-    }
-    network.run_for(seconds(10));
+    let mut network = swarm_with_unlisted_ends(2, 24, &[]);
     network.tap = Some(Vec::new());
     let story = network.begin(20);
     network.finish(&story);
@@ -82,7 +78,7 @@ fn two_transfers_share_no_entry_and_no_fresh_layer() {
 #[test]
 fn the_members_of_each_layer_are_used_evenly() {
     const CHUNKS: usize = 400;
-    let mut network = swarm(4, 40, &[("layer_size", "4")]);
+    let mut network = swarm_with_unlisted_ends(4, 60, &[("layer_size", "4")]);
     let story = network.begin(CHUNKS);
     let mut counts = std::collections::BTreeMap::<Vec<u8>, usize>::new();
     network.tap = Some(Vec::new());
@@ -95,6 +91,8 @@ fn the_members_of_each_layer_are_used_evenly() {
         net.status(ALICE, story.upload).state.has_ended()
     });
     network.finish(&story);
+    let layers = network.layers(&story);
+    assert!(layers[1].iter().all(|relay| !layers[2].contains(relay)), "the tap would miss cells");
     // Each entry is one member's place in one layer. A fair share is 100, give or take 8.7.
     assert_eq!(counts.len(), 16);
     assert!(counts.values().all(|count| (65..=135).contains(count)), "{:?}", counts.values());

@@ -37,7 +37,7 @@ fn guards_are_picked_when_first_needed_and_then_kept() {
 
 #[test]
 fn a_silent_counterpart_provokes_few_repairs_and_no_new_guard() {
-    let mut network = swarm(2, 30, &[("layer_size", "3"), ("unlisted", "false")]);
+    let mut network = swarm(2, 30, &[("layer_size", "3")]);
     let first = proven_guards(&mut network);
     let story = network.begin(40);
     network.run_to_chunk(&story, 2);
@@ -50,19 +50,6 @@ fn a_silent_counterpart_provokes_few_repairs_and_no_new_guard() {
     }
     assert!((5..20).contains(&routes.len()), "{}", routes.len());
     assert_eq!(guards(&network), first);
-}
-
-#[test]
-fn a_proven_guard_is_replaced_only_after_days_out_of_reach() {
-    let mut network = swarm(3, 10, &[("layer_size", "2"), ("round_seconds", "3600")]);
-    let first = proven_guards(&mut network);
-    let lost = *first.iter().find(|guard| **guard != BOB).unwrap();
-    network.set_power(lost, Power::Off);
-    network.run_for(seconds(3 * DAY - 3600));
-    assert_eq!(guards(&network), first);
-    network.run_for(seconds(7200));
-    let now = guards(&network);
-    assert_eq!((now.len(), now.contains(&lost), now.intersection(&first).count()), (2, false, 1));
 }
 
 #[test]

@@ -43,6 +43,16 @@ fn swarm(seed: u64, devices: usize, settings: &[(&str, &str)]) -> Network {
     network
 }
 
+/// A swarm in which Alice and Bob are never anyone's relays.
+fn swarm_with_unlisted_ends(seed: u64, devices: usize, settings: &[(&str, &str)]) -> Network {
+    let mut network = Network::new(seed, Conditions::default());
+    for index in 0..devices {
+        network.add(Config { unlisted: [ALICE, BOB].contains(&index), ..config(settings) });
+    }
+    network.run_for(seconds(10));
+    network
+}
+
 struct Story {
     ticket: Ticket,
     upload: TransferId,

@@ -77,12 +77,7 @@ fn a_device_can_take_its_own_offer() {
 
 #[test]
 fn unlisted_devices_transfer_and_nobody_hears_of_them() {
-    let mut network = Network::new(4, Conditions::default());
-    for index in 0..10 {
-        let is_end = [ALICE, BOB].contains(&index).to_string();
-        network.add(config(&[("unlisted", &is_end)]));
-    }
-    network.run_for(seconds(10));
+    let mut network = swarm_with_unlisted_ends(4, 10, &[]);
     let story = network.begin(4);
     network.finish(&story);
     assert_eq!(network.devices[0].node.status(network.now()).relays_known, 7);

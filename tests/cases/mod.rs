@@ -1,0 +1,51 @@
+//! One test program holds all of these, since each program takes long to link.
+
+mod commands;
+mod library;
+mod stranger;
+mod transfers;
+mod wire;
+
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+use crate::support::{Home, Swarm, TCP, lines};
+
+const MIB: u64 = 1 << 20;
+
+/// Eight nodes that all know each other.
+fn small_swarm() -> Swarm {
+    let swarm = Swarm::start(8, &["--listen", TCP]);
+    swarm.acquaint(7);
+    swarm
+}
+
+fn lone_home() -> (tempfile::TempDir, Home) {
+    let folder = tempfile::tempdir().unwrap();
+    let home = Home(folder.path().join("home"));
+    (folder, home)
+}
+
+/// Runs a command that must fail with this exit status and code, and returns its message.
+#[track_caller]
+fn failure(mut command: Command, status: i32, code: &str) -> String {
+    let output = command.arg("--json").output().unwrap();
+    let error: Value = lines(&output).pop().unwrap_or_default();
+    let found = (output.status.code(), error["event"].as_str(), error["code"].as_str());
+    assert_eq!(found, (Some(status), Some("error"), Some(code)), "{output:?}");
+    error["message"].as_str().unwrap().into()
+}
+
+/// All that a command printed.
+fn text(output: &Output) -> String {
+    String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into()
+}
+
+fn names_in(folder: &str) -> Vec<String> {
+    let entries = std::fs::read_dir(folder).unwrap();
+    let mut names: Vec<_> =
+        entries.map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned()).collect();
+    names.sort();
+    names
+}

@@ -1,0 +1,57 @@
+//! A bare libp2p peer over TCP, noise and yamux, which sends whatever a test tells it to.
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+use futures::{AsyncReadExt, AsyncWriteExt};
+use libp2p::core::muxing::{StreamMuxerBox, StreamMuxerExt};
+use libp2p::core::transport::{DialOpts, PortUse};
+use libp2p::core::{Endpoint, upgrade::Version};
+use libp2p::identity::Keypair;
+use libp2p::{Transport, noise, tcp, yamux};
+
+pub struct Stranger(StreamMuxerBox);
+
+impl Stranger {
+    pub async fn connect(address: &str) -> Self {
+        let mut transport = tcp::tokio::Transport::default()
+            .upgrade(Version::V1)
+            .authenticate(noise::Config::new(&Keypair::generate_ed25519()).unwrap())
+            .multiplex(yamux::Config::default())
+            .boxed();
+        let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::New };
+        Self(transport.dial(address.parse().unwrap(), options).unwrap().await.unwrap().1)
+    }
+
+    /// Sends `bytes` on a new stream, and returns all that comes back; `None` if the node does
+    /// not speak the protocol.
+    pub async fn exchange(&mut self, protocol: &str, bytes: &[u8]) -> Option<Vec<u8>> {
+        let mut stream = poll_fn(|context| self.0.poll_outbound_unpin(context)).await.unwrap();
+        let lines = ["/multistream/1.0.0", protocol];
+        let greeting = lines.map(|line| frame(format!("{line}\n").as_bytes())).concat();
+        let talk = async {
+            let mut answer = Vec::new();
+            // The node may reset the stream at any point, which is an answer too.
+            stream.write_all(&[&greeting, bytes].concat()).await.ok();
+            stream.close().await.ok();
+            stream.read_to_end(&mut answer).await.ok();
+            answer.strip_prefix(&greeting[..]).map(<[u8]>::to_vec)
+        };
+        let drive = poll_fn(|context| {
+            while let Poll::Ready(result) = self.0.poll_inbound_unpin(context) {
+                result.unwrap();
+            }
+            Poll::Pending
+        });
+        tokio::select! {
+            answer = talk => answer,
+            never = drive => never,
+        }
+    }
+}
+
+pub fn frame(body: &[u8]) -> Vec<u8> {
+    let mut frame = Vec::new();
+    prost::encode_length_delimiter(body.len(), &mut frame).unwrap();
+    [&frame, body].concat()
+}
