@@ -15,7 +15,7 @@ use crate::net::{Network, default_addresses};
 use crate::node::{Node, RecordChange, Records};
 use crate::proto::LastRunRecord;
 use crate::store::{Database, Home};
-use crate::transport::NetCommand;
+use crate::transport::{NetCommand, NetEvent};
 
 const LAST_RUN: &str = "last run";
 const QUEUE: usize = 256;
@@ -82,6 +82,9 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
     };
     let (net_thread, Bound { listeners, ports }) =
         start_network(home, &node, listening, tenure, commands, input.clone())?;
+
+    // Told here as well, so that the very first request finds the addresses known.
+    node.handle_net(clock.now(), NetEvent::Listening(listeners.clone()));
 
     last_run.local = settings.local;
     if tenure == Tenure::Lasting {

@@ -1,5 +1,5 @@
 //! The real clock and the real randomness, which only a driver may touch.
-#![expect(clippy::disallowed_methods, clippy::disallowed_types)]
+#![expect(clippy::disallowed_methods)]
 
 use std::time::{Instant, SystemTime};
 

@@ -14,6 +14,17 @@ use crate::support::{Home, Swarm, TCP, lines};
 
 const MIB: u64 = 1 << 20;
 
+impl Home {
+    fn transfer(&self, id: &str) -> Value {
+        let status = self.json(&["status"]);
+        status["transfers"].as_array().unwrap().iter().find(|t| t["id"] == id).unwrap().clone()
+    }
+
+    fn bytes_done(&self, id: &str) -> u64 {
+        self.transfer(id)["bytes_done"].as_u64().unwrap()
+    }
+}
+
 /// Eight nodes that all know each other.
 fn small_swarm() -> Swarm {
     let swarm = Swarm::start(8, &["--listen", TCP]);

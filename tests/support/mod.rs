@@ -37,12 +37,6 @@ impl Home {
         self.json(&["status"])[field].as_u64().unwrap()
     }
 
-    pub fn bytes_done(&self, id: &str) -> u64 {
-        let status = self.json(&["status"]);
-        let transfer = status["transfers"].as_array().unwrap().iter().find(|t| t["id"] == id);
-        transfer.unwrap()["bytes_done"].as_u64().unwrap()
-    }
-
     pub fn wait(&self, id: &str) -> Value {
         self.json(&["wait", id, "--timeout", &PATIENCE.as_secs().to_string()])
     }
