@@ -1,6 +1,6 @@
 //! Keys, and the one choice of cipher suite. Every primitive comes from a library.
 
-use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use hpke::{Deserializable, Kem as _, OpModeR, OpModeS, PskBundle, Serializable};
 use rand::{Rng as _, RngExt};
 use zeroize::{Zeroize, ZeroizeOnDrop};
@@ -11,10 +11,11 @@ pub(crate) type Rng = chacha20::ChaCha20Rng;
 
 type Kem = hpke::kem::X25519HkdfSha256;
 type Kdf = hpke::kdf::HkdfSha256;
+/// Only names the suite: HPKE is used for its exporter alone.
 type Aead = hpke::aead::ChaCha20Poly1305;
 
 pub(crate) const KEY_LEN: usize = 32;
-const TAG_LEN: usize = 16;
+pub(crate) const TAG_LEN: usize = 16;
 const NONCE_LEN: usize = 24;
 /// What [`PublicKey::seal`] adds: the encapsulated key and a tag.
 pub(crate) const HPKE_OVERHEAD: usize = KEY_LEN + TAG_LEN;
@@ -61,9 +62,7 @@ impl Secret {
         let mut sealed = Vec::with_capacity(plain.len() + SEAL_OVERHEAD);
         sealed.extend_from_slice(&nonce);
         sealed.extend_from_slice(plain);
-        let tag = XChaCha20Poly1305::new((&self.0).into())
-            .encrypt_inout_detached(&nonce.into(), context, (&mut sealed[NONCE_LEN..]).into())
-            .expect("a cell is far below the cipher's limit");
+        let tag = self.for_nonce(&nonce).encrypt(&mut sealed[NONCE_LEN..], context);
         sealed.extend_from_slice(&tag);
         sealed
     }
@@ -72,11 +71,44 @@ impl Secret {
         let (nonce, rest) = sealed.split_first_chunk::<NONCE_LEN>()?;
         let (text, tag) = rest.split_last_chunk::<TAG_LEN>()?;
         let mut plain = text.to_vec();
-        XChaCha20Poly1305::new((&self.0).into())
-            .decrypt_inout_detached(nonce.into(), context, (&mut plain[..]).into(), tag.into())
-            .ok()?;
-        Some(plain)
+        self.for_nonce(nonce).decrypt(&mut plain, tag, context).then_some(plain)
     }
+
+    /// The key for the one message that has this nonce.
+    pub fn for_nonce(&self, nonce: &[u8]) -> MessageKey {
+        MessageKey::new(&self.mac(&[b"spores/1 message", nonce]).into())
+    }
+
+    /// Fills `bytes` with a stream that only this key and `label` give.
+    pub fn expand(&self, label: &[&[u8]], bytes: &mut [u8]) {
+        blake3::Hasher::new_keyed(&self.0).update(&label.concat()).finalize_xof().fill(bytes);
+    }
+}
+
+/// AES-256-GCM under a key that serves one message, so that the cipher's own nonce can be zero.
+/// Where the processor has AES instructions it is several times as fast as ChaCha20 with a MAC.
+pub(crate) struct MessageKey(LessSafeKey);
+
+impl MessageKey {
+    fn new(key: &Secret) -> Self {
+        Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key.0).expect("a key has 32 bytes")))
+    }
+
+    pub fn encrypt(&self, text: &mut [u8], context: &[u8]) -> [u8; TAG_LEN] {
+        let tag = self.0.seal_in_place_separate_tag(zero_nonce(), Aad::from(context), text);
+        let tag = tag.expect("a cell is far below the cipher's limit");
+        std::array::from_fn(|index| tag.as_ref()[index])
+    }
+
+    /// False, with `text` spoilt, if the tag does not hold.
+    #[must_use]
+    pub fn decrypt(&self, text: &mut [u8], tag: &[u8], context: &[u8]) -> bool {
+        self.0.open_in_place_separate_tag(zero_nonce(), Aad::from(context), tag, text).is_ok()
+    }
+}
+
+fn zero_nonce() -> Nonce {
+    Nonce::assume_unique_for_key([0; _])
 }
 
 impl From<blake3::Hash> for Secret {
@@ -101,32 +133,34 @@ impl PublicKey {
         &self.0
     }
 
-    /// HPKE's base mode, in place: `buffer` holds the plaintext where [`hpke_text`] puts it,
-    /// and ends as `encapsulated key | ciphertext | tag`.
+    /// In place: `buffer` holds the plaintext where [`hpke_text`] puts it, and ends as
+    /// `encapsulated key | ciphertext | tag`. The key comes from HPKE's exporter, in base mode.
     pub fn seal(&self, label: &str, buffer: &mut [u8], rng: &mut Rng) {
-        let (encapsulated, tag) = hpke::single_shot_seal_inout_detached_with_rng::<Aead, Kdf, Kem>(
-            &OpModeS::Base,
-            &self.to_hpke(),
-            label.as_bytes(),
-            hpke_text(buffer).into(),
-            &[],
-            rng,
-        )
-        .expect(KEY_IS_SOUND);
+        let (encapsulated, key) = self.export(&OpModeS::Base, label.as_bytes(), label, rng);
+        let tag = MessageKey::new(&key).encrypt(hpke_text(buffer), &[]);
         let tag_start = buffer.len() - TAG_LEN;
-        buffer[..KEY_LEN].copy_from_slice(&encapsulated.to_bytes());
-        buffer[tag_start..].copy_from_slice(&tag.to_bytes());
+        buffer[..KEY_LEN].copy_from_slice(&encapsulated);
+        buffer[tag_start..].copy_from_slice(&tag);
     }
 
     /// HPKE's PSK mode, for its exporter alone: the encapsulated key, and the secret that
     /// [`PrivateKey::accept`] finds again from it.
     pub fn agree(&self, terms: &Terms, rng: &mut Rng) -> ([u8; KEY_LEN], Secret) {
-        let mode = OpModeS::Psk(terms.bundle());
+        self.export(&OpModeS::Psk(terms.bundle()), terms.info, terms.label, rng)
+    }
+
+    fn export(
+        &self,
+        mode: &OpModeS<Kem>,
+        info: &[u8],
+        label: &str,
+        rng: &mut Rng,
+    ) -> ([u8; KEY_LEN], Secret) {
         let (encapsulated, context) =
-            hpke::setup_sender_with_rng::<Aead, Kdf, Kem>(&mode, &self.to_hpke(), terms.info, rng)
+            hpke::setup_sender_with_rng::<Aead, Kdf, Kem>(mode, &self.to_hpke(), info, rng)
                 .expect(KEY_IS_SOUND);
         let mut secret = Secret([0; KEY_LEN]);
-        context.export(terms.label.as_bytes(), &mut secret.0).expect("32 bytes can be exported");
+        context.export(label.as_bytes(), &mut secret.0).expect("32 bytes can be exported");
         (encapsulated.to_bytes().into(), secret)
     }
 
@@ -152,30 +186,28 @@ impl PrivateKey {
     pub fn open<'a>(&self, label: &str, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
         let (encapsulated, rest) = buffer.split_first_chunk_mut::<KEY_LEN>()?;
         let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>()?;
-        hpke::single_shot_open_inout_detached::<Aead, Kdf, Kem>(
-            &OpModeR::Base,
-            &self.to_hpke(),
-            &Deserializable::from_bytes(encapsulated).ok()?,
-            label.as_bytes(),
-            (&mut *text).into(),
-            &[],
-            &Deserializable::from_bytes(tag).ok()?,
-        )
-        .ok()?;
-        Some(text)
+        let key = self.export(&OpModeR::Base, label.as_bytes(), label, encapsulated)?;
+        MessageKey::new(&key).decrypt(text, tag, &[]).then_some(text)
     }
 
     /// The other end of [`PublicKey::agree`].
     pub fn accept(&self, terms: &Terms, encapsulated: &[u8]) -> Option<Secret> {
-        let context = hpke::setup_receiver::<Aead, Kdf, Kem>(
-            &OpModeR::Psk(terms.bundle()),
-            &self.to_hpke(),
-            &Deserializable::from_bytes(encapsulated).ok()?,
-            terms.info,
-        )
-        .ok()?;
+        self.export(&OpModeR::Psk(terms.bundle()), terms.info, terms.label, encapsulated)
+    }
+
+    fn export(
+        &self,
+        mode: &OpModeR<Kem>,
+        info: &[u8],
+        label: &str,
+        encapsulated: &[u8],
+    ) -> Option<Secret> {
+        let encapsulated = Deserializable::from_bytes(encapsulated).ok()?;
+        let context =
+            hpke::setup_receiver::<Aead, Kdf, Kem>(mode, &self.to_hpke(), &encapsulated, info)
+                .ok()?;
         let mut secret = Secret([0; KEY_LEN]);
-        context.export(terms.label.as_bytes(), &mut secret.0).ok()?;
+        context.export(label.as_bytes(), &mut secret.0).ok()?;
         Some(secret)
     }
 

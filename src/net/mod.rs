@@ -1,10 +1,13 @@
 //! Carries out the core's network commands with libp2p.
 
+mod batched;
 mod exchange;
 mod frame;
 mod handler;
 mod listen;
+mod security;
 mod swarm;
+mod tls;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

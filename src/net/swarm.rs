@@ -7,11 +7,13 @@ use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::NetworkBehaviour;
-use libp2p::{StreamProtocol, Swarm, SwarmBuilder, dns, identify, noise, ping, tcp, tls, yamux};
+use libp2p::{StreamProtocol, Swarm, SwarmBuilder, Transport, dns, identify, ping, tcp, yamux};
 use tokio::sync::Semaphore;
 
+use super::batched::Batched;
 use super::exchange::Exchange;
 use super::handler::Terms;
+use super::security::TlsOrNoise;
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::onion::MAX_RELAY_FRAME;
 use crate::sampling::MAX_SWAP_FRAME;
@@ -47,27 +49,25 @@ pub(super) fn build(identity: Keypair) -> Result<Swarm<Behaviour>> {
         .unwrap_or_else(|_| {
             (dns::ResolverConfig::from_parts(None, vec![], vec![]), Default::default())
         });
-    let multiplexer = || {
-        let mut config = yamux::Config::default();
-        config.set_max_num_streams(MAX_STREAMS);
-        config
-    };
+    let mut multiplexer = yamux::Config::default();
+    multiplexer.set_max_num_streams(MAX_STREAMS);
+    let security = TlsOrNoise::new(&identity).explain(ErrorKind::System, "cannot set up TLS")?;
+    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .map(|socket, _| Batched::new(socket))
+        .upgrade(Version::V1Lazy)
+        .authenticate(security)
+        .multiplex(multiplexer);
     let Ok(builder) = SwarmBuilder::with_existing_identity(identity)
         .with_tokio()
-        .with_tcp(
-            tcp::Config::new().nodelay(true),
-            (tls::Config::new, noise::Config::new),
-            multiplexer,
-        )
-        .explain(ErrorKind::System, "cannot set up TLS")?
         .with_quic_config(|mut config| {
             config.max_concurrent_stream_limit = MAX_STREAMS as u32;
             config.max_stream_data = MAX_RELAY_FRAME as u32 + 1024;
             config.max_connection_data = 8 * config.max_stream_data;
             config
         })
-        .with_dns_config(resolver, resolver_options)
-        .with_behaviour(Behaviour::new);
+        .with_other_transport(|_| tcp);
+    let Ok(builder) =
+        builder.with_dns_config(resolver, resolver_options).with_behaviour(Behaviour::new);
     let swarm = builder.with_swarm_config(|config| {
         // Lazy negotiation saves a round trip on every cell.
         config

@@ -5,13 +5,10 @@
 //! so a mark put on a cell dies at the next honest relay. Timing is not hidden.
 
 use bytes::{Bytes, BytesMut};
-use chacha20::ChaCha20;
-use chacha20::cipher::{KeyIvInit, StreamCipher, StreamCipherSeek};
 use rand::{Rng as _, RngExt};
-use subtle::ConstantTimeEq;
 
 use super::envelope::CellKey;
-use crate::crypto::{Rng, Secret};
+use crate::crypto::{Rng, TAG_LEN};
 
 pub(super) const CONTROL_LEN: usize = 24 * 1024;
 pub(super) const DATA_LEN: usize = 280 * 1024;
@@ -20,7 +17,6 @@ pub(crate) const MAX_RELAY_FRAME: usize = DATA_LEN + 256;
 
 pub(super) const MAX_HOPS: usize = 5;
 const NONCE_LEN: usize = 16;
-const TAG_LEN: usize = 16;
 const HEAD_LEN: usize = NONCE_LEN + TAG_LEN;
 /// The next hop's head, a two-byte length, and the sealed instruction with its padding.
 const SLOT_LEN: usize = 2176;
@@ -67,42 +63,33 @@ impl Cell {
     /// Wraps the payload for one to five hops, the nearest first.
     pub(super) fn wrap(&mut self, hops: &[Hop], rng: &mut Rng) {
         let nonces: Vec<[u8; NONCE_LEN]> = hops.iter().map(|_| rng.random()).collect();
-        let keys: Vec<_> = hops.iter().zip(&nonces).map(|(h, n)| HopKeys::new(&h.key, n)).collect();
-        let filler = filler(&keys[..keys.len() - 1]);
-
+        let filler = filler(hops, &nonces);
         rng.fill_bytes(&mut self.0[..PAYLOAD_START]);
-        for (index, (hop, hop_keys)) in hops.iter().zip(&keys).enumerate().rev() {
+        for (index, (hop, nonce)) in hops.iter().zip(&nonces).enumerate().rev() {
             self.push_slot(&hop.sealed_instruction, rng);
-            let (route, payload) = self.0[HEAD_LEN..].split_at_mut(ROUTE_LEN);
-            hop_keys.stream_at(0).apply_keystream(route);
             if index == hops.len() - 1 {
-                route[ROUTE_LEN - filler.len()..].copy_from_slice(&filler);
+                self.0[PAYLOAD_START - filler.len()..PAYLOAD_START].copy_from_slice(&filler);
             }
-            hop_keys.stream_at(ROUTE_LEN + SLOT_LEN).apply_keystream(payload);
-            let tag = hop_keys.tag(&self.0[HEAD_LEN..]);
-            self.0[..NONCE_LEN].copy_from_slice(&nonces[index]);
+            let tag = hop.key.0.for_nonce(nonce).encrypt(&mut self.0[HEAD_LEN..], &[]);
+            self.0[..NONCE_LEN].copy_from_slice(nonce);
             self.0[NONCE_LEN..HEAD_LEN].copy_from_slice(&tag);
         }
     }
 
-    /// Takes off one layer, or returns `None` if the tag does not hold.
+    /// Takes off one layer. `None`, with the cell spoilt, if the tag does not hold.
     pub(super) fn peel(&mut self, key: &CellKey) -> Option<Slot> {
-        let keys = HopKeys::new(key, &self.0[..NONCE_LEN]);
-        let tag = keys.tag(&self.0[HEAD_LEN..]);
-        if !bool::from(tag.ct_eq(&self.0[NONCE_LEN..HEAD_LEN])) {
-            return None;
-        }
-        let mut stream = keys.stream_at(0);
-        let mut slot = self.0[HEAD_LEN..HEAD_LEN + SLOT_LEN].to_vec();
-        stream.apply_keystream(&mut slot);
-        self.0.copy_within(HEAD_LEN + SLOT_LEN..PAYLOAD_START, HEAD_LEN);
-        self.0[PAYLOAD_START - SLOT_LEN..PAYLOAD_START].fill(0);
-        stream.apply_keystream(&mut self.0[HEAD_LEN..]);
-        self.0[..HEAD_LEN].copy_from_slice(&slot[..HEAD_LEN]);
+        let (head, body) = self.0.split_at_mut(HEAD_LEN);
+        let (nonce, tag) = head.split_at(NONCE_LEN);
+        key.0.for_nonce(nonce).decrypt(body, tag, &[]).then_some(())?;
+        let mark = key.0.mac(&[b"spores/1 replay", nonce]).as_bytes().as_chunks().0[0];
+        let slot = body[..SLOT_LEN].to_vec();
+        body.copy_within(SLOT_LEN..ROUTE_LEN, 0);
+        refill(key, nonce, &mut body[ROUTE_LEN - SLOT_LEN..ROUTE_LEN]);
+        head.copy_from_slice(&slot[..HEAD_LEN]);
 
         let (length, rest) = slot[HEAD_LEN..].split_first_chunk()?;
         let sealed_instruction = rest.get(..u16::from_be_bytes(*length).into())?.to_vec();
-        Some(Slot { sealed_instruction, tag })
+        Some(Slot { sealed_instruction, mark })
     }
 
     /// Shifts the route area back by a slot, and fills the first with the head and `instruction`.
@@ -120,41 +107,24 @@ impl Cell {
 /// What peeling a cell yields.
 pub(super) struct Slot {
     pub sealed_instruction: Vec<u8>,
-    /// The tag that held, which names this very cell.
-    pub tag: [u8; TAG_LEN],
+    /// Names this very cell at this layer.
+    pub mark: [u8; 16],
 }
 
-/// The end of the route area once these hops have each shifted it and refilled it with keystream.
-fn filler(earlier_hops: &[HopKeys]) -> Vec<u8> {
-    let mut filler = Vec::new();
-    for keys in earlier_hops {
-        filler.resize(filler.len() + SLOT_LEN, 0);
-        keys.stream_at(ROUTE_LEN + SLOT_LEN - filler.len()).apply_keystream(&mut filler);
+/// The end of the route area as the last hop will decrypt it: what each earlier hop has refilled
+/// it with, under the keystreams of the hops after that one.
+fn filler(hops: &[Hop], nonces: &[[u8; NONCE_LEN]]) -> Vec<u8> {
+    let (mut route, mut length) = (vec![0; ROUTE_LEN], 0);
+    for (earlier, (hop, nonce)) in hops.iter().zip(nonces).zip(hops.iter().zip(nonces).skip(1)) {
+        route.copy_within(SLOT_LEN.., 0);
+        refill(&earlier.0.key, earlier.1, &mut route[ROUTE_LEN - SLOT_LEN..]);
+        // Encrypting applies the same keystream as decrypting. This tag never leaves the device.
+        hop.key.0.for_nonce(nonce).encrypt(&mut route, &[]);
+        length += SLOT_LEN;
     }
-    filler
+    route.split_off(ROUTE_LEN - length)
 }
 
-/// The keys of one cell at one hop.
-struct HopKeys {
-    stream: Secret,
-    mac: Secret,
-}
-
-impl HopKeys {
-    fn new(key: &CellKey, nonce: &[u8]) -> Self {
-        let derive = |label: &[u8]| Secret::from(key.0.mac(&[label, nonce]));
-        Self { stream: derive(b"spores/1 stream"), mac: derive(b"spores/1 mac") }
-    }
-
-    fn stream_at(&self, offset: usize) -> ChaCha20 {
-        // The key serves one cell, so the cipher's own nonce can be zero.
-        let mut stream = ChaCha20::new(self.stream.expose().into(), &Default::default());
-        stream.seek(offset);
-        stream
-    }
-
-    fn tag(&self, body: &[u8]) -> [u8; TAG_LEN] {
-        let mac = self.mac.mac(&[body]);
-        std::array::from_fn(|index| mac.as_bytes()[index])
-    }
+fn refill(key: &CellKey, nonce: &[u8], slot: &mut [u8]) {
+    key.0.expand(&[b"spores/1 refill", nonce], slot);
 }

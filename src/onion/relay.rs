@@ -43,7 +43,7 @@ impl Relay {
     pub fn peel(&mut self, now: Now, keys: &Keys, entry: &Entry, mut cell: Cell) -> Peeled {
         let Some(secret) = self.open(keys, entry) else { return Peeled::Refused };
         let Some(slot) = cell.peel(&secret.cell_key()) else { return Peeled::Refused };
-        if !self.replays.is_new(&slot.tag) {
+        if !self.replays.is_new(&slot.mark) {
             return Peeled::Dropped;
         }
         match Instruction::open(&slot.sealed_instruction, &secret) {

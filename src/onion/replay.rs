@@ -15,10 +15,10 @@ pub(super) struct ReplayFilter {
 }
 
 impl ReplayFilter {
-    /// Notes a cell by the tag that was verified on it; false if it has been seen. Tags are MACs
-    /// that differ at each hop, so nobody can make a cell that shadows another's.
-    pub fn is_new(&mut self, tag: &[u8; 16]) -> bool {
-        let mark = u128::from_be_bytes(*tag) as u64;
+    /// Notes a cell whose tag held; false if it has been seen. A mark is a MAC of the nonce under
+    /// the layer's key, so nobody can make a cell for another layer that shadows this one.
+    pub fn is_new(&mut self, mark: &[u8; 16]) -> bool {
+        let mark = u128::from_be_bytes(*mark) as u64;
         if self.older.contains(&mark) || !self.recent.insert(mark) {
             return false;
         }

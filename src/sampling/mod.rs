@@ -220,9 +220,15 @@ impl Sampling {
         swap: proto::Swap,
         mut given: Vec<PeerId>,
     ) -> Vec<Descriptor> {
-        let own = swap.own.and_then(Descriptor::verify).filter(|own| own.peer() == from);
-        let others = swap.others.into_iter().take(SWAP_LEN).filter_map(Descriptor::verify);
-        let seen: Vec<_> = own.into_iter().chain(others).filter(|d| self.admit(now, d)).collect();
+        // Checking a signature is the main cost of a swap, and most have been seen before.
+        let verify = |signed: proto::SignedDescriptor| {
+            let known = self.directory.iter().find(|known| known.signed == signed);
+            known.cloned().or_else(|| Descriptor::verify(signed))
+        };
+        let own = swap.own.and_then(verify).filter(|own| own.peer() == from);
+        let others = swap.others.into_iter().take(SWAP_LEN).filter_map(verify);
+        let mut seen: Vec<_> = own.into_iter().chain(others).collect();
+        seen.retain(|descriptor| self.admit(now, descriptor));
         for descriptor in &seen {
             self.view.merge(descriptor.clone(), &mut given);
             if self.directory.insert(now, descriptor.clone()) && self.directory.len() < ENOUGH_PEERS

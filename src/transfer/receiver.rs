@@ -18,7 +18,7 @@ use crate::time::{Backoff, Now, Tick};
 
 const MAX_ACK_RANGES: usize = 256;
 /// An acknowledgement is a cell of its own, so it waits this long for more pieces to cover...
-const ACK_DELAY: Duration = Duration::from_millis(20);
+const ACK_DELAY: Duration = Duration::from_millis(40);
 /// ...or until it covers this many.
 const PIECES_PER_ACK: usize = 4;
 const MAX_ARRIVALS: usize = 16;

@@ -1,0 +1,80 @@
+//! Offers TLS and noise on one connection, TLS first.
+
+use futures::future::{BoxFuture, Either as Secured};
+use futures::{AsyncRead, AsyncWrite, FutureExt};
+use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade, UpgradeInfo};
+use libp2p::identity::Keypair;
+use libp2p::{PeerId, noise, tls};
+
+use super::tls::TlsClient;
+
+const TLS: &str = "/tls/1.0.0";
+const NOISE: &str = "/noise";
+
+/// libp2p has such a choice only inside its builder, which cannot wrap the socket beneath.
+#[derive(Clone)]
+pub(super) struct TlsOrNoise {
+    tls_server: tls::Config,
+    tls_client: TlsClient,
+    noise: noise::Config,
+}
+
+impl TlsOrNoise {
+    pub fn new(identity: &Keypair) -> std::io::Result<Self> {
+        Ok(Self {
+            tls_server: tls::Config::new(identity).map_err(std::io::Error::other)?,
+            tls_client: TlsClient::new(identity)?,
+            noise: noise::Config::new(identity).map_err(std::io::Error::other)?,
+        })
+    }
+}
+
+type Stream<S> = Secured<tls::TlsStream<S>, noise::Output<S>>;
+type Handshake<S> = BoxFuture<'static, std::io::Result<(PeerId, Stream<S>)>>;
+
+impl UpgradeInfo for TlsOrNoise {
+    type Info = &'static str;
+    type InfoIter = [&'static str; 2];
+
+    fn protocol_info(&self) -> Self::InfoIter {
+        [TLS, NOISE]
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<S>
+    for TlsOrNoise
+{
+    type Output = (PeerId, Stream<S>);
+    type Error = std::io::Error;
+    type Future = Handshake<S>;
+
+    fn upgrade_inbound(self, socket: S, name: &'static str) -> Handshake<S> {
+        match name {
+            TLS => finish(self.tls_server.upgrade_inbound(socket, name), Secured::Left),
+            _ => finish(self.noise.upgrade_inbound(socket, name), Secured::Right),
+        }
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<S>
+    for TlsOrNoise
+{
+    type Output = (PeerId, Stream<S>);
+    type Error = std::io::Error;
+    type Future = Handshake<S>;
+
+    fn upgrade_outbound(self, socket: S, name: &'static str) -> Handshake<S> {
+        match name {
+            TLS => finish(self.tls_client.connect(socket), Secured::Left),
+            _ => finish(self.noise.upgrade_outbound(socket, name), Secured::Right),
+        }
+    }
+}
+
+fn finish<S: 'static, T: 'static, E: std::error::Error + Send + Sync + 'static>(
+    handshake: impl Future<Output = Result<(PeerId, T), E>> + Send + 'static,
+    wrap: fn(T) -> Stream<S>,
+) -> Handshake<S> {
+    let secured = handshake.map(move |result| result.map(|(peer, stream)| (peer, wrap(stream))));
+    secured.map(|result| result.map_err(std::io::Error::other)).boxed()
+}
