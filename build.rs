@@ -2,7 +2,7 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = ["onion.proto", "sampling.proto", "store.proto", "transfer.proto"];
+    let files = ["onion.proto", "sampling.proto", "squad.proto", "store.proto", "transfer.proto"];
     prost_build::Config::new()
         // Large fields share their frame's buffer instead of being copied out of it.
         .bytes([
@@ -10,6 +10,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             ".spores.Parcel",
             ".spores.ParcelHeader.tail",
             ".spores.ChannelRecord.their_tail",
+            ".spores.Handover.parcel",
             ".spores.Piece.data",
             ".spores.Manifest.chunk_hashes",
         ])

@@ -22,6 +22,11 @@ pub(crate) const HPKE_OVERHEAD: usize = KEY_LEN + TAG_LEN;
 /// What [`Secret::seal`] adds: a nonce and a tag.
 pub(crate) const SEAL_OVERHEAD: usize = NONCE_LEN + TAG_LEN;
 
+pub(crate) type SealedSecret = [u8; KEY_LEN + HPKE_OVERHEAD];
+
+/// Eleven bits each.
+const SAFETY_WORDS: usize = 8;
+
 const ANY_KEY_PARSES: &str = "any 32 bytes are an X25519 key";
 const KEY_IS_SOUND: &str = "a PublicKey is never of low order";
 
@@ -53,6 +58,15 @@ impl Secret {
             hasher.update(part);
         }
         hasher.finalize()
+    }
+
+    /// Words for two people to compare, which show that they hold the same secret.
+    pub fn safety_words(&self) -> String {
+        let bits = self.derive("spores/1 safety words");
+        let list = bip39::Language::English.word_list();
+        let pairs = bits.expose().as_chunks().0.iter().take(SAFETY_WORDS);
+        let words = pairs.map(|pair| list[usize::from(u16::from_be_bytes(*pair)) % list.len()]);
+        words.collect::<Vec<_>>().join(" ")
     }
 
     /// `nonce | ciphertext | tag`. The nonce is random and 192 bits wide, so that neither a crash
@@ -143,6 +157,14 @@ impl PublicKey {
         buffer[tag_start..].copy_from_slice(&tag);
     }
 
+    /// A secret that only the holder of this key can open, with [`PrivateKey::open_secret`].
+    pub fn seal_secret(&self, label: &str, secret: &Secret, rng: &mut Rng) -> SealedSecret {
+        let mut sealed: SealedSecret = [0; _];
+        hpke_text(&mut sealed).copy_from_slice(secret.expose());
+        self.seal(label, &mut sealed, rng);
+        sealed
+    }
+
     /// HPKE's PSK mode, for its exporter alone: the encapsulated key, and the secret that
     /// [`PrivateKey::accept`] finds again from it.
     pub fn agree(&self, terms: &Terms, rng: &mut Rng) -> ([u8; KEY_LEN], Secret) {
@@ -188,6 +210,10 @@ impl PrivateKey {
         let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>()?;
         let key = self.export(&OpModeR::Base, label.as_bytes(), label, encapsulated)?;
         MessageKey::new(&key).decrypt(text, tag, &[]).then_some(text)
+    }
+
+    pub fn open_secret(&self, label: &str, sealed: &SealedSecret) -> Option<Secret> {
+        Secret::parse(self.open(label, &mut zeroize::Zeroizing::new(*sealed)[..])?)
     }
 
     /// The other end of [`PublicKey::agree`].

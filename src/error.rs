@@ -49,6 +49,8 @@ pub enum ErrorKind {
     SourceChanged,
     /// The data does not match the ticket.
     Corrupt,
+    /// The state of this device's squad does not allow it.
+    Squad,
     /// The wait ran out; the transfer goes on.
     Timeout,
     /// The user interrupted the command.

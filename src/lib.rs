@@ -31,6 +31,7 @@ mod node;
 mod onion;
 mod proto;
 mod sampling;
+mod squad;
 mod store;
 mod text;
 mod time;

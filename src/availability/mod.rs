@@ -1,77 +1,68 @@
-//! Predicts when this device will be online, from when it has been.
+//! Predicts when a device will be online, from when it and its siblings have been.
+
+mod predictor;
+mod spells;
 
 use std::time::Duration;
 
+pub(crate) use predictor::{Method, Predictor};
+pub(crate) use spells::Spells;
+
 use crate::identity::Availability;
-use crate::proto::UptimeRecord;
 use crate::time::{DAY, Now};
 
 /// The weight of the latest whole day in the day-long prediction.
 const DAY_WEIGHT: f64 = 0.25;
-/// Past this many rounds the counts are halved, so that old habits fade.
-const MEMORY_ROUNDS: u64 = 20_000;
+/// The timeline is learnt anew each round, since a sibling's past can arrive late. This bounds the
+/// work: it is all of the history at the default round.
+const MAX_ROUNDS: u64 = spells::MEMORY / 60;
 /// Predictions are published in steps this coarse, so that they say little about a routine.
 const STEP_PERCENT: f64 = 5.0;
 
-pub(crate) struct Uptime {
-    record: UptimeRecord,
+/// What a device that is online now publishes of itself.
+pub(crate) fn predict(
+    own: &Spells,
+    siblings: &[&Spells],
+    method: Method,
     round: Duration,
+    now: Now,
+) -> Availability {
+    let round = round.as_secs().max(1);
+    let last = now.unix() / round;
+    let first = (own.since() / round).clamp(last.saturating_sub(MAX_ROUNDS), last);
+    let mut predictor = Predictor::new(0, round, first);
+    for online in timeline(own, siblings, round, first, now) {
+        predictor.observe(online);
+    }
+    let coarse = |share: f64| ((share * 100.0 / STEP_PERCENT).round() * STEP_PERCENT) as u8;
+    Availability {
+        next_round: coarse(predictor.forecast().by(method)),
+        next_day: coarse(day_share(own, round, now)),
+    }
 }
 
-impl Uptime {
-    /// Starts a spell online; the one in `record`, if there is one, has ended.
-    pub fn resume(record: Option<UptimeRecord>, round: Duration, now: Now) -> Self {
-        let fresh = UptimeRecord { day_start: now.unix(), day_share: 0.5, ..Default::default() };
-        let record = record.map_or(fresh, |old| UptimeRecord { left: old.left + 1, ..old });
-        let mut uptime = Self { record, round };
-        uptime.move_to(now);
-        uptime
-    }
-
-    /// Call once a round.
-    pub fn observe(&mut self, now: Now) {
-        let gap = now.unix().saturating_sub(self.record.last_seen);
-        // A longer gap means that the device slept.
-        if gap <= 2 * self.round.as_secs().max(1) {
-            self.record.stayed += 1;
-            self.record.online_today += gap;
-        } else {
-            self.record.left += 1;
-        }
-        if self.record.stayed + self.record.left > MEMORY_ROUNDS {
-            self.record.stayed /= 2;
-            self.record.left /= 2;
-        }
-        self.move_to(now);
-    }
-
-    pub fn predict(&self) -> Availability {
-        let UptimeRecord { stayed, left, day_share, .. } = self.record;
-        let coarse = |share: f64| ((share * 100.0 / STEP_PERCENT).round() * STEP_PERCENT) as u8;
-        Availability {
-            next_round: coarse((stayed + 1) as f64 / (stayed + left + 2) as f64),
-            next_day: coarse(day_share),
+/// For each round up to this one, a bit for each device that was online; the lowest is our own.
+fn timeline(own: &Spells, siblings: &[&Spells], round: u64, first: u64, now: Now) -> Vec<u16> {
+    let last = now.unix() / round;
+    let mut rounds = vec![0; (last - first + 1) as usize];
+    for (bit, spells) in (0..u16::BITS).zip([&own].into_iter().chain(siblings)) {
+        for (start, end) in spells.iter() {
+            // Devices keep their own time, so this round's USE may be yet to come.
+            let end = if end.saturating_add(round) >= now.unix() { now.unix() } else { end };
+            for index in (start / round).max(first)..=end / round {
+                rounds[(index - first) as usize] |= 1 << bit;
+            }
         }
     }
+    rounds
+}
 
-    pub fn record(&self) -> &UptimeRecord {
-        &self.record
-    }
-
-    /// Folds each whole day that has passed into the day-long share.
-    fn move_to(&mut self, now: Now) {
-        let record = &mut self.record;
-        record.last_seen = now.unix();
-        record.day_start = record.day_start.min(now.unix());
-        let days = (now.unix() - record.day_start) / DAY;
-        if days > 0 {
-            let observed = (record.online_today as f64 / DAY as f64).min(1.0);
-            record.day_share += DAY_WEIGHT * (observed - record.day_share);
-            record.day_share *= (1.0 - DAY_WEIGHT).powf((days - 1) as f64);
-            record.day_start += days * DAY;
-            record.online_today = 0;
-        }
-    }
+/// Starts at one half, and moves only with whole days.
+fn day_share(own: &Spells, round: u64, now: Now) -> f64 {
+    let days = (0..now.unix().saturating_sub(own.since()) / DAY).map(|day| own.since() + day * DAY);
+    days.fold(0.5, |share, start| {
+        share + DAY_WEIGHT * (own.share_of(start..start + DAY, round) - share)
+    })
 }
 
 #[cfg(test)]
@@ -84,31 +75,43 @@ mod tests {
         Now::test(minutes * 60_000)
     }
 
+    fn used_at(minutes: impl IntoIterator<Item = u64>) -> Spells {
+        let mut spells = Spells::default();
+        for minutes in minutes {
+            spells.note_use(minute(minutes), MINUTE);
+        }
+        spells
+    }
+
+    fn alone(spells: &Spells, minutes: u64) -> Availability {
+        predict(spells, &[], Method::Mixture, MINUTE, minute(minutes))
+    }
+
     #[test]
     fn the_day_long_share_moves_only_with_whole_days() {
-        let mut uptime = Uptime::resume(None, MINUTE, minute(0));
-        assert_eq!(uptime.predict(), Availability { next_round: 50, next_day: 50 });
-        (1..1440).for_each(|minutes| uptime.observe(minute(minutes)));
-        assert_eq!(uptime.predict(), Availability { next_round: 100, next_day: 50 });
-        uptime.observe(minute(1440));
-        assert_eq!(uptime.predict().next_day, 65);
+        assert_eq!(alone(&used_at([0]), 0), Availability { next_round: 50, next_day: 50 });
+        assert_eq!(alone(&used_at(0..1440), 1439), Availability { next_round: 100, next_day: 50 });
+        assert_eq!(alone(&used_at(0..=1440), 1440).next_day, 65);
     }
 
     #[test]
     fn a_device_that_is_on_for_six_hours_a_day_learns_so() {
-        let mut record = None;
-        for day in 0..20 {
-            let mut uptime = Uptime::resume(record, MINUTE, minute(day * 1440));
-            (1..=360).for_each(|minutes| uptime.observe(minute(day * 1440 + minutes)));
-            record = Some(*uptime.record());
-        }
-        assert_eq!(Uptime::resume(record, MINUTE, minute(20 * 1440)).predict().next_day, 25);
+        let spells = used_at((0..=40 * 1440).filter(|minutes| minutes % 1440 < 360));
+        assert_eq!(alone(&spells, 40 * 1440).next_day, 25);
     }
 
     #[test]
-    fn sleeping_counts_as_leaving() {
-        let mut uptime = Uptime::resume(None, MINUTE, minute(0));
-        [1, 10, 20].into_iter().for_each(|minutes| uptime.observe(minute(minutes)));
-        assert_eq!(uptime.predict().next_round, 40);
+    fn a_sibling_that_comes_on_foretells_a_departure() {
+        // The laptop is shut in the round after the phone is picked up, which follows no clock.
+        let is_picked_up = |minutes: &u64| blake3::hash(&minutes.to_be_bytes()).as_bytes()[0] < 40;
+        let forecast = |picked_up: bool| {
+            let is_it = |m: &u64| is_picked_up(m) == picked_up && !is_picked_up(&(m - 1));
+            let now = (2000..).find(is_it).unwrap();
+            let laptop = used_at((1..=now).filter(|minutes| !is_picked_up(&(minutes - 1))));
+            let phone = used_at((1..=now).filter(is_picked_up));
+            [Method::Markov, Method::Mixture]
+                .map(|method| predict(&laptop, &[&phone], method, MINUTE, minute(now)).next_round)
+        };
+        assert_eq!((forecast(true), forecast(false)), ([0, 0], [100, 100]));
     }
 }

@@ -42,6 +42,15 @@ pub(super) enum Command {
     Send(SendArguments),
     /// Take the file that a ticket offers
     Receive(ReceiveArguments),
+    /// Take in a reply that was carried by hand
+    Import {
+        /// The file that `receive --reply` wrote, or - for standard input
+        #[arg(value_name = "FILE", allow_hyphen_values = true)]
+        source: PathBuf,
+    },
+    /// Pair your own devices, so that they hold transfers for each other
+    #[command(subcommand)]
+    Squad(SquadCommand),
     /// Show the node, its swarm and its transfers
     Status,
     /// Wait for a transfer to end
@@ -57,6 +66,46 @@ pub(super) enum Command {
         /// The transfer's id, or the start of it
         id: String,
     },
+}
+
+#[derive(Subcommand)]
+pub(super) enum SquadCommand {
+    /// Make an invitation for another of your devices. It works once, within an hour
+    Invite(InviteArguments),
+    /// Join the squad that made an invitation
+    Join {
+        /// A file that holds the invitation, or - for standard input [default: ask for it]
+        #[arg(allow_hyphen_values = true)]
+        source: Option<PathBuf>,
+        /// What the others call this device [default: the machine's name]
+        #[arg(long)]
+        name: Option<String>,
+        /// The swarm is on a private network or on this machine
+        #[arg(long)]
+        local: bool,
+    },
+    /// Show each device, when it was online and what it predicts
+    List,
+    /// Remove a device for good, and change the squad's key
+    Remove {
+        /// Its name, or its peer id
+        device: String,
+    },
+    /// Take this device out of its squad
+    Leave,
+}
+
+#[derive(Args)]
+pub(super) struct InviteArguments {
+    /// Write the invitation to this new file instead of printing it
+    #[arg(long, value_name = "FILE")]
+    pub ticket: Option<PathBuf>,
+    /// Admit the first device that presents it, without asking
+    #[arg(long, short)]
+    pub yes: bool,
+    /// What the others call this device, if this founds the squad [default: the machine's name]
+    #[arg(long)]
+    pub name: Option<String>,
 }
 
 #[derive(Args)]
@@ -104,6 +153,9 @@ pub(super) struct ReceiveArguments {
     /// Accept without asking
     #[arg(long, short)]
     pub yes: bool,
+    /// Write the reply to this new file, to carry by hand to `spores import`, instead of sending it
+    #[arg(long, value_name = "FILE")]
+    pub reply: Option<PathBuf>,
     /// Return once the running node has the job
     #[arg(long)]
     pub detach: bool,
@@ -117,10 +169,10 @@ pub(super) struct DemoArguments {
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// People in the swarm, Alice and Bob among them
-    #[arg(long, value_name = "N", default_value_t = 12, value_parser = value_parser!(u16).range(2..=100))]
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u16).range(2..=100))]
     pub users: u16,
     /// Devices for each person
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(1..=12))]
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u16).range(1..=12))]
     pub devices: u16,
     /// The chance that a relay is on in any round
     #[arg(long, value_name = "MU", default_value_t = 0.7, value_parser = parse_share)]

@@ -189,18 +189,16 @@ impl Display {
     }
 
     fn draw(&mut self, status: &TransferStatus) {
-        if self.bar.is_none() && status.bytes_done > 0 {
+        let position = status.bytes_done + status.bytes_held;
+        if self.bar.is_none() && position > 0 {
             let label = if status.direction == Direction::Send { "Sending" } else { "Receiving" };
-            let bar = self
-                .output
-                .progress_bar(label, status.bytes_total)
-                .with_position(status.bytes_done);
+            let bar = self.output.progress_bar(label, status.bytes_total).with_position(position);
             // What was done before this command started is no part of its rate.
             bar.reset_eta();
             self.bar = Some(bar);
         }
         if let Some(bar) = &self.bar {
-            bar.set_position(status.bytes_done);
+            bar.set_position(position);
             if status.state == TransferState::Verifying {
                 bar.set_prefix("Verifying");
             }

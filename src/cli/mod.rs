@@ -3,11 +3,14 @@
 mod args;
 mod demo;
 mod follow;
+mod handing;
+mod input;
 mod node;
 mod output;
 mod receive;
 mod send;
 mod session;
+mod squad;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -17,7 +20,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use args::{Arguments, Command};
+use args::{Arguments, Command, SquadCommand};
 use output::Output;
 
 use crate::daemon::{Settings, system};
@@ -64,7 +67,9 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
     let mut settings = Settings::load(&home)?;
     match &arguments.command {
         Command::Node(flags) => node::apply_flags(flags, &mut settings)?,
-        Command::Join { local, .. } => settings.local |= local,
+        Command::Join { local, .. } | Command::Squad(SquadCommand::Join { local, .. }) => {
+            settings.local |= local
+        }
         _ => {}
     }
     start_logging(&settings);
@@ -76,6 +81,8 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Join { addresses, .. } => node::join(&context, &addresses).await,
             Command::Send(arguments) => send::run(&context, arguments).await,
             Command::Receive(arguments) => receive::run(&context, arguments).await,
+            Command::Import { source } => send::import(&context, &source).await,
+            Command::Squad(command) => squad::run(&context, command).await,
             Command::Status => node::status(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
             Command::Cancel { id } => follow::cancel(&context, &id).await,

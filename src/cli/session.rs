@@ -30,7 +30,11 @@ pub(super) enum Found<T> {
 
 impl<'a> Session<'a> {
     pub async fn open(context: &'a Context) -> Result<Self> {
-        let start = || daemon::launch(&context.home, context.settings.clone(), Tenure::Temporary);
+        Self::open_as(context, Tenure::Temporary).await
+    }
+
+    pub async fn open_as(context: &'a Context, tenure: Tenure) -> Result<Self> {
+        let start = || daemon::launch(&context.home, context.settings.clone(), tenure);
         let (mut connection, own_node) = match find_or(context, start).await? {
             Found::Running(connection) => (connection, None),
             Found::Absent(node) => {

@@ -37,6 +37,14 @@ pub(crate) enum Request {
         ticket: String,
         folder: OsString,
     },
+    ReceiveByHand {
+        ticket: String,
+        folder: OsString,
+    },
+    Import {
+        reply: String,
+    },
+    Squad(super::SquadRequest),
     Transfer {
         id: String,
     },
@@ -185,6 +193,11 @@ async fn perform(
         Request::Receive { ticket, folder } => {
             to_value(handle.receive(&ticket, folder.as_ref()).await?)
         }
+        Request::ReceiveByHand { ticket, folder } => {
+            to_value(handle.receive_by_hand(&ticket, folder.as_ref(), preparing).await?)
+        }
+        Request::Import { reply } => to_value(handle.import(reply).await?),
+        Request::Squad(request) => Ok(handle.squad(request).await?),
         Request::Transfer { id } => to_value(handle.transfer(&id).await?),
         Request::Cancel { id } => to_value(handle.cancel(&id).await?),
     }

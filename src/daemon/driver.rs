@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::net::Incoming;
 use crate::node::Node;
 use crate::onion::TransferId;
+use crate::squad::{ShelfCommand, ShelfEvent};
 use crate::time::Now;
 use crate::transfer::{DiskCommand, DiskEvent};
 use crate::transport::NetCommand;
@@ -20,6 +21,7 @@ pub(super) type Call = Box<dyn FnOnce(&mut Node, Now) + Send>;
 pub(super) enum Input {
     Net(Incoming),
     Disk(TransferId, DiskEvent),
+    Shelf(ShelfEvent),
     Call(Call),
     /// Answered once all that the core has done so far is on disk.
     Flush(oneshot::Sender<Result<()>>),
@@ -31,6 +33,7 @@ pub(super) struct Driver {
     pub inbox: mpsc::Receiver<Input>,
     pub net: mpsc::Sender<NetCommand>,
     pub disk: mpsc::Sender<DiskCommand>,
+    pub shelf: mpsc::Sender<Vec<ShelfCommand>>,
     pub store: mpsc::Sender<StoreTask>,
 }
 
@@ -68,6 +71,7 @@ impl Driver {
                 }
             }
             Input::Disk(id, event) => self.node.handle_disk(now, id, event),
+            Input::Shelf(event) => self.node.handle_shelf(now, event),
             Input::Call(call) => call(&mut self.node, now),
             Input::Flush(done) => return Some(done),
         }
@@ -77,6 +81,11 @@ impl Driver {
     async fn dispatch(&mut self, flushes: Vec<oneshot::Sender<Result<()>>>) -> Option<()> {
         while let Some(command) = self.node.poll_disk() {
             self.disk.send(command).await.ok()?;
+        }
+        // In one batch, since a large lot may be erased all at once.
+        let shelving: Vec<_> = std::iter::from_fn(|| self.node.poll_shelf()).collect();
+        if !shelving.is_empty() {
+            self.shelf.send(shelving).await.ok()?;
         }
         self.save(flushes).await?;
         while let Some(command) = self.node.poll_net() {

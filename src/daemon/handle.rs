@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::driver::Input;
 use super::system;
 use crate::error::{Error, ErrorKind, Explain, Result};
-use crate::node::{Node, Offered, Shortage, Status};
+use crate::node::{Node, Routed, Shortage, Status};
 use crate::sampling::SeedReport;
 use crate::store::{check_folder, hash_source, open_source};
 use crate::time::Now;
@@ -118,47 +118,84 @@ impl Handle {
         let manifest = hash(path.clone(), size, preparing.clone()).await?;
         let source =
             Source { path, manifest: manifest.explain(ErrorKind::BadPath, &failure)?, rate_limit };
-        loop {
-            let source = source.clone();
-            match self.call(|node, now| node.offer(now, source)).await?? {
-                Offered::Ticket(id, ticket) => {
-                    self.flush().await?;
-                    return Ok(Offer { id: id.to_string(), ticket: ticket.to_text() });
-                }
-                Offered::NotYet(shortage) => {
-                    preparing.send_replace(Some(Preparing::Waiting(shortage.to_string())));
-                    tokio::time::sleep(POLL).await;
-                }
-            }
-        }
+        let ticket =
+            self.once_routed(preparing, move |node, now| node.offer(now, source.clone())).await?;
+        Ok(Offer { id: ticket.tail.id().to_string(), ticket: ticket.to_text() })
     }
 
     /// Returns the transfer's id once it is stored.
     pub async fn receive(&self, ticket: &str, folder: &Path) -> Result<String> {
-        let ticket = Ticket::parse(ticket)?;
-        let failure = format!("cannot receive into {}", folder.display());
-        let folder = std::path::absolute(folder).explain(ErrorKind::BadPath, &failure)?;
-        let wanted = ticket.clone();
-        if let Some(id) = self.call(move |node, now| node.check_ticket(now, &wanted)).await?? {
-            return Ok(id.to_string());
-        }
-        check_folder(&folder, ticket.summary.size).explain(ErrorKind::BadPath, &failure)?;
-        let id = self.call(move |node, now| node.accept(now, &ticket, folder)).await??;
-        self.flush().await?;
+        let (ticket, folder) = self.check_download(ticket, folder).await?;
+        let id = self.change(move |node, now| node.accept(now, &ticket, folder)).await?;
         Ok(id.to_string())
+    }
+
+    /// The same, but with a reply to carry by hand in the place of the ticket.
+    pub async fn receive_by_hand(
+        &self,
+        ticket: &str,
+        folder: &Path,
+        preparing: &watch::Sender<Option<Preparing>>,
+    ) -> Result<Offer> {
+        let (ticket, folder) = self.check_download(ticket, folder).await?;
+        let reply = move |node: &mut Node, now| node.accept_by_hand(now, &ticket, folder.clone());
+        let (id, ticket) = self.once_routed(preparing, reply).await?;
+        Ok(Offer { id: id.to_string(), ticket })
+    }
+
+    pub async fn import(&self, reply: String) -> Result<Sighting> {
+        let id = self.change(move |node, now| node.import(now, &reply)).await?;
+        self.transfer(&id.to_string()).await
+    }
+
+    /// Runs `work` on the core's thread, and returns once what it did is on disk.
+    pub async fn change<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Node, Now) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let result = self.call(work).await??;
+        self.flush().await?;
+        Ok(result)
     }
 
     pub async fn cancel(&self, id: &str) -> Result<Sighting> {
         let prefix = id.to_owned();
-        self.call(move |node, now| node.find_transfer(&prefix).map(|id| node.cancel(now, id)))
-            .await??;
-        self.flush().await?;
+        self.change(move |node, now| node.find_transfer(&prefix).map(|id| node.cancel(now, id)))
+            .await?;
         self.transfer(id).await
     }
 
     /// Waits until the node has stopped.
     pub async fn closed(&self) {
         self.0.closed().await;
+    }
+
+    async fn check_download(&self, ticket: &str, folder: &Path) -> Result<(Ticket, PathBuf)> {
+        let ticket = Ticket::parse(ticket)?;
+        let failure = format!("cannot receive into {}", folder.display());
+        let folder = std::path::absolute(folder).explain(ErrorKind::BadPath, &failure)?;
+        let wanted = ticket.clone();
+        if self.call(move |node, now| node.check_ticket(now, &wanted)).await??.is_none() {
+            check_folder(&folder, ticket.summary.size).explain(ErrorKind::BadPath, &failure)?;
+        }
+        Ok((ticket, folder))
+    }
+
+    /// Tries `work` until there are enough relays for it, and stores what it did.
+    async fn once_routed<T: Send + 'static>(
+        &self,
+        preparing: &watch::Sender<Option<Preparing>>,
+        work: impl Fn(&mut Node, Now) -> Result<Routed<T>> + Clone + Send + 'static,
+    ) -> Result<T> {
+        loop {
+            match self.call(work.clone()).await?? {
+                Ok(result) => return self.flush().await.map(|()| result),
+                Err(shortage) => {
+                    preparing.send_replace(Some(Preparing::Waiting(shortage.to_string())))
+                }
+            };
+            tokio::time::sleep(POLL).await;
+        }
     }
 
     async fn flush(&self) -> Result<()> {

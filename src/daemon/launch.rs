@@ -29,6 +29,8 @@ pub(crate) enum Tenure {
     /// Run by a command until it is done. It is unlisted, since its descriptor would outlive it by
     /// days and fill other people's layers with a dead relay.
     Temporary,
+    /// The same, but it listens, for a device that answers an invitation.
+    Inviting,
 }
 
 /// The node of a home as it is stored, with no network.
@@ -37,7 +39,7 @@ pub(crate) fn load(home: &Home, settings: &mut Settings, tenure: Tenure) -> Resu
     let records: Records = database.read()?;
     let last_run = records.get(LAST_RUN).and_then(|bytes| LastRunRecord::decode(&bytes[..]).ok());
     let last_run = last_run.unwrap_or_default();
-    if tenure == Tenure::Temporary {
+    if tenure != Tenure::Lasting {
         settings.local |= last_run.local;
         settings.unlisted = true;
     }
@@ -65,6 +67,7 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
     let (input, inbox) = mpsc::channel(QUEUE);
     let (net, commands) = mpsc::channel(QUEUE);
     let (disk, disk_commands) = mpsc::channel(DISK_QUEUE);
+    let (shelf, shelf_commands) = mpsc::channel(DISK_QUEUE);
     let (store, store_tasks) = mpsc::channel(QUEUE);
     let (stop, stopping) = oneshot::channel();
 
@@ -98,11 +101,15 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
     store.try_send(StoreTask { changes: vec![change], flushes: Vec::new() }).map_err(stopped)?;
 
     let (peer, disk_input, runtime) = (node.peer(), input.clone(), system::runtime()?);
-    let driver = Driver { node, clock, inbox, net, disk, store };
+    let (shelf_folder, shelf_input) = (home.shelf(), input.clone());
+    let driver = Driver { node, clock, inbox, net, disk, shelf, store };
     let threads = vec![
         net_thread,
         system::spawn("core", move || runtime.block_on(driver.run(stopping)))?,
         system::spawn("disk", move || workers::run_disk(disk_commands, &disk_input))?,
+        system::spawn("shelf", move || {
+            workers::run_shelf(shelf_commands, &shelf_folder, &shelf_input)
+        })?,
         system::spawn("store", move || workers::run_store(store_tasks, database))?,
     ];
     Ok(Daemon { handle: Handle(input), peer, listeners, stop: Some(stop), threads })
@@ -150,7 +157,7 @@ fn start_network(
                 tokio::spawn(control::serve(
                     socket,
                     Handle(input.clone()),
-                    tenure == Tenure::Temporary,
+                    tenure != Tenure::Lasting,
                 ));
                 workers::run_network(network, commands, input).await;
             }

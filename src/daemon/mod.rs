@@ -5,6 +5,7 @@ mod driver;
 mod handle;
 mod launch;
 mod settings;
+mod squad;
 pub(crate) mod system;
 mod workers;
 
@@ -19,6 +20,7 @@ pub(crate) use handle::{Handle, POLL, Preparing, Sighting, stopped};
 pub(crate) use launch::{Tenure, launch, load};
 pub use settings::Settings;
 pub(crate) use settings::parse_address;
+pub(crate) use squad::SquadRequest;
 
 use crate::error::Result;
 use crate::node::Status;

@@ -3,18 +3,21 @@
 use std::path::Path;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use config::{Environment, File, FileFormat, Map, Value, ValueKind};
 use ipnet::IpNet;
 use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
 use tracing::level_filters::LevelFilter;
 
+use crate::availability::Method;
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::node::Config;
 use crate::onion::{MAX_MEMBERS, Picker};
+use crate::squad::Quota;
 use crate::transport::AddressPolicy;
 
-const NAMES: [&str; 10] = [
+const NAMES: [&str; 13] = [
     "theta",
     "layer_size",
     "guards",
@@ -24,6 +27,9 @@ const NAMES: [&str; 10] = [
     "local",
     "unlisted",
     "treat_as_public",
+    "predictor",
+    "custody_per_ticket",
+    "custody_total",
     "log",
 ];
 const ADDRESS_EXAMPLE: &str = "/ip4/203.0.113.7/tcp/4001";
@@ -40,6 +46,8 @@ pub struct Settings {
     pub(crate) local: bool,
     pub(crate) unlisted: bool,
     treat_as_public: Vec<IpNet>,
+    predictor: Method,
+    custody: Quota,
     pub(crate) log: LevelFilter,
 }
 
@@ -55,6 +63,8 @@ impl Default for Settings {
             local: false,
             unlisted: false,
             treat_as_public: Vec::new(),
+            predictor: Method::Mixture,
+            custody: Quota { per_ticket: 2 << 30, total: 8 << 30 },
             log: LevelFilter::WARN,
         }
     }
@@ -98,6 +108,8 @@ impl Settings {
             },
             guards: self.guards,
             unlisted: self.unlisted,
+            predictor: self.predictor,
+            custody: self.custody,
             policy: AddressPolicy {
                 local: self.local,
                 treat_as_public: self.treat_as_public.clone(),
@@ -131,6 +143,10 @@ impl Settings {
             })
         };
         let switch = || Value::from(text.trim()).into_bool().map_err(|_| wrong("true or false"));
+        let size = || {
+            let size = text.trim().parse::<ByteSize>().map(|size| size.as_u64());
+            size.map_err(|_| wrong("a size such as 500MB or 2 GiB"))
+        };
         let addresses = || {
             let parsed =
                 list(&value).iter().map(|item| parse_address(item)).collect::<Result<_, _>>();
@@ -156,6 +172,15 @@ impl Settings {
                 self.treat_as_public =
                     ranges.map_err(|_| wrong("a list of ranges such as 198.18.0.0/15"))?;
             }
+            "predictor" => {
+                self.predictor = match text.trim() {
+                    "mixture" => Method::Mixture,
+                    "markov" => Method::Markov,
+                    _ => return Err(wrong("mixture or markov")),
+                }
+            }
+            "custody_per_ticket" => self.custody.per_ticket = size()?,
+            "custody_total" => self.custody.total = size()?,
             "log" => {
                 self.log =
                     text.trim().parse().map_err(|_| wrong("off, error, warn, info or debug"))?
@@ -212,10 +237,15 @@ mod tests {
     fn every_setting_can_be_set_from_a_file() {
         let text = "theta = 1\nlayer_size = 3\nguards = false\nround_seconds = 6\nlocal = true\n\
                     unlisted = true\nlog = 'debug'\nlisten = ['/ip6/::1/tcp/1']\n\
+                    predictor = 'markov'\ncustody_per_ticket = '10MB'\ncustody_total = '10 MiB'\n\
                     join = '/dnsaddr/example.org'\ntreat_as_public = ['198.18.0.0/15', 'fd00::/8']";
         assert!(NAMES.iter().all(|name| text.contains(name)));
         let settings = from_file(text).unwrap();
-        let Config { picker, guards, unlisted, policy } = settings.core();
+        let Config { picker, guards, unlisted, policy, predictor, custody } = settings.core();
+        assert_eq!(
+            (predictor, custody.per_ticket, custody.total),
+            (Method::Markov, 10_000_000, 10 << 20)
+        );
         assert_eq!((picker.theta, picker.fixed_size, picker.round.as_secs()), (1.0, Some(3), 6));
         assert_eq!((guards, unlisted, policy.local, picker.spread), (false, true, true, false));
         assert_eq!(

@@ -10,7 +10,8 @@ use super::system;
 use crate::error::Result;
 use crate::net::Network;
 use crate::node::RecordChange;
-use crate::store::{Database, Download, read_chunk};
+use crate::squad::ShelfCommand;
+use crate::store::{Database, Download, Shelf, read_chunk};
 use crate::transfer::{DiskCommand, DiskEvent, DiskTask};
 use crate::transport::NetCommand;
 
@@ -75,6 +76,19 @@ pub(super) fn run_disk(mut commands: mpsc::Receiver<DiskCommand>, inbox: &mpsc::
                     tracing::warn!(cause = %error.kind(), "could not remove a partial file");
                 }
             }
+        }
+    }
+}
+
+/// Each parcel is synced, so custody has a thread of its own and holds up no transfer.
+pub(super) fn run_shelf(
+    mut batches: mpsc::Receiver<Vec<ShelfCommand>>,
+    shelf: &Shelf,
+    inbox: &mpsc::Sender<Input>,
+) {
+    while let Some(batch) = batches.blocking_recv() {
+        for event in batch.into_iter().filter_map(|command| shelf.perform(command)) {
+            inbox.blocking_send(Input::Shelf(event)).ok();
         }
     }
 }

@@ -66,7 +66,7 @@ impl Descriptor {
             expires,
         }
         .encode_to_vec();
-        let signature = keys.identity().sign(&[SIGNATURE_LABEL, &body].concat());
+        let signature = keys.sign(SIGNATURE_LABEL, &body);
         Self(Arc::new(Claims {
             contact: Contact { peer: keys.peer(), addresses },
             onion_key,

@@ -15,7 +15,7 @@ const ONION_KEY_LIFE: u64 = ROTATION + 2 * DAY + 7 * DAY + DAY;
 
 pub(crate) struct Keys {
     identity: ed25519::Keypair,
-    /// Authenticates the `Deliver` instructions of this device's squad.
+    /// Authenticates this device's `Deliver` instructions while it is a squad of one.
     pub squad: Secret,
     /// Keys the private orderings and names of this device.
     pub salt: Secret,
@@ -45,6 +45,15 @@ impl Keys {
 
     pub fn peer(&self) -> PeerId {
         libp2p::identity::PublicKey::from(self.identity.public()).to_peer_id()
+    }
+
+    pub fn sign(&self, label: &[u8], body: &[u8]) -> Vec<u8> {
+        self.identity.sign(&[label, body].concat())
+    }
+
+    /// The key that squad keys are sealed to.
+    pub fn seal_key(&self) -> PrivateKey {
+        PrivateKey(self.salt.derive("spores/1 squad seal key"))
     }
 
     /// The onion key to publish, and until when it is honoured.
@@ -105,6 +114,12 @@ impl OnionKey {
     fn until(&self) -> u64 {
         self.created.saturating_add(ONION_KEY_LIFE)
     }
+}
+
+/// Whether `peer` made this signature with [`Keys::sign`]. An Ed25519 peer id holds its key.
+pub(crate) fn is_signed_by(peer: &PeerId, label: &[u8], body: &[u8], signature: &[u8]) -> bool {
+    libp2p::identity::PublicKey::try_decode_protobuf(peer.as_ref().digest())
+        .is_ok_and(|key| key.verify(&[label, body].concat(), signature))
 }
 
 fn keypair(seed: &Secret) -> ed25519::Keypair {

@@ -4,7 +4,7 @@ mod descriptor;
 mod keys;
 
 pub(crate) use descriptor::{Availability, Descriptor};
-pub(crate) use keys::Keys;
+pub(crate) use keys::{Keys, is_signed_by};
 
 /// Devices with their descriptors, each in a /16 of its own and online half the time.
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! A simulated device: a node, and the disk that outlives it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -9,6 +9,8 @@ use sha2::{Digest, Sha256};
 
 use crate::crypto::Rng;
 use crate::node::{Config, Node, Records};
+use crate::proto::CustodyRecord;
+use crate::squad::{ShelfCommand, ShelfEvent};
 use crate::time::{Now, Tick};
 use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Ranges};
 use crate::transport::NetEvent;
@@ -29,7 +31,11 @@ pub(crate) struct Device {
     pub address: Multiaddr,
     pub records: Records,
     pub files: BTreeMap<PathBuf, Vec<u8>>,
+    pub shelf: BTreeMap<u64, (CustodyRecord, Bytes)>,
     pub disk_is_full: bool,
+    /// Whom it offers the squad's protocols, and its gossip topic.
+    pub siblings: BTreeSet<PeerId>,
+    pub topic: Option<String>,
     /// Counts its starts, so that nothing meant for an earlier process reaches this one.
     pub(super) run: u32,
     pub(super) wakes_at: Tick,
@@ -47,7 +53,10 @@ impl Device {
             address,
             records: Records::new(),
             files: BTreeMap::new(),
+            shelf: BTreeMap::new(),
             disk_is_full: false,
+            siblings: BTreeSet::new(),
+            topic: None,
             run: 0,
             wakes_at: Tick::MAX,
             uplink_free_at: Tick::ZERO,
@@ -59,6 +68,7 @@ impl Device {
     }
 
     pub(super) fn restart(&mut self, rng: Rng, now: Now) {
+        (self.siblings, self.topic) = Default::default();
         self.node = Node::start(self.config.clone(), &self.records, rng, now).unwrap();
         self.node.handle_net(now, NetEvent::Listening(vec![self.address.clone()]));
     }
@@ -72,8 +82,14 @@ impl Device {
                 .iter()
                 .for_each(|change| change.apply(&mut self.records));
             let commands: Vec<_> = std::iter::from_fn(|| self.node.poll_disk()).collect();
-            if commands.is_empty() {
+            let shelving: Vec<_> = std::iter::from_fn(|| self.node.poll_shelf()).collect();
+            if commands.is_empty() && shelving.is_empty() {
                 return;
+            }
+            for command in shelving {
+                if let Some(event) = self.use_shelf(command) {
+                    self.node.handle_shelf(now, event);
+                }
             }
             for command in commands {
                 let id = command.id;
@@ -82,6 +98,27 @@ impl Device {
                 }
             }
         }
+    }
+
+    fn use_shelf(&mut self, command: ShelfCommand) -> Option<ShelfEvent> {
+        Some(match command {
+            ShelfCommand::List => ShelfEvent::Listed(
+                self.shelf.iter().map(|(number, (record, _))| (*number, record.clone())).collect(),
+            ),
+            ShelfCommand::Put { number, record, parcel } => {
+                if !self.disk_is_full {
+                    self.shelf.insert(number, (record, parcel));
+                }
+                ShelfEvent::Put { number, is_stored: !self.disk_is_full }
+            }
+            ShelfCommand::Get(number) => {
+                ShelfEvent::Got { number, parcel: self.shelf.get(&number).map(|(_, p)| p.clone()) }
+            }
+            ShelfCommand::Delete(number) => {
+                self.shelf.remove(&number);
+                return None;
+            }
+        })
     }
 
     fn use_disk(&mut self, DiskCommand { place, task, .. }: DiskCommand) -> Option<DiskEvent> {

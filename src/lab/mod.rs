@@ -3,6 +3,7 @@
 mod device;
 mod network;
 mod tests;
+mod users;
 
 pub(crate) use device::Power;
 pub(crate) use network::{Conditions, Network};

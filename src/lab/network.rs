@@ -36,7 +36,7 @@ impl Default for Conditions {
     }
 }
 
-/// A relay request as it crossed a link.
+/// A message as it crossed a link.
 pub(crate) struct Crossing {
     pub from: usize,
     pub to: usize,
@@ -49,6 +49,8 @@ pub(crate) struct Network {
     pub rng: Rng,
     /// Set it to `Some` to record crossings.
     pub tap: Option<Vec<Crossing>>,
+    /// The same for gossip, the squad's protocol and pairing, in both directions.
+    pub squad_tap: Option<Vec<Crossing>>,
     tick: Tick,
     agenda: BTreeMap<(Tick, u64), Entry>,
     scheduled: u64,
@@ -81,6 +83,7 @@ impl Network {
             conditions,
             rng: Rng::seed_from_u64(seed),
             tap: None,
+            squad_tap: None,
             tick: Tick::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,
@@ -184,6 +187,29 @@ impl Network {
 
     fn execute(&mut self, from: usize, command: NetCommand) {
         match command {
+            NetCommand::Squad { siblings, topic } => {
+                let before = std::mem::replace(&mut self.devices[from].siblings, siblings.clone());
+                self.devices[from].topic = topic;
+                before
+                    .union(&siblings)
+                    .for_each(|peer| self.disconnect(from, self.index_of(*peer)));
+            }
+            NetCommand::Publish(message) => {
+                for to in self.devices[from]
+                    .siblings
+                    .iter()
+                    .map(|p| self.index_of(*p))
+                    .collect::<Vec<_>>()
+                {
+                    if self.are_siblings(from, to)
+                        && self.devices[from].topic == self.devices[to].topic
+                    {
+                        self.record_squad_message(from, to, message.clone().into());
+                        let latency = self.latency();
+                        self.schedule(to, latency, What::Event(NetEvent::Gossip(message.clone())));
+                    }
+                }
+            }
             NetCommand::Dial { id, address, .. } => {
                 let (handshake, gives_up) = (4 * self.latency(), self.tick + DIAL_LIMIT);
                 self.schedule(from, handshake, What::Dial { id, address, gives_up });
@@ -191,7 +217,8 @@ impl Network {
             NetCommand::Request { id, protocol, peer, frame } => {
                 let to = self.index_of(peer);
                 self.open.insert((from, id), to);
-                if !self.links.contains(&link(from, to)) {
+                let is_offered = protocol != Protocol::Squad || self.are_siblings(from, to);
+                if !self.links.contains(&link(from, to)) || !is_offered {
                     return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
                 }
                 let sending =
@@ -299,7 +326,26 @@ impl Network {
             }
         }
         let peer = self.devices[from].peer();
-        self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame))
+        let answer =
+            self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame.clone()));
+        if matches!(protocol, Protocol::Squad | Protocol::Pairing) {
+            self.record_squad_message(from, to, frame);
+            self.record_squad_message(to, from, answer.clone().unwrap_or_default());
+        }
+        answer
+    }
+
+    fn record_squad_message(&mut self, from: usize, to: usize, frame: Bytes) {
+        if let Some(tap) = &mut self.squad_tap {
+            tap.push(Crossing { from, to, frame });
+        }
+    }
+
+    /// Whether the two are connected, and each offers the other the squad's protocols.
+    fn are_siblings(&self, one: usize, other: usize) -> bool {
+        let offers =
+            |a: usize, b: usize| self.devices[a].siblings.contains(&self.devices[b].peer());
+        self.links.contains(&link(one, other)) && offers(one, other) && offers(other, one)
     }
 
     fn disconnect(&mut self, one: usize, other: usize) {

@@ -38,6 +38,8 @@ pub(super) struct Terms {
     pub max_response: usize,
     /// Bytes of requests being read or answered, over all connections.
     pub budget: Arc<Semaphore>,
+    /// Whether a connection stays open while it is idle.
+    pub keeps_alive: bool,
 }
 
 #[derive(Debug)]
@@ -78,6 +80,10 @@ impl ConnectionHandler for Handler {
 
     fn listen_protocol(&self) -> SubstreamProtocol<Self::InboundProtocol> {
         SubstreamProtocol::new(ReadyUpgrade::new(self.terms.name.clone()), ())
+    }
+
+    fn connection_keep_alive(&self) -> bool {
+        self.terms.keeps_alive
     }
 
     fn on_behaviour_event(&mut self, request: (RequestId, Bytes)) {

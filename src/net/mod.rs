@@ -3,8 +3,10 @@
 mod batched;
 mod exchange;
 mod frame;
+mod gossip;
 mod handler;
 mod listen;
+mod members;
 mod security;
 mod swarm;
 mod tls;
@@ -18,7 +20,7 @@ use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol as Part;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Swarm, TransportError, ping};
+use libp2p::{Multiaddr, PeerId, Swarm, TransportError, gossipsub, ping};
 use tokio::sync::oneshot;
 
 use handler::Report;
@@ -41,6 +43,7 @@ pub(crate) struct Network {
     swarm: Swarm<Behaviour>,
     dials: BTreeMap<ConnectionId, DialId>,
     incoming: VecDeque<Incoming>,
+    topic: Option<gossipsub::IdentTopic>,
 }
 
 impl Network {
@@ -49,6 +52,7 @@ impl Network {
             swarm: swarm::build(identity)?,
             dials: BTreeMap::new(),
             incoming: VecDeque::new(),
+            topic: None,
         })
     }
 
@@ -114,6 +118,20 @@ impl Network {
                 match protocol {
                     Protocol::Relay => behaviour.relay.request(id, peer, frame),
                     Protocol::Sampling => behaviour.sampling.request(id, peer, frame),
+                    Protocol::Squad => behaviour.squad.inner.request(id, peer, frame),
+                    Protocol::Pairing => behaviour.pairing.request(id, peer, frame),
+                }
+            }
+            NetCommand::Squad { siblings, topic } => {
+                self.topic = topic.map(gossipsub::IdentTopic::new);
+                let behaviour = self.swarm.behaviour_mut();
+                behaviour.squad.set_members(siblings.clone());
+                behaviour.gossip.follow(self.topic.as_ref(), siblings);
+            }
+            NetCommand::Publish(message) => {
+                // It fails when no sibling listens, and those catch up when they connect.
+                if let Some(topic) = &self.topic {
+                    self.swarm.behaviour_mut().gossip.inner.publish(topic.hash(), message).ok();
                 }
             }
         }
@@ -156,6 +174,18 @@ impl Network {
             }
             SwarmEvent::Behaviour(BehaviourEvent::Sampling((peer, report))) => {
                 self.on_report(Protocol::Sampling, peer, report);
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Squad((peer, report))) => {
+                self.on_report(Protocol::Squad, peer, report);
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Pairing((peer, report))) => {
+                self.on_report(Protocol::Pairing, peer, report);
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
+                message,
+                ..
+            })) => {
+                self.emit(NetEvent::Gossip(message.data));
             }
             SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
                 connection,

@@ -12,14 +12,19 @@ use tokio::sync::Semaphore;
 
 use super::batched::Batched;
 use super::exchange::Exchange;
+use super::gossip::Gossip;
 use super::handler::Terms;
+use super::members::MembersOnly;
 use super::security::TlsOrNoise;
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::onion::MAX_RELAY_FRAME;
 use crate::sampling::MAX_SWAP_FRAME;
+use crate::squad::MAX_SQUAD_FRAME;
 
-pub(super) const RELAY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/por/1.0.0");
-pub(super) const SAMPLING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/rps/1.0.0");
+const RELAY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/por/1.0.0");
+const SAMPLING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/rps/1.0.0");
+const SQUAD_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/squad/1.0.0");
+const PAIRING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/pair/1.0.0");
 
 /// Twice the pause between greetings to guards, which thus stay connected.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
@@ -36,6 +41,9 @@ pub(super) struct Behaviour {
     ping: ping::Behaviour,
     pub relay: Exchange,
     pub sampling: Exchange,
+    pub pairing: Exchange,
+    pub squad: MembersOnly<Exchange>,
+    pub gossip: Gossip,
 }
 
 pub(super) fn build(identity: Keypair) -> Result<Swarm<Behaviour>> {
@@ -91,7 +99,8 @@ impl Behaviour {
             .with_interval(IDENTIFY_INTERVAL);
         let exchange = |name, max_request, max_response, budget| {
             let budget = Arc::new(Semaphore::new(budget));
-            Exchange::new(Terms { name, max_request, max_response, budget })
+            let keeps_alive = name == SQUAD_PROTOCOL;
+            Exchange::new(Terms { name, max_request, max_response, budget, keeps_alive })
         };
         Self {
             limits: connection_limits::Behaviour::new(limits),
@@ -99,6 +108,14 @@ impl Behaviour {
             ping: ping::Behaviour::new(ping::Config::new().with_interval(PING_INTERVAL)),
             relay: exchange(RELAY_PROTOCOL, MAX_RELAY_FRAME, 64, 24 << 20),
             sampling: exchange(SAMPLING_PROTOCOL, MAX_SWAP_FRAME, MAX_SWAP_FRAME, 2 << 20),
+            pairing: exchange(PAIRING_PROTOCOL, MAX_SQUAD_FRAME, MAX_SQUAD_FRAME, 2 << 20),
+            squad: MembersOnly::new(exchange(
+                SQUAD_PROTOCOL,
+                MAX_SQUAD_FRAME,
+                MAX_SQUAD_FRAME,
+                16 << 20,
+            )),
+            gossip: Gossip::silent(),
         }
     }
 }

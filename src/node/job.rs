@@ -43,6 +43,10 @@ impl Job {
         self.transfer.on_new_route();
     }
 
+    pub fn seal(&self, letter: &Letter, rng: &mut Rng) -> Option<proto::Parcel> {
+        Some(self.transfer.channel()?.seal(letter, &self.paths.as_ref().ok()?.own_tail, rng))
+    }
+
     pub fn wrap(&mut self, letter: &Letter, rng: &mut Rng) -> Option<(MemberList, Cell)> {
         let (channel, paths) = (self.transfer.channel()?, self.paths.as_mut().ok()?);
         let join = || channel.their_route().clone().behind(&paths.plan.outward, rng);

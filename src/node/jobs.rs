@@ -9,11 +9,11 @@ use rand::seq::SliceRandom;
 use super::{Job, Node, Shortage};
 use crate::crypto::{PrivateKey, Secret};
 use crate::error::{Error, ErrorKind, Result};
-use crate::onion::{Delivery, Origin, TransferId};
+use crate::onion::{Origin, TransferId};
 use crate::proto::Outcome;
 use crate::time::{DAY, Now, Tick, earliest};
-use crate::transfer::{DiskEvent, NumberedTail, Parcel, Source, TICKET_LIFE};
-use crate::transfer::{Ticket, TicketError, TicketKeys, Transfer};
+use crate::transfer::{DiskEvent, Source, TICKET_LIFE, write_reply};
+use crate::transfer::{Ticket, TicketKeys, Transfer};
 
 pub(crate) const MAX_TRANSFERS: usize = 100;
 /// An expiry is rounded down to this, so that a ticket does not show its maker's exact clock.
@@ -23,23 +23,20 @@ const BLOCKED_POLL: Duration = Duration::from_millis(100);
 /// An expired transfer is listed for this long, so that its user can learn what became of it.
 const EXPIRED_LISTING: u64 = DAY;
 
-pub(crate) enum Offered {
-    Ticket(TransferId, Box<Ticket>),
-    /// Ask again later.
-    NotYet(Shortage),
-}
+/// What needs a route; with a shortage, ask again later.
+pub(crate) type Routed<T> = Result<T, Shortage>;
 
 impl Node {
-    pub fn offer(&mut self, now: Now, source: Source) -> Result<Offered> {
+    pub fn offer(&mut self, now: Now, source: Source) -> Result<Routed<Ticket>> {
         self.check_can_start()?;
         let plan = match self.plan(now) {
             Ok(plan) => plan,
-            Err(shortage) => return Ok(Offered::NotYet(shortage)),
+            Err(shortage) => return Ok(Err(shortage)),
         };
         let id = TransferId(self.rng.random());
         let life = (now.unix() + TICKET_LIFE).min(plan.life()).min(self.own.onion_key_until);
         let expires = life - life % EXPIRY_STEP;
-        let tail = self.tail(&plan, id, expires);
+        let tail = self.tail(now, &plan, id, expires);
 
         let (private, secret) = (PrivateKey::random(&mut self.rng), Secret::random(&mut self.rng));
         let summary = source.manifest.summary.clone();
@@ -47,7 +44,7 @@ impl Node {
         let keys = TicketKeys { private, secret, ticket_hash: ticket.hash() };
         let transfer = Transfer::offer(&ticket, keys, source, now, &mut self.rng);
         self.jobs.insert(id, Job::new(transfer, 0));
-        Ok(Offered::Ticket(id, Box::new(ticket)))
+        Ok(Ok(ticket))
     }
 
     /// Answers a ticket. Given the same one again, it returns the transfer that is under way.
@@ -58,6 +55,30 @@ impl Node {
             self.jobs.insert(id, Job::new(transfer, 0));
         }
         Ok(id)
+    }
+
+    /// Answers a ticket with a reply to carry by hand, and sends nothing until the sender speaks.
+    /// Each call picks new layers, so it also revives a transfer whose routes have died.
+    pub fn accept_by_hand(
+        &mut self,
+        now: Now,
+        ticket: &Ticket,
+        folder: PathBuf,
+    ) -> Result<Routed<(TransferId, String)>> {
+        self.check_ticket(now, ticket)?;
+        let plan = match self.plan(now) {
+            Ok(plan) => plan,
+            Err(shortage) => return Ok(Err(shortage)),
+        };
+        let id = self.accept(now, ticket, folder)?;
+        let tail = self.tail(now, &plan, id, ticket.expires);
+        let reply = self.jobs.get_mut(&id).and_then(|job| {
+            job.reroute(plan, &tail);
+            let letter = job.transfer.reply_by_hand()?;
+            job.seal(&letter, &mut self.rng).map(write_reply)
+        });
+        let ended = || Error::new(ErrorKind::TicketUsed, "the transfer has already ended");
+        Ok(Ok((id, reply.ok_or_else(ended)?)))
     }
 
     /// Fails if the ticket cannot be answered; gives the transfer if it already has been.
@@ -106,9 +127,6 @@ impl Node {
     }
 
     pub(super) fn advance_jobs(&mut self, now: Now) {
-        while let Some(delivery) = self.deliveries.pop_front() {
-            self.deliver(now, delivery);
-        }
         let mut jobs = std::mem::take(&mut self.jobs);
         let mut talking = Vec::new();
         for job in jobs.values_mut() {
@@ -152,7 +170,7 @@ impl Node {
             match self.plan(now) {
                 Ok(plan) => {
                     tracing::debug!("picked fresh layers for a transfer");
-                    let tail = self.tail(&plan, job.transfer.id, job.transfer.expires);
+                    let tail = self.tail(now, &plan, job.transfer.id, job.transfer.expires);
                     job.reroute(plan, &tail);
                     changes.record = true;
                 }
@@ -173,29 +191,5 @@ impl Node {
             self.forwarder.push(now, Origin::Own, first, cell, &mut self.rng);
         }
         true
-    }
-
-    /// Whatever does not fit is dropped in silence: any answer would tell its author where it went.
-    fn deliver(&mut self, now: Now, delivery: Delivery) -> Option<()> {
-        let id = delivery.id;
-        let job = self.jobs.get_mut(&id)?;
-        let parcel = Parcel::parse(delivery.open()?).filter(|parcel| parcel.header.id == id.0)?;
-        let (channel, last_word) = job.transfer.on_parcel(now, &parcel)?;
-
-        self.forwarder.has_room(Origin::Own).then_some(())?;
-        let route =
-            channel.their_route().clone().behind(&self.plan(now).ok()?.outward, &mut self.rng);
-        let parcel = channel.seal(&last_word, &NumberedTail::default(), &mut self.rng);
-        let cell = route.cell(&parcel, &mut self.rng)?;
-        self.forwarder.push(now, Origin::Own, route.first().clone(), cell, &mut self.rng);
-        Some(())
-    }
-}
-
-impl From<TicketError> for Error {
-    fn from(error: TicketError) -> Self {
-        let kind =
-            if error == TicketError::Expired { ErrorKind::Expired } else { ErrorKind::BadTicket };
-        Self::new(kind, error.to_string())
     }
 }

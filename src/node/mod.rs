@@ -3,11 +3,13 @@
 //! It does no I/O and reads no clock. A driver feeds it events by `handle_*`, calls
 //! [`Node::advance`], carries out what `poll_*` yield, and comes back by [`Node::deadline`].
 
+mod delivery;
 mod job;
 mod jobs;
 mod planner;
 mod records;
 mod relaying;
+mod squad;
 mod status;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -17,19 +19,21 @@ use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 
 use job::Job;
-pub(crate) use jobs::Offered;
+pub(crate) use jobs::Routed;
 pub(crate) use planner::Shortage;
 pub(crate) use records::{RecordChange, Records};
+pub(crate) use status::RouteView;
 pub use status::Status;
 
-use crate::availability::Uptime;
+use crate::availability::{self, Method, Spells};
 use crate::crypto::Rng;
 use crate::identity::{Descriptor, Keys};
 use crate::onion::{Delivery, Forwarder, Guards, Picker, Relay, TransferId};
 use crate::sampling::{self, Sampling, SeedReport};
+use crate::squad::{Custody, Quota, Squad};
 use crate::time::{Now, Tick, earliest};
 use crate::transfer::DiskCommand;
-use crate::transport::{AddressPolicy, Connections, NetCommand, NetEvent, Protocol};
+use crate::transport::{AddressPolicy, Connections, LOCAL, NetCommand, NetEvent, Protocol};
 
 /// No deadline is nearer than this, so that work which is blocked cannot make a driver spin.
 const MIN_SLEEP: Duration = Duration::from_millis(2);
@@ -41,14 +45,23 @@ pub(crate) struct Config {
     /// Publish no descriptor and relay nothing.
     pub unlisted: bool,
     pub policy: AddressPolicy,
+    pub predictor: Method,
+    pub custody: Quota,
 }
 
 pub(crate) struct Node {
     config: Config,
     rng: Rng,
     keys: Keys,
-    uptime: Uptime,
+    spells: Spells,
+    /// The share of the last day that this device was online.
+    recent_share: f64,
     own: Descriptor,
+    /// Where this device listens, private addresses too. Only its siblings are told.
+    listeners: Vec<Multiaddr>,
+    squad: Squad,
+    custody: Custody,
+    transfers_note: squad::TransfersNote,
     connections: Connections,
     sampling: Sampling,
     guards: Guards,
@@ -83,10 +96,19 @@ impl Node {
     pub fn handle_net(&mut self, now: Now, event: NetEvent) {
         match event {
             NetEvent::Listening(listeners) => {
+                self.listeners = LOCAL.publishable(&listeners);
                 self.reissue(now, self.config.policy.publishable(&listeners));
+                self.squad.seek_all(now);
             }
-            NetEvent::Connected(peer) => self.connections.on_connected(peer),
-            NetEvent::Disconnected(peer) => self.connections.on_disconnected(&peer),
+            NetEvent::Connected(peer) => {
+                self.connections.on_connected(peer);
+                self.squad.on_link(now, &peer);
+            }
+            NetEvent::Disconnected(peer) => {
+                self.connections.on_disconnected(&peer);
+                self.squad.on_link(now, &peer);
+            }
+            NetEvent::Gossip(message) => self.squad.on_gossip(now, &message),
             NetEvent::Dialled { id, result } => {
                 self.connections.on_dialled(now, id, result.is_ok());
                 self.with_sampling(now, |sampling, context| {
@@ -97,6 +119,10 @@ impl Node {
             NetEvent::Response { id, frame } => {
                 self.connections.on_response(now, id, frame.is_some());
                 self.forwarder.on_response(now, id, frame.clone());
+                self.custody.on_response(now, id, frame.clone());
+                self.with_squad(now, |squad, context| {
+                    squad.on_response(context, id, frame.clone())
+                });
                 let known = self.sampling.directory.len();
                 let seen = self.sampling.on_response(now, id, frame);
                 self.on_descriptors(now, known, &seen);
@@ -114,6 +140,8 @@ impl Node {
     ) -> Option<Bytes> {
         match protocol {
             Protocol::Relay => self.handle_relay_request(now, peer, frame),
+            Protocol::Squad => self.handle_squad_request(now, peer, frame),
+            Protocol::Pairing => self.handle_pair_request(now, peer, frame),
             Protocol::Sampling => {
                 let known = self.sampling.directory.len();
                 let (answer, seen) = self.with_sampling(now, |sampling, context| {
@@ -131,15 +159,19 @@ impl Node {
             self.start_round(now);
         }
         self.with_sampling(now, Sampling::advance);
+        self.handle_squad_events(now);
         self.advance_guards(now);
         loop {
+            self.open_deliveries(now);
             self.advance_jobs(now);
+            self.advance_custody(now);
             self.forwarder.advance(now, &mut self.connections);
             // A cell that this device passed to itself needs another turn.
             if !self.handle_forwarder_reports(now) {
                 break;
             }
         }
+        self.advance_squad(now);
         self.save_news(now);
     }
 
@@ -149,6 +181,7 @@ impl Node {
             self.guards.deadline(now).filter(|_| self.config.guards),
             self.forwarder.deadline(now),
             self.jobs_deadline(now),
+            self.squad_deadline(now),
             self.save_deadline(),
         ];
         earliest(parts)
@@ -166,7 +199,12 @@ impl Node {
 
     fn start_round(&mut self, now: Now) {
         self.next_round = now.tick + self.config.picker.round;
-        self.uptime.observe(now);
+        if self.spells.note_use(now, self.config.picker.round) {
+            self.write_history(now);
+            self.squad.seek_all(now);
+        }
+        self.recent_share = self.squad.review_presence(now, &self.spells, self.config.picker.round);
+        self.custody.tidy(now, |peer| self.squad.is_sibling(peer));
         if self.keys.rotate(now, &mut self.rng) {
             self.relay.forget_entries();
             self.save_keys();
@@ -179,7 +217,16 @@ impl Node {
         // Later than the last, unless that was issued under a clock that was far ahead.
         let after_last = Some(self.own.issued_ms + 1).filter(|_| self.own.is_current(now));
         let issued_ms = now.unix_ms().max(after_last.unwrap_or(0));
-        self.own = Descriptor::issue(&self.keys, addresses, self.uptime.predict(), issued_ms);
+        let Config { predictor, picker, .. } = &self.config;
+        let forecast = availability::predict(
+            &self.spells,
+            &self.squad.spells(),
+            *predictor,
+            picker.round,
+            now,
+        );
+        self.own = Descriptor::issue(&self.keys, addresses, forecast, issued_ms);
+        self.write_presence(now);
     }
 
     fn is_listed(&self) -> bool {
@@ -197,7 +244,10 @@ impl Node {
     }
 
     fn on_descriptors(&mut self, now: Now, known_before: usize, seen: &[Descriptor]) {
-        seen.iter().for_each(|descriptor| self.guards.on_descriptor(descriptor));
+        for descriptor in seen {
+            self.guards.on_descriptor(descriptor);
+            self.squad.on_descriptor(now, descriptor);
+        }
         if self.sampling.directory.len() > known_before {
             self.guards.on_new_peer(now);
         }

@@ -3,6 +3,7 @@
 use rand::seq::SliceRandom;
 
 use super::Node;
+use crate::identity::Descriptor;
 use crate::onion::{Horizon, Layer, MAX_MEMBERS, Route, TransferId};
 use crate::time::Now;
 use crate::transport::Reach;
@@ -62,22 +63,25 @@ impl Node {
     }
 
     /// A new anonymous address for this device, through the plan's inward layers.
-    pub(super) fn tail(&mut self, plan: &Plan, id: TransferId, expires: u64) -> Route {
-        // A squad is one device, so it is the whole of its own layer.
-        let squad_layer = [self.own.clone()];
-        let end = Route::ending_at(
-            &squad_layer,
-            &self.keys.squad,
-            self.peer(),
-            id,
-            expires,
-            &mut self.rng,
-        );
+    pub(super) fn tail(&mut self, now: Now, plan: &Plan, id: TransferId, expires: u64) -> Route {
+        let mut siblings: Layer = self.squad.descriptors(now).cloned().collect();
+        siblings.shuffle(&mut self.rng);
+        let mut layer = vec![self.own.clone()];
+        if self.squad.key().is_some() {
+            self.config.picker.add_siblings(now, &mut layer, siblings);
+        }
+        let key = self.squad.key().unwrap_or(&self.keys.squad);
+        let end = Route::ending_at(&layer, key, self.peer(), id, expires, &mut self.rng);
         end.behind(&plan.inward, &mut self.rng)
     }
 
+    /// The devices that could be picked for a layer.
+    pub(super) fn relays(&self, now: Now) -> impl Iterator<Item = &Descriptor> {
+        self.sampling.relays(now).filter(|relay| !self.squad.is_sibling(&relay.peer()))
+    }
+
     pub fn check_swarm(&self, now: Now) -> Result<(), Shortage> {
-        let known = self.sampling.relays(now).count();
+        let known = self.relays(now).count();
         let turned_away = self.sampling.turned_away;
         Err(match known {
             _ if !self.sampling.has_swarm() => Shortage::NoSwarm,
@@ -112,14 +116,14 @@ impl Node {
 
     /// In a small swarm the guards leave enough live relays for the other layers.
     fn guard_share(&self, now: Now) -> usize {
-        let relays = self.sampling.relays(now);
+        let relays = self.relays(now);
         let live = relays.filter(|relay| !self.is_failing(now, relay)).count();
         (live / OWN_LAYERS).max(1)
     }
 
     /// Every relay known, in random order.
     fn pool(&mut self, now: Now) -> Layer {
-        let mut pool: Layer = self.sampling.relays(now).cloned().collect();
+        let mut pool: Layer = self.relays(now).cloned().collect();
         pool.shuffle(&mut self.rng);
         // A small swarm cannot fill its layers, so each must get its share of the relays that are
         // up. In a large one that would only favour attackers who are always on.
@@ -129,7 +133,7 @@ impl Node {
         pool
     }
 
-    fn is_failing(&self, now: Now, relay: &crate::identity::Descriptor) -> bool {
+    fn is_failing(&self, now: Now, relay: &Descriptor) -> bool {
         matches!(self.connections.reach(now, &relay.contact), Reach::Slow | Reach::Down)
     }
 

@@ -7,18 +7,20 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::{Config, Job, Node};
-use crate::availability::Uptime;
+use crate::availability::{self, Spells};
 use crate::crypto::Rng;
 use crate::identity::{Descriptor, Keys};
 use crate::onion::{Forwarder, Guards, Relay, TransferId};
 use crate::proto;
 use crate::sampling::{Directory, Sampling, Seeds};
+use crate::squad::{self, Custody, Squad};
 use crate::time::{Now, Tick};
 use crate::transfer::{Changes, Transfer};
 use crate::transport::Connections;
 
 const KEYS: &str = "keys";
-const UPTIME: &str = "uptime";
+const HISTORY: &str = "history";
+const SQUAD: &str = "squad";
 const SEEDS: &str = "seeds";
 const PEERS: &str = "peers";
 const GUARDS: &str = "guards";
@@ -27,7 +29,7 @@ const MANIFEST: &str = "manifest/";
 
 /// New peers are written down no more often than this.
 const NEWS_PAUSE: Duration = Duration::from_secs(3);
-/// What changes all the time (uptime, descriptors' dates) is written down this often.
+/// What changes all the time (presence, descriptors' dates) is written down this often.
 const ROUTINE_PAUSE: Duration = Duration::from_secs(5 * 60);
 
 pub(crate) type Records = BTreeMap<String, Bytes>;
@@ -76,12 +78,24 @@ impl Node {
         };
         let has_rotated = keys.rotate(now, &mut rng);
         let round = config.picker.round;
-        let uptime = Uptime::resume(read(records, UPTIME)?, round, now);
+        let mut spells = Spells::from_proto(&read(records, HISTORY)?.unwrap_or_default());
+        spells.note_use(now, round);
+        let mut connections = Connections::new(config.policy.clone());
+        let mut context =
+            squad::Context { now, rng: &mut rng, keys: &keys, connections: &mut connections };
+        let mut squad = Squad::new(read(records, SQUAD)?.unwrap_or_default(), &mut context);
+        let forecast =
+            availability::predict(&spells, &squad.spells(), config.predictor, round, now);
         let directory = Directory::new(&keys.salt, read(records, PEERS)?.unwrap_or_default(), now);
         let seeds = Seeds::new(read(records, SEEDS)?.unwrap_or_default(), now);
         let mut node = Self {
-            own: Descriptor::issue(&keys, Vec::new(), uptime.predict(), now.unix_ms()),
-            connections: Connections::new(config.policy.clone()),
+            own: Descriptor::issue(&keys, Vec::new(), forecast, now.unix_ms()),
+            listeners: Vec::new(),
+            recent_share: squad.review_presence(now, &spells, round),
+            squad,
+            custody: Custody::new(config.custody),
+            transfers_note: Default::default(),
+            connections,
             sampling: Sampling::new(
                 keys.peer(),
                 config.policy.clone(),
@@ -101,7 +115,7 @@ impl Node {
             config,
             rng,
             keys,
-            uptime,
+            spells,
         };
         if is_new || has_rotated {
             node.save(KEYS, &node.keys.to_record(), has_rotated);
@@ -116,9 +130,10 @@ impl Node {
 
     /// Stores what is otherwise written down only now and then. Call it before stopping.
     pub fn save_all(&mut self) {
-        let (uptime, peers) = (*self.uptime.record(), self.sampling.directory.take_record());
-        self.save(UPTIME, &uptime, false);
+        let peers = self.sampling.directory.take_record();
+        self.save(HISTORY, &self.spells.to_proto(), false);
         self.save(PEERS, &peers, false);
+        self.save_squad();
         self.save_guards();
     }
 
@@ -140,6 +155,9 @@ impl Node {
     pub(super) fn save_news(&mut self, now: Now) {
         if self.guards.has_changed() {
             self.save_guards();
+        }
+        if self.squad.has_changed() {
+            self.save_squad();
         }
         if self.save_deadline().is_some_and(|due| due <= now.tick) {
             self.saving.next_news = now.tick + NEWS_PAUSE;
@@ -173,6 +191,11 @@ impl Node {
             value: None,
             scrub: true,
         });
+    }
+
+    fn save_squad(&mut self) {
+        let record = self.squad.take_record();
+        self.save(SQUAD, &record, false);
     }
 
     fn save_guards(&mut self) {

@@ -42,7 +42,7 @@ impl Node {
         if !self.forwarder.has_room(origin) {
             return Verdict::Busy;
         }
-        match self.relay.peel(now, &self.keys, entry, cell) {
+        match self.relay.peel(&self.keys, entry, cell) {
             Peeled::Refused => return Verdict::Refused,
             Peeled::Forward(next, cell) if !self.config.unlisted => {
                 self.forwarder.push(now, origin, next, cell, &mut self.rng);

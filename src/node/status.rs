@@ -50,11 +50,20 @@ impl Node {
         Status {
             peer_id: self.peer().to_string(),
             published_addresses: published.map(ToString::to_string).collect(),
-            relays_known: self.sampling.relays(now).count(),
+            relays_known: self.relays(now).count(),
             relayed_bytes: self.forwarder.relayed_bytes(),
-            squad: vec![self.peer().to_string()],
+            squad: [&self.peer()]
+                .into_iter()
+                .chain(self.squad.siblings())
+                .map(|p| p.to_string())
+                .collect(),
             guards: if self.config.guards { self.guards.len() } else { 0 },
-            warning: self.warning(now),
+            warning: self
+                .squad
+                .warning()
+                .filter(|_| self.squad.is_frozen())
+                .map(String::from)
+                .or(self.warning(now)),
             transfers: self.jobs.values().map(Job::status).collect(),
         }
     }
@@ -90,7 +99,7 @@ impl Node {
     }
 
     pub fn warning(&self, now: Now) -> Option<String> {
-        let known = self.sampling.relays(now).count();
+        let known = self.relays(now).count();
         match self.check_swarm(now) {
             Err(Shortage::Looking) => None,
             Err(shortage) => Some(shortage.to_string()),

@@ -1,11 +1,11 @@
 //! A layer's secret, and the envelope that gives it to each member.
 
-use crate::crypto::{HPKE_OVERHEAD, KEY_LEN, PrivateKey, PublicKey, Rng, Secret, hpke_text};
+use crate::crypto::{PrivateKey, PublicKey, Rng, SealedSecret, Secret};
 
 const LABEL: &str = "spores/1 envelope";
 
 /// One member's part of an envelope.
-pub(crate) type Entry = [u8; KEY_LEN + HPKE_OVERHEAD];
+pub(crate) type Entry = SealedSecret;
 
 /// Drawn by a layer's author, and used for one instruction only.
 #[derive(Clone)]
@@ -32,14 +32,10 @@ impl LayerSecret {
     }
 
     pub fn seal_to(&self, member: &PublicKey, rng: &mut Rng) -> Entry {
-        let mut entry: Entry = [0; _];
-        hpke_text(&mut entry).copy_from_slice(self.0.expose());
-        member.seal(LABEL, &mut entry, rng);
-        entry
+        member.seal_secret(LABEL, &self.0, rng)
     }
 
     pub fn open(entry: &Entry, key: &PrivateKey) -> Option<Self> {
-        let mut buffer = zeroize::Zeroizing::new(*entry);
-        Secret::parse(key.open(LABEL, &mut buffer[..])?).map(Self)
+        key.open_secret(LABEL, entry).map(Self)
     }
 }

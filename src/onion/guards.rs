@@ -1,14 +1,16 @@
-//! The one layer that a device keeps next to itself.
+//! The one layer that a squad keeps next to itself.
 //!
 //! Every new relay next to a person is another draw for an attacker, who can provoke new routes
 //! by opening transfers or going silent. So no stall ever changes the guards: a member goes only
 //! after days out of reach or months of service, or, a few times, when it never worked at all.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use libp2p::PeerId;
 use rand::RngExt;
 
+use super::MAX_MEMBERS;
 use super::pick::{Horizon, Layer, Picker};
 use crate::crypto::Rng;
 use crate::identity::Descriptor;
@@ -37,6 +39,8 @@ const LONGEST_SCOUTING_PAUSE: Duration = Duration::from_secs(60 * 60);
 pub(crate) struct Guards {
     guards: Vec<Guard>,
     early_drops: Vec<u64>,
+    /// Counts the changes of members.
+    generation: u64,
     /// Guards are first picked when first needed.
     is_wanted: bool,
     scouting: Option<(Layer, Tick)>,
@@ -69,6 +73,7 @@ impl Guards {
             is_wanted: !guards.is_empty(),
             guards,
             early_drops: record.early_drops,
+            generation: record.generation,
             scouting: None,
             next_scouting: Backoff::new(now.tick, UPKEEP_INTERVAL, LONGEST_SCOUTING_PAUSE),
             last_upkeep: now.tick,
@@ -79,12 +84,52 @@ impl Guards {
     /// The guards whose onion keys are still honoured. Asking is what first has them picked.
     pub fn layer(&mut self, now: Now) -> Layer {
         self.is_wanted = true;
-        let usable = self.guards.iter().filter(|g| g.descriptor.onion_key_until > now.unix());
-        let layer: Layer = usable.map(|guard| guard.descriptor.clone()).collect();
+        let layer = self.usable(now);
         if layer.is_empty() {
             self.next_scouting.hasten(now, UPKEEP_INTERVAL);
         }
         layer
+    }
+
+    pub fn usable(&self, now: Now) -> Layer {
+        let usable = self.guards.iter().filter(|g| g.descriptor.onion_key_until > now.unix());
+        usable.map(|guard| guard.descriptor.clone()).collect()
+    }
+
+    /// Takes in a sibling's guards. Of two layers one wins whole, since their union would be a
+    /// larger target than either.
+    pub fn merge(&mut self, now: Now, record: proto::GuardsRecord) {
+        let theirs = Self::new(record, now);
+        if !theirs.guards.is_empty() && theirs.rank() > self.rank() {
+            self.guards.retain(|guard| theirs.contains(&guard.descriptor.peer()));
+            for guard in theirs.guards.iter().take(MAX_MEMBERS) {
+                if !self.contains(&guard.descriptor.peer()) {
+                    self.guards.push(Guard::new(guard.descriptor.clone(), guard.retires));
+                }
+            }
+            (self.generation, self.is_wanted, self.has_changed) = (theirs.generation, true, true);
+            self.early_drops = theirs.early_drops.iter().take(MAX_EARLY_DROPS).copied().collect();
+        }
+        for guard in &theirs.guards {
+            self.on_descriptor(&guard.descriptor);
+            if let Some(ours) = self.find(&guard.descriptor.peer()) {
+                ours.has_carried |= guard.has_carried;
+            }
+        }
+    }
+
+    /// Call on joining a squad: any layer that it has then wins.
+    pub fn yield_to_squad(&mut self) {
+        self.generation = 0;
+    }
+
+    /// A device cannot guard its own squad.
+    pub fn dismiss(&mut self, is_sibling: impl Fn(&PeerId) -> bool) {
+        let before = self.guards.len();
+        self.guards.retain(|guard| !is_sibling(&guard.descriptor.peer()));
+        if self.guards.len() < before {
+            self.on_new_members();
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -165,7 +210,7 @@ impl Guards {
         picker.fill(now, Horizon::Day, &mut layer, reached);
         for descriptor in layer.into_iter().take(share).skip(self.guards.len()) {
             self.guards.push(Guard::new(descriptor, now.unix() + rng.random_range(SERVICE)));
-            self.has_changed = true;
+            self.on_new_members();
         }
     }
 
@@ -207,6 +252,10 @@ impl Guards {
 
     pub fn take_record(&mut self) -> proto::GuardsRecord {
         self.has_changed = false;
+        self.to_record()
+    }
+
+    pub fn to_record(&self) -> proto::GuardsRecord {
         let guard = |guard: &Guard| proto::GuardRecord {
             descriptor: Some(guard.descriptor.signed.clone()),
             retires: guard.retires,
@@ -214,7 +263,8 @@ impl Guards {
             unreached: guard.unreached.as_secs(),
         };
         let guards = self.guards.iter().map(guard).collect();
-        proto::GuardsRecord { guards, early_drops: self.early_drops.clone() }
+        let (early_drops, generation) = (self.early_drops.clone(), self.generation);
+        proto::GuardsRecord { guards, early_drops, generation }
     }
 
     fn review(&mut self, now: Now, elapsed: Duration, connections: &Connections) {
@@ -231,9 +281,17 @@ impl Guards {
             now.unix() < guard.retires && guard.unreached.as_secs() < MAX_UNREACHED
         });
         if self.guards.len() < before {
-            self.has_changed = true;
+            self.on_new_members();
             self.next_scouting.hasten(now, UPKEEP_INTERVAL);
         }
+    }
+
+    fn on_new_members(&mut self) {
+        (self.generation, self.has_changed) = (self.generation.saturating_add(1), true);
+    }
+
+    fn rank(&self) -> (u64, BTreeSet<PeerId>) {
+        (self.generation, self.guards.iter().map(|guard| guard.descriptor.peer()).collect())
     }
 
     fn descriptors(&self) -> Layer {

@@ -25,6 +25,9 @@ const _: () = assert!(FORWARD_LEN + SEAL_OVERHEAD <= super::cell::MAX_INSTRUCTIO
 pub(crate) struct TransferId(pub [u8; 16]);
 
 impl TransferId {
+    /// Names no transfer: a cell with it is from a sibling.
+    pub const SQUAD: Self = Self([0; 16]);
+
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         bytes.try_into().ok().map(Self)
     }

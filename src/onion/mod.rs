@@ -22,5 +22,5 @@ pub(crate) use forward::{Forwarder, Origin, Report};
 pub(crate) use guards::Guards;
 pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
 pub(crate) use pick::{Horizon, Layer, Picker};
-pub(crate) use relay::{Delivery, Peeled, Relay};
+pub(crate) use relay::{Delivered, Delivery, Peeled, Relay};
 pub(crate) use route::Route;

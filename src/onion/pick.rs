@@ -45,6 +45,19 @@ impl Picker {
         }
     }
 
+    /// Adds siblings, which come in random order, until they alone are enough: the end device in
+    /// `layer` is the one whose absence they cover.
+    pub fn add_siblings(&self, now: Now, layer: &mut Layer, siblings: Layer) {
+        let own = layer.len();
+        for sibling in siblings {
+            if !self.is_enough(now, Horizon::Day, &layer[own..])
+                && MemberList::has_room_for(layer.iter().chain([&sibling]))
+            {
+                layer.push(sibling);
+            }
+        }
+    }
+
     pub fn is_enough(&self, now: Now, horizon: Horizon, layer: &[Descriptor]) -> bool {
         if let Some(size) = self.fixed_size {
             return layer.len() >= size;

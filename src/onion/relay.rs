@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use libp2p::PeerId;
 
 use super::cell::Cell;
 use super::envelope::{Entry, LayerSecret};
 use super::instruction::{Deliver, Instruction, MemberList, TransferId};
 use super::replay::ReplayFilter;
 use super::route::PAYLOAD_LABEL;
-use crate::crypto::{PrivateKey, unpad};
+use crate::crypto::{Secret, unpad};
 use crate::identity::Keys;
 use crate::time::Now;
 
@@ -25,22 +26,30 @@ pub(crate) struct Relay {
 pub(crate) enum Peeled {
     /// The entry is not for this device, or the cell was changed on its way.
     Refused,
-    /// A replay or a forged `Deliver`. The previous hop is answered as if all were well.
+    /// A replay or a bad instruction. The previous hop is answered as if all were well.
     Dropped,
     Forward(MemberList, Cell),
     Deliver(Delivery),
 }
 
-/// A cell for this device, still sealed: it is opened after the previous hop has its answer, so
-/// that the answer takes no longer than a relay's.
+/// A cell that claims to be for this device's squad. It is checked and opened after the previous
+/// hop has its answer, so that the answer takes no longer than a relay's.
 pub(crate) struct Delivery {
-    pub id: TransferId,
-    key: PrivateKey,
+    deliver: Deliver,
+    layer: LayerSecret,
     cell: Cell,
 }
 
+/// What a genuine [`Delivery`] held.
+pub(crate) struct Delivered {
+    pub device: PeerId,
+    pub id: TransferId,
+    pub expires: u64,
+    pub payload: Bytes,
+}
+
 impl Relay {
-    pub fn peel(&mut self, now: Now, keys: &Keys, entry: &Entry, mut cell: Cell) -> Peeled {
+    pub fn peel(&mut self, keys: &Keys, entry: &Entry, mut cell: Cell) -> Peeled {
         let Some(secret) = self.open(keys, entry) else { return Peeled::Refused };
         let Some(slot) = cell.peel(&secret.cell_key()) else { return Peeled::Refused };
         if !self.replays.is_new(&slot.mark) {
@@ -48,10 +57,10 @@ impl Relay {
         }
         match Instruction::open(&slot.sealed_instruction, &secret) {
             Some(Instruction::Forward(next)) => Peeled::Forward(next, cell),
-            Some(Instruction::Deliver(deliver)) if is_ours(now, keys, &deliver, &secret) => {
-                Peeled::Deliver(Delivery { id: deliver.id, key: deliver.key, cell })
+            Some(Instruction::Deliver(deliver)) => {
+                Peeled::Deliver(Delivery { deliver, layer: secret, cell })
             }
-            _ => Peeled::Dropped,
+            None => Peeled::Dropped,
         }
     }
 
@@ -73,16 +82,17 @@ impl Relay {
     }
 }
 
-fn is_ours(now: Now, keys: &Keys, deliver: &Deliver, secret: &LayerSecret) -> bool {
-    deliver.mac == deliver.expected_mac(&keys.squad, secret)
-        && deliver.device == keys.peer()
-        && now.unix() < deliver.expires
-}
-
 impl Delivery {
-    /// The payload that the route's builder put in.
-    pub fn open(mut self) -> Option<Bytes> {
-        let payload = unpad(self.key.open(PAYLOAD_LABEL, self.cell.payload_mut())?)?;
-        Some(Bytes::copy_from_slice(payload))
+    /// `None` unless it was made under one of the squad's keys, and has not expired.
+    pub fn open<'a>(
+        mut self,
+        now: Now,
+        squad_keys: impl IntoIterator<Item = &'a Secret>,
+    ) -> Option<Delivered> {
+        let Deliver { ref key, device, id, expires, mac } = self.deliver;
+        let is_its_key = |squad_key| mac == self.deliver.expected_mac(squad_key, &self.layer);
+        (now.unix() < expires && squad_keys.into_iter().any(is_its_key)).then_some(())?;
+        let payload = unpad(key.open(PAYLOAD_LABEL, self.cell.payload_mut())?)?;
+        Some(Delivered { device, id, expires, payload: Bytes::copy_from_slice(payload) })
     }
 }

@@ -93,6 +93,10 @@ impl Route {
         }
     }
 
+    pub fn parse_tail(encoded: &[u8]) -> Option<Self> {
+        Self::from_tail(prost::Message::decode(encoded).ok()?)
+    }
+
     pub fn from_tail(tail: proto::Tail) -> Option<Self> {
         if !(1..=MAX_TAIL_HOPS).contains(&tail.hops.len()) {
             return None;

@@ -48,7 +48,7 @@ impl Scene {
 
     /// Peeled by a relay that has just started.
     fn peel(&self, member: &instruction::Member, cell: Cell) -> Peeled {
-        Relay::default().peel(Now::test(0), self.keys_of(member), &member.entry, cell)
+        Relay::default().peel(self.keys_of(member), &member.entry, cell)
     }
 
     /// The cell and its addressees at each hop, by way of the `place`th members, and its payload.
@@ -59,8 +59,8 @@ impl Scene {
             match self.peel(&list.0[place % list.0.len()], cell) {
                 Peeled::Forward(next, peeled) => (list, cell) = (next, peeled),
                 Peeled::Deliver(delivery) => {
-                    assert_eq!(delivery.id, ID);
-                    return (hops, Vec::decode(delivery.open().unwrap()).unwrap());
+                    let delivered = delivery.open(Now::test(0), [&self.keys[DESTINATION].squad]);
+                    return (hops, Vec::decode(delivered.unwrap().payload).unwrap());
                 }
                 _ => panic!("the cell died at hop {}", hops.len()),
             }
@@ -112,16 +112,10 @@ fn a_bit_flipped_anywhere_dies_at_the_next_relay() {
             for place in (0..cell.len()).rev().step_by(step) {
                 let mut bytes = cell.to_vec();
                 bytes[place] ^= 1 << (place % 8);
-                let peeled = relay.peel(
-                    Now::test(0),
-                    keys,
-                    &member.entry,
-                    Cell::parse(bytes.into()).unwrap(),
-                );
+                let peeled = relay.peel(keys, &member.entry, Cell::parse(bytes.into()).unwrap());
                 assert!(matches!(peeled, Peeled::Refused), "byte {place}");
             }
-            let untouched =
-                relay.peel(Now::test(0), keys, &member.entry, Cell::parse(cell).unwrap());
+            let untouched = relay.peel(keys, &member.entry, Cell::parse(cell).unwrap());
             assert!(matches!(untouched, Peeled::Forward(..) | Peeled::Deliver(_)));
         }
     }
@@ -133,14 +127,8 @@ fn a_replay_is_dropped_at_every_hop() {
     let cell = scene.cell(b"once");
     for (list, cell) in scene.walk(cell, 0).0 {
         let (member, mut relay) = (&list.0[0], Relay::default());
-        let mut peel = || {
-            relay.peel(
-                Now::test(0),
-                scene.keys_of(member),
-                &member.entry,
-                Cell::parse(cell.clone()).unwrap(),
-            )
-        };
+        let mut peel =
+            || relay.peel(scene.keys_of(member), &member.entry, Cell::parse(cell.clone()).unwrap());
         assert!(matches!(peel(), Peeled::Forward(..) | Peeled::Deliver(_)));
         assert!(matches!(peel(), Peeled::Dropped));
     }
@@ -153,12 +141,8 @@ fn a_non_member_opens_nothing() {
     for (list, cell) in scene.walk(cell, 0).0 {
         for member in &list.0 {
             for other in scene.keys.iter().filter(|keys| keys.peer() != member.contact.peer) {
-                let peeled = Relay::default().peel(
-                    Now::test(0),
-                    other,
-                    &member.entry,
-                    Cell::parse(cell.clone()).unwrap(),
-                );
+                let peeled =
+                    Relay::default().peel(other, &member.entry, Cell::parse(cell.clone()).unwrap());
                 assert!(matches!(peeled, Peeled::Refused));
             }
         }
@@ -207,9 +191,9 @@ fn a_deliver_counts_only_until_it_expires_and_only_in_its_own_layer() {
     let cell = scene.cell(b"late");
     let (list, cell) = scene.walk(cell, 0).0.remove(4);
     let (owner, entry) = (&scene.keys[DESTINATION], &list.0[0].entry);
-    let late =
-        Relay::default().peel(Now::test(60_000), owner, entry, Cell::parse(cell.clone()).unwrap());
-    assert!(matches!(late, Peeled::Dropped));
+    let late = Relay::default().peel(owner, entry, Cell::parse(cell.clone()).unwrap());
+    let Peeled::Deliver(late) = late else { panic!() };
+    assert!(late.open(Now::test(60_000), [&owner.squad]).is_none());
 
     let secret = LayerSecret::open(entry, owner.onion_keys().next().unwrap()).unwrap();
     let slot = Cell::parse(cell).unwrap().peel(&secret.cell_key()).unwrap();

@@ -100,7 +100,7 @@ impl Sampling {
         }
     }
 
-    /// The devices that could be picked for a layer.
+    /// The devices that can be dialled and sealed to.
     pub fn relays(&self, now: Now) -> impl Iterator<Item = &Descriptor> {
         self.directory.iter().filter(move |peer| peer.is_current(now) && self.can_dial(peer))
     }
@@ -138,6 +138,14 @@ impl Sampling {
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         let dialling = (!self.partners.is_empty()).then_some(now.tick + PARTNER_POLL);
         earliest([Some(self.timer.due()), dialling, self.seeds.deadline()])
+    }
+
+    /// Takes peers on a sibling's word.
+    pub fn introduce(&mut self, now: Now, peers: impl Iterator<Item = Descriptor>) {
+        for peer in peers.filter(|peer| peer.peer() != self.me) {
+            self.directory.insert(now, peer);
+        }
+        self.timer.hasten(now, FIRST_INTERVAL);
     }
 
     /// Asks a connected peer for its current descriptor, which also keeps the connection open.

@@ -39,6 +39,10 @@ impl Home {
         self.state().join("spores.redb")
     }
 
+    pub fn shelf(&self) -> super::Shelf {
+        super::Shelf(self.state().join("custody"))
+    }
+
     /// Creates the home if need be, and takes it for this process.
     pub fn lock(&self) -> Result<HomeLock> {
         let failure = || format!("cannot use {} as a home", self.root.display());

@@ -1,4 +1,4 @@
-//! Tickets as text that survives mail and chat.
+//! Tickets, replies and invitations as text that survives mail and chat.
 //!
 //! Only ASCII letters and digits count, in either case, so re-wrapping, quoting and typographic
 //! dashes change nothing.
@@ -6,9 +6,11 @@
 use std::sync::LazyLock;
 
 use data_encoding::{BASE32_NOPAD, Encoding};
+use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::TicketError;
+use crate::error::{Error, ErrorKind};
+use crate::proto::{AnyTicket, TicketKind};
 
 const VERSION: u8 = 1;
 const HEADER_LEN: usize = 3;
@@ -25,8 +27,74 @@ static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
     specification.encoding().expect("a standard alphabet")
 });
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum TicketError {
+    Missing,
+    CutShort,
+    Damaged,
+    Several,
+    Newer,
+    Malformed,
+    Expired,
+    Early,
+    /// It is sound, but of this other kind.
+    WrongKind(TicketKind),
+}
+
+impl TicketError {
+    /// For someone who meant to give a text of this kind.
+    pub fn explain(self, wanted: TicketKind) -> Error {
+        let noun = match wanted {
+            TicketKind::Reply => "reply",
+            TicketKind::Invitation => "invitation",
+            _ => "ticket",
+        };
+        let problem = match self {
+            Self::Missing => "is not in this text: one starts with \"BEGIN SPORES TICKET\"",
+            Self::CutShort => "is cut short: copy all of it, from its BEGIN line to its END line",
+            Self::Damaged => "is damaged or mistyped: its checksum does not match; copy it again",
+            Self::Several => "is one of several in this text: keep only the one that you want",
+            Self::Newer => "comes from a newer version of SPORES: upgrade to open it",
+            Self::Malformed => "is whole, but malformed or past a limit: ask for a new one",
+            Self::Expired => "has expired: ask for a new one, or check this device's clock",
+            Self::Early => "is dated in the future: check the clock, here and where it was made",
+            Self::WrongKind(TicketKind::Reply) => {
+                "is of the wrong kind: this is a reply, which is for `spores import`"
+            }
+            Self::WrongKind(TicketKind::Invitation) => {
+                "is of the wrong kind: this is an invitation, which is for `spores squad join`"
+            }
+            Self::WrongKind(_) => {
+                "is of the wrong kind: this is an offer, which is for `spores receive`"
+            }
+        };
+        let kind = if self == Self::Expired { ErrorKind::Expired } else { ErrorKind::BadTicket };
+        Error::new(kind, format!("the {noun} {problem}"))
+    }
+}
+
+impl From<TicketError> for Error {
+    fn from(error: TicketError) -> Self {
+        error.explain(TicketKind::Offer)
+    }
+}
+
+/// The message in a text of this kind, and its bytes.
+pub(crate) fn read<T: Message + Default>(
+    text: &str,
+    wanted: TicketKind,
+) -> Result<(T, Vec<u8>), TicketError> {
+    let body = unwrap(text)?;
+    let any = AnyTicket::decode(&body[..]).map_err(|_| TicketError::Malformed)?;
+    match TicketKind::try_from(any.kind).map_err(|_| TicketError::Newer)? {
+        TicketKind::Unspecified => Err(TicketError::Malformed),
+        kind if kind != wanted => Err(TicketError::WrongKind(kind)),
+        _ => Ok((T::decode(&body[..]).map_err(|_| TicketError::Malformed)?, body)),
+    }
+}
+
 /// `version | length | body | checksum`, in base32 between two marker lines.
-pub(super) fn wrap(body: &[u8]) -> String {
+pub(crate) fn wrap(body: &[u8]) -> String {
     wrap_as(VERSION, body)
 }
 
@@ -38,7 +106,7 @@ pub(super) fn wrap_as(version: u8, body: &[u8]) -> String {
     format!("{BEGIN}\n{}\n{END}\n", lines.collect::<Vec<_>>().join("\n"))
 }
 
-pub(super) fn unwrap(text: &str) -> Result<Vec<u8>, TicketError> {
+fn unwrap(text: &str) -> Result<Vec<u8>, TicketError> {
     let text = significant(text);
     let (begin, end) = (significant(BEGIN), significant(END));
     let Some((_, rest)) = text.split_once(&begin) else {

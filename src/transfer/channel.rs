@@ -9,8 +9,6 @@ use crate::onion::Route;
 use crate::proto::{self, letter::Body};
 
 const LABEL: &str = "spores/1 transfer";
-/// Eleven bits each.
-const SAFETY_WORDS: usize = 8;
 
 /// What the maker of a ticket keeps, to read replies to it.
 #[derive(Clone)]
@@ -44,9 +42,25 @@ pub(crate) struct Channel {
 
 impl Parcel {
     pub fn parse(payload: Bytes) -> Option<Self> {
-        let raw = proto::Parcel::decode(payload).ok()?;
+        Self::from_proto(proto::Parcel::decode(payload).ok()?)
+    }
+
+    pub fn from_proto(raw: proto::Parcel) -> Option<Self> {
         Some(Self { header: proto::ParcelHeader::decode(raw.header.clone()).ok()?, raw })
     }
+}
+
+/// A sibling's notice to the author of parcels that bore `held_key` and the tail `way_back`.
+pub(crate) fn seal_held(
+    held: &proto::Held,
+    held_key: &Secret,
+    way_back: &Route,
+    rng: &mut Rng,
+) -> proto::Parcel {
+    let id = way_back.id().0.to_vec();
+    let header = proto::ParcelHeader { id, is_held: true, ..Default::default() }.encode_to_vec();
+    let sealed = held_key.seal(&held.encode_to_vec(), &header, rng);
+    proto::Parcel { header: header.into(), sealed: sealed.into() }
 }
 
 impl Channel {
@@ -67,7 +81,7 @@ impl Channel {
             is_replier: false,
             reply_key: header.reply_key[..].try_into().ok()?,
             their_tail: NumberedTail::copy_from(header),
-            their_route: parse_tail(&header.tail)?,
+            their_route: Route::parse_tail(&header.tail)?,
         };
         channel.open(parcel).map(|_| channel)
     }
@@ -86,6 +100,9 @@ impl Channel {
                 Some(Body::Piece(piece)) => Some(piece.number),
                 _ => None,
             },
+            serial: letter.serial,
+            held_key: self.held_key(self.is_replier).expose().to_vec(),
+            is_held: false,
         }
         .encode_to_vec();
         let sealed = self.key(self.is_replier).seal(&letter.encode_to_vec(), &header, rng);
@@ -97,6 +114,16 @@ impl Channel {
         proto::Letter::decode(Bytes::from(plain)).ok()
     }
 
+    pub fn open_held(&self, parcel: &Parcel) -> Option<proto::Held> {
+        let plain = self.held_key(self.is_replier).open(&parcel.raw.sealed, &parcel.raw.header)?;
+        proto::Held::decode(&plain[..]).ok()
+    }
+
+    /// The key in the other side's headers, by which our siblings know its parcels.
+    pub fn their_held_key(&self) -> Secret {
+        self.held_key(!self.is_replier)
+    }
+
     /// Takes up the tail in a parcel that [`Self::open`] accepted. True if it is a new one.
     pub fn follow(&mut self, parcel: &Parcel) -> bool {
         let header = &parcel.header;
@@ -104,18 +131,14 @@ impl Channel {
         if header.tail_number < self.their_tail.number || header.tail == self.their_tail.encoded {
             return false;
         }
-        let Some(route) = parse_tail(&header.tail) else { return false };
+        let Some(route) = Route::parse_tail(&header.tail) else { return false };
         (self.their_tail, self.their_route) = (NumberedTail::copy_from(header), route);
         true
     }
 
     /// The same on both sides, unless someone stands between them or took the ticket first.
     pub fn safety_words(&self) -> String {
-        let bits = self.secret.derive("spores/1 safety words");
-        let list = bip39::Language::English.word_list();
-        let pairs = bits.expose().as_chunks().0.iter().take(SAFETY_WORDS);
-        let words = pairs.map(|pair| list[usize::from(u16::from_be_bytes(*pair)) % list.len()]);
-        words.collect::<Vec<_>>().join(" ")
+        self.secret.safety_words()
     }
 
     pub fn to_record(&self) -> proto::ChannelRecord {
@@ -132,12 +155,16 @@ impl Channel {
             secret: Secret::parse(&record.secret)?,
             is_replier,
             reply_key: record.reply_key.try_into().ok()?,
-            their_route: parse_tail(&record.their_tail)?,
+            their_route: Route::parse_tail(&record.their_tail)?,
             their_tail: NumberedTail {
                 encoded: record.their_tail,
                 number: record.their_tail_number,
             },
         })
+    }
+
+    fn held_key(&self, from_replier: bool) -> Secret {
+        self.key(from_replier).derive("spores/1 held key")
     }
 
     /// A key for each direction, so that a letter cannot be turned back on its author.
@@ -155,10 +182,6 @@ impl NumberedTail {
     fn copy_from(header: &proto::ParcelHeader) -> Self {
         Self { encoded: Bytes::copy_from_slice(&header.tail), number: header.tail_number }
     }
-}
-
-fn parse_tail(encoded: &[u8]) -> Option<Route> {
-    Route::from_tail(proto::Tail::decode(encoded).ok()?)
 }
 
 impl TicketKeys {

@@ -1,8 +1,10 @@
 //! One transfer, from its ticket to its last word. It deals in letters; routes are not its concern.
 
-mod armour;
+pub(crate) mod armour;
 mod channel;
 mod disk;
+mod holdings;
+mod inbound;
 mod manifest;
 mod pulse;
 mod ranges;
@@ -18,17 +20,19 @@ mod window;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use armour::has_end as has_ticket_end;
-pub(crate) use channel::{Channel, NumberedTail, Parcel, TicketKeys};
+pub(crate) use armour::TicketError;
+pub(crate) use channel::{Channel, NumberedTail, Parcel, TicketKeys, seal_held};
 pub(crate) use disk::{DiskCommand, DiskEvent, DiskTask};
+pub(crate) use holdings::MAX_HELD_RANGES;
+pub(crate) use inbound::Reception;
 pub(crate) use manifest::{CHUNK_LEN, MAX_FILE_SIZE, Manifest, ManifestBuilder, Summary};
 pub(crate) use manifest::{chunk_span, chunks_in, span_len};
 use pulse::Pulse;
 pub(crate) use ranges::Ranges;
-use receiver::{Milestone, Receiver};
+use receiver::Receiver;
 pub use report::{Direction, TransferState, TransferStatus};
 use sender::Sender;
-pub(crate) use ticket::{MAX_TICKET_TEXT, TICKET_LIFE, Ticket, TicketError};
+pub(crate) use ticket::{MAX_TICKET_TEXT, TICKET_LIFE, Ticket, read_reply, write_reply};
 
 use crate::crypto::Rng;
 use crate::onion::TransferId;
@@ -43,7 +47,7 @@ const ANSWER_PAUSE: Duration = Duration::from_millis(200);
 pub(crate) struct Transfer {
     pub id: TransferId,
     pub expires: u64,
-    direction: Direction,
+    pub direction: Direction,
     size: u64,
     /// The file to send, or the folder to receive into; at the end, the file received.
     place: PathBuf,
@@ -54,6 +58,8 @@ pub(crate) struct Transfer {
     started_ms: u64,
     stage: Stage,
     pulse: Pulse,
+    /// The reply is being carried by hand: nothing is sent until the other side speaks.
+    is_silent: bool,
     owes_answer: bool,
     next_answer: Tick,
     disk: Vec<DiskTask>,
@@ -139,6 +145,7 @@ impl Transfer {
             started_ms: 0,
             stage,
             pulse,
+            is_silent: false,
             owes_answer: false,
             next_answer: Tick::ZERO,
             disk: Vec::new(),
@@ -179,40 +186,24 @@ impl Transfer {
         self.disk.drain(..).map(move |task| DiskCommand { id, place: place.clone(), task })
     }
 
-    /// Returns a last word for someone who holds the ticket but cannot have the file.
-    pub fn on_parcel(&mut self, now: Now, parcel: &Parcel) -> Option<(Channel, Letter)> {
-        if self.channel.is_none() && self.outcome().is_none() {
-            self.channel = Some(Channel::from_reply(self.offer.as_ref()?, parcel)?);
-            self.started_ms = now.unix_ms();
-            self.pulse.ask_now(now);
-            self.changes.record = true;
-        }
-        let opened =
-            self.channel.as_mut().and_then(|channel| Some((channel.open(parcel)?, channel)));
-        let Some((letter, channel)) = opened else { return self.turn_away(now, parcel) };
-        if channel.follow(parcel) {
-            (self.changes.their_tail, self.changes.record) = (true, true);
-            self.owes_answer |= self.outcome().is_none();
-        }
-        self.on_letter(now, letter);
-        None
+    /// The letter for a reply that is carried by hand. `None` unless this side is receiving.
+    pub fn reply_by_hand(&mut self) -> Option<Letter> {
+        let Stage::Receiving(receiver) = &self.stage else { return None };
+        (self.is_silent, self.changes.record) = (true, true);
+        Some(self.pulse.stamp(true, Some(Body::Ack(receiver.ack()))))
     }
 
-    pub fn on_disk(&mut self, now: Now, event: DiskEvent, rng: &mut Rng) {
-        match (&mut self.stage, event) {
-            (Stage::Sending(sender), DiskEvent::Read { chunk, data }) => {
-                let fault = match data.map(|data| sender.on_read(chunk, data)) {
-                    Ok(true) => return,
-                    Ok(false) => None,
-                    Err(reason) => Some(reason),
-                };
-                self.end(now, Outcome::SourceChanged, false, fault);
-            }
-            (Stage::Receiving(receiver), event) => {
-                let milestone = receiver.on_disk(now, event, rng);
-                self.on_milestone(now, milestone);
-            }
-            _ => {}
+    /// Whether the transfer still has a use for parcels.
+    pub fn is_open(&self) -> bool {
+        !matches!(self.stage, Stage::Ended(Ending { is_confirmed: true, .. }))
+    }
+
+    /// What a sibling should tell the other side while this device is off.
+    pub fn last_word(&self) -> Option<Body> {
+        match &self.stage {
+            Stage::Sending(_) => None,
+            Stage::Receiving(receiver) => Some(receiver.ack()).filter(|a| !a.paused).map(Body::Ack),
+            Stage::Ended(ending) => Some(Body::End(ending.outcome.into())),
         }
     }
 
@@ -282,64 +273,8 @@ impl Transfer {
     fn expects_answers(&self) -> bool {
         match &self.stage {
             Stage::Ended(ending) => !ending.is_confirmed && self.pulse.unanswered() < FAREWELLS,
-            _ => true,
+            _ => !self.is_silent,
         }
-    }
-
-    fn on_letter(&mut self, now: Now, letter: Letter) {
-        self.pulse.on_letter(now, &letter);
-        self.owes_answer |= letter.ask;
-        match (&mut self.stage, letter.body) {
-            // Another ending means that both sides ended at once.
-            (Stage::Ended(ending), Some(Body::Confirm(_) | Body::End(_))) => {
-                self.changes.record |= !std::mem::replace(&mut ending.is_confirmed, true);
-            }
-            (Stage::Ended(_), _) => {}
-            (stage, Some(Body::End(outcome))) => {
-                let outcome = match (stage, Outcome::try_from(outcome)) {
-                    // Only the receiver can know that a transfer is complete.
-                    (Stage::Receiving(_), Ok(Outcome::Complete)) => return,
-                    (_, outcome) => outcome.unwrap_or_default(),
-                };
-                self.end(now, outcome, true, None);
-            }
-            (Stage::Sending(sender), body) => {
-                if let Some(Body::Ack(ack)) = body {
-                    sender.on_ack(now, ack);
-                }
-                sender.window.on_echo(self.pulse.echoed());
-            }
-            (Stage::Receiving(receiver), Some(Body::Piece(piece))) => {
-                let milestone = receiver.on_piece(now, letter.serial, piece, &mut self.disk);
-                self.on_milestone(now, milestone);
-            }
-            (Stage::Receiving(_), _) => {}
-        }
-    }
-
-    fn on_milestone(&mut self, now: Now, milestone: Option<Milestone>) {
-        match milestone {
-            Some(Milestone::Manifest) => self.changes.manifest = true,
-            Some(Milestone::Placed(path)) => {
-                self.place = path;
-                self.end(now, Outcome::Complete, false, None);
-            }
-            Some(Milestone::Corrupt) => self.end(now, Outcome::Corrupt, false, None),
-            None => {}
-        }
-    }
-
-    fn turn_away(&mut self, now: Now, parcel: &Parcel) -> Option<(Channel, Letter)> {
-        if now.tick < self.next_answer {
-            return None;
-        }
-        let channel = Channel::from_reply(self.offer.as_ref()?, parcel)?;
-        // Their confirmation needs no answer, and giving one would go on for ever.
-        channel.open(parcel).filter(|letter| letter.ask)?;
-        self.next_answer = now.tick + ANSWER_PAUSE;
-        let outcome =
-            self.outcome().filter(|_| self.channel.is_none()).unwrap_or(Outcome::TicketUsed);
-        Some((channel, Letter { body: Some(Body::End(outcome.into())), ..Letter::default() }))
     }
 
     fn end(&mut self, now: Now, outcome: Outcome, by_peer: bool, detail: Option<String>) {

@@ -15,6 +15,8 @@ use crate::time::{Backoff, Now, Tick};
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
 const LONGEST_ASKING_PAUSE: Duration = Duration::from_secs(30);
+/// While the other side's squad answers for it, questions only check that nothing was lost.
+const LONGEST_PARKED_PAUSE: Duration = Duration::from_secs(5 * 60);
 /// Each repair shows the guards to new relays, so repairs grow far rarer than questions.
 const LONGEST_REPAIR_PAUSE: Duration = Duration::from_secs(60 * 60);
 
@@ -28,6 +30,8 @@ pub(super) struct Pulse {
     ask: Backoff,
     unanswered: u32,
     repair: Backoff,
+    /// Set while a sibling answers for the other side: the pause before the next question.
+    parked: Option<Duration>,
 }
 
 impl Pulse {
@@ -41,6 +45,7 @@ impl Pulse {
             longest_silence: Duration::ZERO,
             ask: Backoff::new(now.tick, SHORTEST_WAIT, LONGEST_ASKING_PAUSE),
             unanswered: 0,
+            parked: None,
             repair: Backoff::new(
                 now.tick + 4 * SHORTEST_WAIT,
                 4 * SHORTEST_WAIT,
@@ -61,6 +66,11 @@ impl Pulse {
         self.echoed_at.is_some()
     }
 
+    /// Whether the latest answer came from a sibling of the other side.
+    pub fn is_parked(&self) -> bool {
+        self.parked.is_some()
+    }
+
     /// How many questions in a row have had no answer.
     pub fn unanswered(&self) -> u32 {
         self.unanswered
@@ -71,12 +81,35 @@ impl Pulse {
         Letter { serial: self.next_serial - 1, echo: self.last_received, ask, body }
     }
 
-    pub fn on_letter(&mut self, now: Now, letter: &Letter) {
+    /// True if the letter shows that its author hears us now.
+    pub fn on_letter(&mut self, now: Now, letter: &Letter) -> bool {
         self.last_received = letter.serial;
-        if !(self.echoed + 1..self.next_serial).contains(&letter.echo) {
-            return;
+        // The other side is back, so it is worth asking soon.
+        if letter.ask && self.is_parked() {
+            self.ask.hasten(now, self.wait());
         }
-        self.echoed = letter.echo;
+        let is_fresh = self.on_echo(now, letter.echo);
+        if is_fresh {
+            self.parked = None;
+        }
+        is_fresh
+    }
+
+    pub fn on_held(&mut self, now: Now, echo: u64, is_progress: bool) {
+        if self.on_echo(now, echo) {
+            let longer = self.parked.filter(|_| !is_progress).map(|pause| 2 * pause);
+            let pause = longer.unwrap_or(self.wait()).min(LONGEST_PARKED_PAUSE);
+            self.parked = Some(pause);
+            self.ask = Backoff::new(now.tick + pause, self.wait(), LONGEST_ASKING_PAUSE);
+            self.repair.restart(now, pause + 4 * self.wait());
+        }
+    }
+
+    fn on_echo(&mut self, now: Now, echo: u64) -> bool {
+        if !(self.echoed + 1..self.next_serial).contains(&echo) {
+            return false;
+        }
+        self.echoed = echo;
         if let Some(previous) = self.echoed_at.replace(now.tick) {
             let silence = now.since(previous).min(self.wait());
             self.longest_silence = silence.max(self.longest_silence.mul_f64(0.8));
@@ -84,6 +117,7 @@ impl Pulse {
         self.unanswered = 0;
         self.ask.restart(now, self.wait());
         self.repair.restart(now, 4 * self.wait());
+        true
     }
 
     pub fn should_ask(&mut self, now: Now) -> bool {

@@ -42,6 +42,32 @@ impl Ranges {
         self.insert(number..number + 1);
     }
 
+    pub fn extend(&mut self, other: &Self) {
+        other.iter().for_each(|range| self.insert(range));
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        other.iter().all(|range| self.first_missing_from(range.start) >= range.end)
+    }
+
+    /// The lowest `limit` ranges, as the lengths of the gaps and the ranges in turn.
+    pub fn to_runs(&self, limit: usize) -> Vec<u64> {
+        let mut last = 0;
+        let bounds = self.iter().take(limit).flat_map(|range| [range.start, range.end]);
+        bounds.map(|bound| bound - std::mem::replace(&mut last, bound)).collect()
+    }
+
+    /// Reads [`Self::to_runs`], and leaves out whatever is not below `end`.
+    pub fn from_runs(runs: &[u64], limit: usize, end: u64) -> Self {
+        let (mut ranges, mut last) = (Self::default(), 0_u64);
+        for [gap, length] in runs.as_chunks().0.iter().take(limit) {
+            let start = last.saturating_add(*gap);
+            last = start.saturating_add(*length).min(end);
+            ranges.insert(start..last);
+        }
+        ranges
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Range<u64>> {
         self.ranges.iter().map(|(start, end)| *start..*end)
     }
@@ -66,6 +92,7 @@ mod tests {
             plain.extend(range);
             assert_eq!(ranges.count(), plain.len() as u64);
             assert!(ranges.iter().flatten().eq(plain.iter().copied()));
+            assert_eq!(Ranges::from_runs(&ranges.to_runs(999), 999, 999), ranges);
             let missing = (start..).find(|number| !plain.contains(number));
             assert_eq!(Some(ranges.first_missing_from(start)), missing);
         }

@@ -13,10 +13,10 @@ use super::manifest::{chunk_span, span_len};
 use super::window::MAX_WINDOW;
 use super::{DiskEvent, DiskTask, Manifest, Ranges, Summary};
 use crate::crypto::Rng;
-use crate::proto::{self, Ack, Piece};
+use crate::proto::{Ack, Piece};
 use crate::time::{Backoff, Now, Tick};
 
-const MAX_ACK_RANGES: usize = 256;
+pub(super) const MAX_ACK_RANGES: usize = 1024;
 /// An acknowledgement is a cell of its own, so it waits this long for more pieces to cover...
 const ACK_DELAY: Duration = Duration::from_millis(40);
 /// ...or until it covers this many.
@@ -102,6 +102,15 @@ impl Receiver {
             Phase::Working(_, Work::Blocked(reason)) => Some(reason),
             _ => None,
         }
+    }
+
+    /// Whether this piece is wanted, but would be dropped if it came now.
+    pub fn must_wait_with(&self, piece: u64) -> bool {
+        let has_room = match &self.phase {
+            Phase::Gathering(_) => piece < self.summary.manifest_pieces(),
+            Phase::Working(_, work) => *work == Work::Receiving && self.writing.len() < MAX_WINDOW,
+        };
+        !has_room && piece < self.summary.pieces() && !self.have.contains(piece)
     }
 
     pub fn on_piece(
@@ -215,12 +224,14 @@ impl Receiver {
 
     pub fn take_ack(&mut self) -> Ack {
         self.ack_due = None;
-        let range =
-            |range: std::ops::Range<u64>| proto::Range { start: range.start, end: range.end };
+        Ack { arrivals: std::mem::take(&mut self.arrivals), ..self.ack() }
+    }
+
+    pub fn ack(&self) -> Ack {
         Ack {
             run: self.run,
-            have: self.have.iter().take(MAX_ACK_RANGES).map(range).collect(),
-            arrivals: std::mem::take(&mut self.arrivals),
+            have: self.have.to_runs(MAX_ACK_RANGES),
+            arrivals: Vec::new(),
             paused: matches!(self.phase, Phase::Working(_, Work::Scanning | Work::Blocked(_))),
         }
     }

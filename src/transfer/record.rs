@@ -46,6 +46,7 @@ impl Transfer {
             started_ms: self.started_ms,
             channel: self.channel.as_ref().filter(|_| keeps_channel).map(Channel::to_record),
             stage: Some(stage),
+            silent: self.is_silent,
         }
     }
 
@@ -89,6 +90,7 @@ impl Transfer {
             offer,
             channel,
             started_ms: record.started_ms,
+            is_silent: record.silent,
             disk,
             ..Self::new(id, record.expires, direction, record.size, stage, Pulse::new(now, rng))
         })

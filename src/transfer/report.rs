@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::sender::Pause;
 use super::{Channel, Ending, Stage, Transfer};
 use crate::error::{Error, ErrorKind};
 use crate::proto::Outcome;
@@ -99,10 +100,19 @@ impl Transfer {
             Stage::Sending(sender) => {
                 status.name = Some(sender.manifest.summary.name.clone());
                 status.bytes_done = sender.bytes_done();
-                status.note = match self.channel {
-                    None => Some("waiting for someone to use the ticket"),
+                status.bytes_held = sender.bytes_held();
+                status.note = match sender.pause {
+                    _ if self.channel.is_none() => Some("waiting for someone to use the ticket"),
+                    _ if sender.has_sent_all() && self.pulse.is_parked() => {
+                        Some("the receiver's other devices hold it all: this device may go off")
+                    }
                     _ if is_silent => Some("waiting for the receiver to answer"),
-                    _ => sender.is_paused().then_some("waiting for the receiver's disk"),
+                    Some(Pause::Unanswered) => Some("waiting for the receiver to answer"),
+                    Some(Pause::ReceiversDisk) => Some("waiting for the receiver's disk"),
+                    Some(Pause::CustodyFull) => {
+                        Some("the receiver is off, and its other devices have no room for more")
+                    }
+                    None => None,
                 }
                 .map(String::from);
             }
@@ -112,7 +122,11 @@ impl Transfer {
                 if receiver.is_verifying() {
                     status.state = TransferState::Verifying;
                 } else {
-                    let silence = is_silent.then_some("waiting for the sender to answer");
+                    let silence = match self.is_silent {
+                        true => Some("waiting for the sender to import the reply"),
+                        false => (is_silent || self.pulse.is_parked())
+                            .then_some("waiting for the sender to answer"),
+                    };
                     status.note = receiver.disk_trouble().or(silence).map(String::from);
                 }
             }

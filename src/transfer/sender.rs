@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::holdings::Holdings;
 use super::manifest::{CHUNK_LEN, chunk_span};
+use super::receiver::MAX_ACK_RANGES;
 use super::window::Window;
 use super::{DiskTask, Manifest, Ranges};
-use crate::proto::{Ack, Piece};
+use crate::proto::{Ack, Held, Piece};
 use crate::time::{Now, Tick};
 
 /// Pieces being read, or read and waiting for a route.
@@ -23,7 +25,11 @@ pub(super) struct Sender {
     /// The receiver's run, known once it has said what it has.
     run: Option<u64>,
     have: Ranges,
-    is_paused: bool,
+    holdings: Holdings,
+    /// What the receiver has or its squad holds.
+    covered: Ranges,
+    /// Why no piece may leave.
+    pub pause: Option<Pause>,
     /// Every piece below has been sent in this run, or was not needed.
     next_new: u64,
     lost: BTreeSet<u64>,
@@ -33,6 +39,14 @@ pub(super) struct Sender {
     next_departure: Tick,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Pause {
+    /// The other side has not said yet what it has.
+    Unanswered,
+    ReceiversDisk,
+    CustodyFull,
+}
+
 impl Sender {
     pub fn new(manifest: Manifest, rate_limit: Option<u64>) -> Self {
         Self {
@@ -40,7 +54,9 @@ impl Sender {
             rate_limit: rate_limit.filter(|limit| *limit > 0),
             run: None,
             have: Ranges::default(),
-            is_paused: false,
+            holdings: Holdings::default(),
+            covered: Ranges::default(),
+            pause: Some(Pause::Unanswered),
             next_new: 0,
             lost: BTreeSet::new(),
             reading: 0,
@@ -54,25 +70,45 @@ impl Sender {
         self.manifest.summary.file_bytes_in(&self.have)
     }
 
-    pub fn is_paused(&self) -> bool {
-        self.is_paused
+    pub fn bytes_held(&self) -> u64 {
+        self.manifest.summary.file_bytes_in(&self.covered) - self.bytes_done()
     }
 
-    pub fn on_ack(&mut self, now: Now, ack: Ack) {
-        self.is_paused = ack.paused;
+    pub fn has_sent_all(&self) -> bool {
+        self.covered.count() == self.manifest.summary.pieces()
+    }
+
+    /// `is_live`: the receiver has just heard us. Otherwise a sibling may have kept the letter.
+    pub fn on_ack(&mut self, now: Now, ack: Ack, is_live: bool) {
+        if is_live || self.pause != Some(Pause::CustodyFull) {
+            self.pause = ack.paused.then_some(Pause::ReceiversDisk);
+        }
         if ack.paused {
             return;
         }
-        if self.run.replace(ack.run) != Some(ack.run) {
+        if self.run.replace(ack.run).is_some_and(|run| run != ack.run) {
             // The receiver has started again, and may have lost what it acknowledged before.
-            (self.have, self.next_new, self.window) = (Ranges::default(), 0, Window::default());
-            self.lost.clear();
+            (self.have, self.window, self.next_new) = (Ranges::default(), Window::default(), 0);
         }
-        let pieces = self.manifest.summary.pieces();
-        for range in &ack.have {
-            self.have.insert(range.start..range.end.min(pieces));
+        let (before, pieces) = (self.have.count(), self.manifest.summary.pieces());
+        self.have.extend(&Ranges::from_runs(&ack.have, MAX_ACK_RANGES, pieces));
+        if is_live {
+            let is_stuck = self.have.count() == before && self.covered.count() > before;
+            self.holdings.on_receiver(now, is_stuck);
         }
-        self.window.on_ack(now, &ack.arrivals, &self.have);
+        self.update_covered();
+        self.window.on_ack(now, &ack.arrivals, &self.covered);
+    }
+
+    /// True if more is held than before.
+    pub fn on_held(&mut self, now: Now, held: &Held) -> bool {
+        let before = self.covered.count();
+        if self.holdings.on_held(now, held, self.manifest.summary.pieces()) {
+            self.pause = held.full.then_some(Pause::CustodyFull);
+            self.update_covered();
+            self.window.on_ack(now, &held.arrivals, &self.covered);
+        }
+        self.covered.count() > before
     }
 
     /// False if the file is no longer what was offered.
@@ -87,7 +123,10 @@ impl Sender {
     /// Lines up as many pieces as the window has room for.
     pub fn advance(&mut self, now: Now, disk: &mut Vec<DiskTask>) {
         self.lost.extend(self.window.take_lost(now));
-        if self.run.is_none() || self.is_paused {
+        if self.holdings.expire(now) {
+            self.update_covered();
+        }
+        if self.pause.is_some() {
             return;
         }
         let room = self.window.room(now).min(READ_AHEAD);
@@ -112,7 +151,7 @@ impl Sender {
         if now.tick < self.next_departure {
             return None;
         }
-        self.ready.retain(|piece| !self.have.contains(piece.number));
+        self.ready.retain(|piece| !self.covered.contains(piece.number));
         let piece = self.ready.pop_front()?;
         self.window.on_sent(now, serial, piece.number, piece.data.len() == CHUNK_LEN);
         if let Some(limit) = self.rate_limit {
@@ -131,17 +170,26 @@ impl Sender {
         self.window.has_overtaken_flights().then_some(now.tick + POLL)
     }
 
+    fn update_covered(&mut self) {
+        let mut covered = self.have.clone();
+        self.holdings.add_to(&mut covered);
+        if !covered.covers(&self.covered) {
+            self.next_new = 0;
+        }
+        self.covered = covered;
+    }
+
     fn next_piece(&mut self) -> Option<u64> {
         while let Some(number) = self.lost.pop_first() {
-            if !self.have.contains(number) {
+            if !self.covered.contains(number) {
                 return Some(number);
             }
         }
         // The receiver can check no chunk until it has the whole manifest.
         let summary = &self.manifest.summary;
-        let has_manifest = self.have.first_missing_from(0) >= summary.manifest_pieces();
+        let has_manifest = self.covered.first_missing_from(0) >= summary.manifest_pieces();
         let end = if has_manifest { summary.pieces() } else { summary.manifest_pieces() };
-        let number = self.have.first_missing_from(self.next_new);
+        let number = self.covered.first_missing_from(self.next_new);
         (number < end).then(|| {
             self.next_new = number + 1;
             number

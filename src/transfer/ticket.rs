@@ -3,7 +3,7 @@
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::{Summary, armour};
+use super::{Parcel, Summary, TicketError, armour};
 use crate::crypto::{PublicKey, Secret};
 use crate::onion::Route;
 use crate::proto::{self, TicketKind};
@@ -22,26 +22,6 @@ pub(crate) struct Ticket {
     pub summary: Summary,
     /// The bytes as they were handed over, with any fields that this release does not know.
     encoded: Vec<u8>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum TicketError {
-    #[error("there is no ticket in this text: one starts with \"BEGIN SPORES TICKET\"")]
-    Missing,
-    #[error("the ticket is cut short: copy all of it, from its BEGIN line to its END line")]
-    CutShort,
-    #[error("the ticket is damaged: its checksum does not match; copy it again")]
-    Damaged,
-    #[error("this text holds several tickets: keep only the one that you want")]
-    Several,
-    #[error("the ticket comes from a newer version of SPORES: upgrade to open it")]
-    Newer,
-    #[error("the ticket is whole, but malformed or past a limit: ask the sender for a new one")]
-    Malformed,
-    #[error("the ticket has expired: ask the sender for a new one, or check this device's clock")]
-    Expired,
-    #[error("the ticket is dated in the future: check the clock, here and at the sender")]
-    Early,
 }
 
 impl Ticket {
@@ -65,11 +45,7 @@ impl Ticket {
     }
 
     pub fn parse(text: &str) -> Result<Self, TicketError> {
-        let encoded = armour::unwrap(text)?;
-        let ticket = proto::Ticket::decode(&encoded[..]).map_err(|_| TicketError::Malformed)?;
-        if TicketKind::try_from(ticket.kind).is_err() {
-            return Err(TicketError::Newer);
-        }
+        let (ticket, encoded) = armour::read(text, TicketKind::Offer)?;
         Self::from_proto(ticket, encoded).ok_or(TicketError::Malformed)
     }
 
@@ -91,7 +67,6 @@ impl Ticket {
     }
 
     fn from_proto(ticket: proto::Ticket, encoded: Vec<u8>) -> Option<Self> {
-        (ticket.kind() == TicketKind::Offer).then_some(())?;
         Some(Self {
             tail: Route::from_tail(ticket.tail?)?,
             public_key: PublicKey::parse(&ticket.public_key)?,
@@ -101,4 +76,15 @@ impl Ticket {
             encoded,
         })
     }
+}
+
+/// A first parcel as text, to be carried by hand.
+pub(crate) fn write_reply(parcel: proto::Parcel) -> String {
+    let reply = proto::Reply { kind: TicketKind::Reply.into(), parcel: Some(parcel) };
+    armour::wrap(&reply.encode_to_vec())
+}
+
+pub(crate) fn read_reply(text: &str) -> Result<Parcel, TicketError> {
+    let (reply, _) = armour::read::<proto::Reply>(text, TicketKind::Reply)?;
+    reply.parcel.and_then(Parcel::from_proto).ok_or(TicketError::Malformed)
 }

@@ -40,6 +40,9 @@ pub(crate) struct AddressPolicy {
     pub treat_as_public: Vec<IpNet>,
 }
 
+/// The policy between one person's own devices.
+pub(crate) static LOCAL: AddressPolicy = AddressPolicy { local: true, treat_as_public: Vec::new() };
+
 impl AddressPolicy {
     pub fn admits(&self, address: &Multiaddr) -> bool {
         let Some(ip) = direct_ip(address) else { return false };

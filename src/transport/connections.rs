@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 
+use super::address::LOCAL;
 use super::{AddressPolicy, DialId, NetCommand, Protocol, RequestId};
 use crate::time::{Now, Tick};
 
@@ -82,6 +83,17 @@ impl Connections {
         self.commands.pop_front()
     }
 
+    pub fn command(&mut self, command: NetCommand) {
+        self.commands.push_back(command);
+    }
+
+    /// Whether the peer is connected and answering.
+    pub fn is_ready(&self, now: Now, peer: &PeerId) -> bool {
+        self.links.get(peer).is_some_and(|link| {
+            link.waiting.values().all(|since| now.since(*since) <= link.patience())
+        })
+    }
+
     pub fn is_connected(&self, peer: &PeerId) -> bool {
         self.links.contains_key(peer)
     }
@@ -96,9 +108,8 @@ impl Connections {
     }
 
     pub fn reach(&self, now: Now, contact: &Contact) -> Reach {
-        if let Some(link) = self.links.get(&contact.peer) {
-            let stalled = link.waiting.values().any(|since| now.since(*since) > link.patience());
-            return if stalled { Reach::Slow } else { Reach::Ready };
+        if self.is_connected(&contact.peer) {
+            return if self.is_ready(now, &contact.peer) { Reach::Ready } else { Reach::Slow };
         }
         let mut reach = Reach::Down;
         for address in &contact.addresses {
@@ -117,13 +128,23 @@ impl Connections {
     /// Works towards a connection; call it again while one is wanted. An address that failed is
     /// tried again with back-off, at least every `longest_pause`.
     pub fn connect(&mut self, now: Now, contact: &Contact, longest_pause: Duration) {
+        self.connect_as(false, now, contact, longest_pause);
+    }
+
+    /// The same for one of the user's own devices, which is believed about private addresses.
+    pub fn connect_to_own(&mut self, now: Now, contact: &Contact, longest_pause: Duration) {
+        self.connect_as(true, now, contact, longest_pause);
+    }
+
+    fn connect_as(&mut self, is_own: bool, now: Now, contact: &Contact, longest_pause: Duration) {
         if self.is_connected(&contact.peer) || self.pending_dials.len() >= MAX_PENDING_DIALS {
             return;
         }
         for address in &contact.addresses {
             let key = (contact.peer, address.clone());
             let failures = match self.dials.get(&key) {
-                None if self.policy.admits(address) => 0,
+                _ if !(if is_own { &LOCAL } else { &self.policy }).admits(address) => continue,
+                None => 0,
                 Some(dial) if dial.pending && now.since(dial.since) < DIAL_HEAD_START => return,
                 Some(dial) if !dial.pending && dial.has_rested(now, longest_pause) => dial.failures,
                 _ => continue,

@@ -4,10 +4,12 @@
 mod address;
 mod connections;
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 
-pub(crate) use address::{AddressPolicy, Prefix, parse_addresses, preference};
+pub(crate) use address::{AddressPolicy, LOCAL, Prefix, parse_addresses, preference};
 pub(crate) use connections::{Connections, Contact, Reach};
 
 /// The request-response protocols that a node speaks.
@@ -15,6 +17,9 @@ pub(crate) use connections::{Connections, Contact, Reach};
 pub(crate) enum Protocol {
     Relay,
     Sampling,
+    /// Offered to the members of the squad alone.
+    Squad,
+    Pairing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,7 +28,8 @@ pub(crate) struct DialId(u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct RequestId(u64);
 
-/// The driver ends each command with exactly one [`NetEvent::Dialled`] or [`NetEvent::Response`].
+/// The driver ends each dial with one [`NetEvent::Dialled`], and each request with one
+/// [`NetEvent::Response`].
 #[derive(Debug)]
 pub(crate) enum NetCommand {
     /// `peer` is absent for a seed, whose address may or may not name it.
@@ -38,6 +44,14 @@ pub(crate) enum NetCommand {
         peer: PeerId,
         frame: Bytes,
     },
+    /// Who is offered the squad's protocols, and its gossip topic. Connections to these peers, and
+    /// to those that were siblings before, may be closed so that they open again on the new terms.
+    Squad {
+        siblings: BTreeSet<PeerId>,
+        topic: Option<String>,
+    },
+    /// Sends a message to the siblings that are listening.
+    Publish(Vec<u8>),
 }
 
 #[derive(Debug)]
@@ -50,6 +64,8 @@ pub(crate) enum NetEvent {
     Disconnected(PeerId),
     /// The peer that answered, or why none did.
     Dialled { id: DialId, result: Result<PeerId, String> },
+    /// A message on the squad's topic.
+    Gossip(Vec<u8>),
     /// The peer is still reading this request.
     Progress(RequestId),
     /// `None` if the request failed.

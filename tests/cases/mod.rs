@@ -2,6 +2,7 @@
 
 mod commands;
 mod library;
+mod squads;
 mod stranger;
 mod transfers;
 mod wire;

@@ -22,7 +22,10 @@ pub(super) struct Frame {
     pub layers: Vec<(&'static str, Vec<PeerId>)>,
     /// Each device's number, and what it is doing.
     pub devices: BTreeMap<PeerId, (usize, Activity)>,
+    /// Bob's laptop, then his other devices.
+    pub bob: Vec<PeerId>,
     pub done: u64,
+    pub held: u64,
     pub total: u64,
 }
 
@@ -58,19 +61,30 @@ impl Picture {
 impl Frame {
     fn lines(&self) -> Vec<String> {
         let off = self.devices.values().filter(|(_, activity)| *activity == Activity::Off).count();
-        let filled = (self.done * BAR_WIDTH).checked_div(self.total).unwrap_or(BAR_WIDTH) as usize;
-        let bar = format!("[{:<1$}]", "=".repeat(filled), BAR_WIDTH as usize);
+        let width =
+            |bytes: u64| (bytes * BAR_WIDTH).checked_div(self.total).unwrap_or(BAR_WIDTH) as usize;
+        let (arrived, under_way) =
+            (width(self.done), width(self.done + self.held).min(BAR_WIDTH as usize));
+        let bar = "=".repeat(arrived) + &"+".repeat(under_way.saturating_sub(arrived));
+        let bar = format!("[{bar:<0$}]", BAR_WIDTH as usize);
         let (done, total) = (ByteSize(self.done), ByteSize(self.total));
         let mut lines = vec![
             String::new(),
             format!("Round {}: {off} of {} devices are off", self.round, self.devices.len()),
             "  Alice".into(),
         ];
-        for (label, members) in &self.layers {
+        for (label, members) in self.layers.iter().chain([&("Bob's devices", self.bob.clone())]) {
             let members: Vec<_> = members.iter().map(|member| self.member(member)).collect();
             lines.push(format!("    v  {label:<20}{}", members.join(" ")));
         }
         lines.push(format!("  Bob  {bar} {done} of {total}"));
+        lines.push(match self.devices.get(&self.bob[0]) {
+            Some((number, Activity::Off)) => format!(
+                "       His laptop, {number:02}, is off. His other devices hold {} for it.",
+                ByteSize(self.held)
+            ),
+            _ => String::new(),
+        });
         lines
     }
 

@@ -6,6 +6,8 @@ use libp2p::PeerId;
 
 use crate::daemon::{Daemon, POLL, Settings, stopped};
 use crate::error::Result;
+use crate::node::Node;
+use crate::squad::{DeviceStatus, SquadStatus};
 
 pub(super) struct Device {
     pub peer: PeerId,
@@ -17,11 +19,18 @@ pub(super) struct Device {
 
 pub(super) struct Swarm {
     pub devices: Vec<Device>,
+    /// Each person's devices are this many in a row.
+    pub squad_size: usize,
     settings: Settings,
 }
 
 impl Swarm {
-    pub async fn start(folder: &Path, count: usize, mut settings: Settings) -> Result<Self> {
+    pub async fn start(
+        folder: &Path,
+        count: usize,
+        squad_size: usize,
+        mut settings: Settings,
+    ) -> Result<Self> {
         settings.set("listen", "/ip4/127.0.0.1/tcp/0")?;
         (settings.join, settings.local, settings.unlisted) = (Vec::new(), true, false);
         let mut devices = Vec::new();
@@ -36,7 +45,7 @@ impl Swarm {
             tokio::task::yield_now().await;
         }
         settings.join.clear();
-        Ok(Self { devices, settings })
+        Ok(Self { devices, squad_size, settings })
     }
 
     pub fn node(&self, index: usize) -> Result<&Daemon> {
@@ -49,6 +58,42 @@ impl Swarm {
             tokio::time::sleep(POLL).await;
         }
         Ok(())
+    }
+
+    /// Pairs each person's devices, as `squad invite --yes` and `squad join` do.
+    pub async fn pair(&self) -> Result<()> {
+        let guests = (0..self.devices.len()).filter(|index| index % self.squad_size > 0);
+        for turn in 1..self.squad_size {
+            let now = guests.clone().filter(|index| index % self.squad_size == turn);
+            futures::future::try_join_all(now.map(|guest| self.admit(guest - turn, guest))).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn squad(&self, index: usize) -> Result<SquadStatus> {
+        self.node(index)?.handle.call(|node, now| node.squad_status(now)).await
+    }
+
+    async fn admit(&self, host: usize, guest: usize) -> Result<()> {
+        let invite = move |node: &mut Node, now| node.invite(now, host.to_string(), true);
+        let invitation = self.node(host)?.handle.call(invite).await??;
+        let handle = &self.node(guest)?.handle;
+        let name = guest.to_string();
+        let join = move |node: &mut Node, now| {
+            node.with_squad(now, |squad, _| squad.join(now, invitation, name))
+        };
+        handle.call(join).await??;
+        loop {
+            handle
+                .call(|node, now| node.with_squad(now, |squad, _| squad.join_progress()))
+                .await??;
+            let devices = self.squad(host).await?.devices;
+            let is_known = |device: &DeviceStatus| device.in_step && device.next_day.is_some();
+            if devices.len() > guest - host && devices.iter().all(is_known) {
+                return Ok(());
+            }
+            tokio::time::sleep(POLL).await;
+        }
     }
 
     /// Off, the node is stopped and its sockets are closed; on, it starts again from its home.

@@ -2,7 +2,10 @@
 
 mod anonymity;
 mod churn;
+mod custody;
 mod guards;
+mod prediction;
+mod squads;
 mod transfers;
 
 use std::path::Path;
@@ -12,8 +15,10 @@ use rand::Rng as _;
 
 use super::{Conditions, Network, Power};
 use crate::daemon::Settings;
-use crate::node::{Config, Offered};
+use crate::error::Error;
+use crate::node::Config;
 use crate::onion::TransferId;
+use crate::squad::{Invitation, JoinProgress};
 use crate::transfer::{CHUNK_LEN, Manifest, Source, Ticket, TransferState, TransferStatus};
 
 const ALICE: usize = 1;
@@ -72,8 +77,8 @@ impl Network {
         for _ in 0..300 {
             match self.with_node(sender, |node, now| node.offer(now, source.clone())).unwrap() {
                 // Through its text, as a person would carry it.
-                Offered::Ticket(_, ticket) => return Ticket::parse(&ticket.to_text()).unwrap(),
-                Offered::NotYet(_) => self.run_for(Duration::from_millis(100)),
+                Ok(ticket) => return Ticket::parse(&ticket.to_text()).unwrap(),
+                Err(_) => self.run_for(Duration::from_millis(100)),
             }
         }
         panic!("no ticket was made");
@@ -133,6 +138,43 @@ impl Network {
         let inward = self.devices[BOB].node.route(story.download).unwrap().inward;
         let numbers = |layer: &Vec<_>| layer.iter().map(|peer| self.index_of(*peer)).collect();
         outward.iter().chain(&inward).map(numbers).collect()
+    }
+
+    fn invite(&mut self, host: usize, approved: bool) -> Invitation {
+        let invitation =
+            self.with_node(host, |node, now| node.invite(now, host.to_string(), approved));
+        Invitation::parse(&invitation.unwrap().to_text()).unwrap()
+    }
+
+    /// Presents the invitation, and runs until there is an answer.
+    fn present(&mut self, guest: usize, invitation: &Invitation) -> Result<JoinProgress, Error> {
+        self.with_squad(guest, |squad, context| {
+            squad.join(context.now, invitation.clone(), guest.to_string())
+        })?;
+        loop {
+            self.run_for(seconds(1));
+            let progress = self.with_squad(guest, |squad, _| squad.join_progress())?;
+            if progress != JoinProgress::Calling {
+                return Ok(progress);
+            }
+        }
+    }
+
+    /// Makes a squad of these devices, each named by its number.
+    fn pair(&mut self, devices: &[usize]) {
+        for guest in &devices[1..] {
+            let invitation = self.invite(devices[0], true);
+            assert!(matches!(self.present(*guest, &invitation), Ok(JoinProgress::Joined { .. })));
+        }
+        self.run_for(seconds(10));
+    }
+
+    fn with_squad<T>(
+        &mut self,
+        device: usize,
+        work: impl FnOnce(&mut crate::squad::Squad, &mut crate::squad::Context) -> T,
+    ) -> T {
+        self.with_node(device, |node, now| node.with_squad(now, work))
     }
 
     fn relayed_bytes(&self) -> u64 {

@@ -49,7 +49,7 @@ fn four_other_devices_are_enough_and_three_are_not() {
         let mut network = swarm(seed, 4, &[]);
         let source = network.source(ALICE, 3 * CHUNK_LEN);
         let offered = network.with_node(ALICE, |node, now| node.offer(now, source.clone()));
-        assert!(matches!(offered, Ok(Offered::NotYet(Shortage::TooFew(3)))));
+        assert!(matches!(offered, Ok(Err(Shortage::TooFew(3)))));
 
         network.add(config(&[]));
         let ticket = network.offer_source(ALICE, &source);

@@ -1,0 +1,109 @@
+//! Giving the user a text to hand over: a ticket, a reply or an invitation.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use qrcode::render::unicode::Dense1x2;
+use qrcode::{EcLevel, QrCode};
+use serde_json::Value;
+use tempfile::NamedTempFile;
+
+use super::output::{Output, sentence};
+use crate::daemon::Preparing;
+use crate::error::{ErrorKind, Explain, Result};
+
+/// A new file, or standard output.
+pub(super) struct Outlet<'a> {
+    file: Option<&'a Path>,
+    noun: &'static str,
+}
+
+impl<'a> Outlet<'a> {
+    /// Checks at once that the file can be made, before there is anything to lose.
+    pub fn new(file: Option<&'a Path>, noun: &'static str) -> Result<Self> {
+        let outlet = Self { file: file.filter(|path| *path != "-"), noun };
+        if let Some(path) = outlet.file {
+            draft_beside(path).explain(ErrorKind::BadPath, outlet.failure(path))?;
+        }
+        Ok(outlet)
+    }
+
+    /// With `--json` and no file, the text goes into `line`.
+    pub fn deliver(&self, output: Output, text: &str, line: &mut Value) -> Result<()> {
+        let noun = self.noun;
+        match self.file {
+            Some(path) => {
+                write_ticket(path, text).explain(ErrorKind::BadPath, self.failure(path))?;
+                output.say(format_args!("The {noun} is in {}.", path.display()));
+            }
+            None if output.is_json => line[noun] = text.into(),
+            None => io::stdout()
+                .write_all(text.as_bytes())
+                .explain(ErrorKind::System, format!("cannot print the {noun}"))?,
+        }
+        Ok(())
+    }
+
+    /// Only in a terminal, and only beside a text that is printed.
+    pub fn show_qr_code(&self, output: Output, text: &str) {
+        let terminal = console::Term::stderr();
+        if self.file.is_none() && !output.is_json && terminal.is_term() {
+            // Black on white whatever the terminal's own colours.
+            let lines = qr_code(text).unwrap_or_default();
+            for line in lines.lines() {
+                let line = console::style(line).for_stderr().color256(16).on_color256(231);
+                terminal.write_line(&line.to_string()).ok();
+            }
+        }
+    }
+
+    fn failure(&self, path: &Path) -> String {
+        format!("cannot write the {} to {}", self.noun, path.display())
+    }
+}
+
+/// Without its line breaks the text is all capitals and digits, which make the smallest code.
+fn qr_code(text: &str) -> Option<String> {
+    let code = QrCode::with_error_correction_level(text.replace('\n', ""), EcLevel::L).ok()?;
+    Some(code.render::<Dense1x2>().build())
+}
+
+pub(super) fn show_preparation(output: Output) -> impl FnMut(Preparing) {
+    let (mut bar, mut last_reason) = (None, String::new());
+    move |step| match step {
+        Preparing::Hashing { done, total } => {
+            bar.get_or_insert_with(|| output.progress_bar("Reading", total)).set_position(done);
+        }
+        Preparing::Waiting(reason) if reason != last_reason => {
+            bar = None;
+            output.warn(sentence(&reason));
+            last_reason = reason;
+        }
+        Preparing::Waiting(_) => {}
+    }
+}
+
+/// The file appears whole and private, so a script that waits for it never reads half a ticket.
+fn write_ticket(path: &Path, ticket: &str) -> io::Result<()> {
+    let mut draft = draft_beside(path)?;
+    draft.write_all(ticket.as_bytes())?;
+    draft.as_file().sync_all()?;
+    if is_empty_file(path) { draft.persist(path) } else { draft.persist_noclobber(path) }?;
+    Ok(())
+}
+
+fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
+    if path.symlink_metadata().is_ok() && !is_empty_file(path) {
+        return Err(io::Error::other("it exists, and is not overwritten; choose another name"));
+    }
+    let path = std::path::absolute(path)?;
+    let folder = path.parent().unwrap_or(&path);
+    // Asked first, because the draft's own error would name a file that the user never gave.
+    folder.metadata()?;
+    NamedTempFile::new_in(folder)
+}
+
+/// As `mktemp` leaves one.
+fn is_empty_file(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() == 0)
+}

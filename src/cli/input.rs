@@ -1,0 +1,78 @@
+//! What the user gives a command beside its arguments: tickets, and answers to questions.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, IsTerminal, Read};
+use std::path::Path;
+
+use super::output::Output;
+use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::transfer::{MAX_TICKET_TEXT, armour};
+
+/// The text in `source`; for `-` or none, what comes on standard input or is pasted.
+pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<String> {
+    let Some(path) = source.filter(|source| *source != "-") else {
+        let failure = format!("cannot read the {noun}");
+        if !io::stdin().is_terminal() {
+            return read_text(io::stdin()).explain(ErrorKind::BadTicket, failure);
+        }
+        if output.is_json {
+            let message = format!("--json asks nothing: name the file that holds the {noun}");
+            return Err(Error::new(ErrorKind::Usage, message));
+        }
+        output.say(format_args!("Paste the {noun}, then press Enter:"));
+        return read_pasted().explain(ErrorKind::BadTicket, failure);
+    };
+    let argument = path.to_string_lossy();
+    if argument.contains("SPORES TICKET") && !path.exists() {
+        output.warn(format_args!(
+            "Other users of this machine can read arguments: next time, give the {noun} in a file."
+        ));
+        return Ok(argument.into_owned());
+    }
+    let failure = format!("cannot read the {noun} from {}", path.display());
+    File::open(path).and_then(read_text).explain(ErrorKind::BadPath, failure)
+}
+
+pub(super) fn cannot_ask() -> Error {
+    Error::new(ErrorKind::Usage, "there is nobody to ask: add --yes")
+}
+
+/// `stdin_is_spent`: it has been read to its end, so the terminal is asked.
+pub(super) fn confirm(output: Output, question: &str, stdin_is_spent: bool) -> Result<bool> {
+    if output.is_json {
+        return Err(cannot_ask());
+    }
+    let mut input: Box<dyn BufRead> = match stdin_is_spent && !io::stdin().is_terminal() {
+        true => Box::new(BufReader::new(File::open("/dev/tty").map_err(|_| cannot_ask())?)),
+        false => Box::new(io::stdin().lock()),
+    };
+    console::Term::stderr().write_str(&format!("{question} [y/N] ")).map_err(|_| cannot_ask())?;
+    let mut answer = String::new();
+    if !matches!(input.read_line(&mut answer), Ok(1..)) {
+        output.say("");
+        return Err(cannot_ask());
+    }
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+}
+
+fn read_text(source: impl Read) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    source.take(MAX_TICKET_TEXT as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > MAX_TICKET_TEXT {
+        return Err(io::Error::other(
+            "it is over the limit of 256 KiB; a ticket is about 10 kB of text",
+        ));
+    }
+    Ok(crate::text::decode(&bytes))
+}
+
+fn read_pasted() -> io::Result<String> {
+    let mut input = io::stdin().lock().take(MAX_TICKET_TEXT as u64);
+    let mut bytes = Vec::new();
+    while input.read_until(b'\n', &mut bytes)? > 0
+        && !armour::has_end(&String::from_utf8_lossy(&bytes))
+    {}
+    // What was pasted after the ticket must not answer the next question.
+    rustix::termios::tcflush(io::stdin(), rustix::termios::QueueSelector::IFlush)?;
+    Ok(crate::text::decode(&bytes))
+}

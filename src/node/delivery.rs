@@ -1,0 +1,95 @@
+//! Parcels that have reached this device's squad: by a route, from a sibling, or by hand.
+
+use bytes::Bytes;
+
+use super::Node;
+use crate::error::{Error, ErrorKind, Result};
+use crate::onion::{Delivered, Origin, TransferId};
+use crate::proto::{self, Letter, TicketKind};
+use crate::squad::Consignment;
+use crate::time::Now;
+use crate::transfer::{Channel, NumberedTail, Parcel, Reception, read_reply};
+
+impl Node {
+    /// Takes in a reply that was carried by hand.
+    pub fn import(&mut self, now: Now, text: &str) -> Result<TransferId> {
+        let parcel = read_reply(text).map_err(|error| error.explain(TicketKind::Reply))?;
+        let unknown = || {
+            let message =
+                "the reply answers no ticket of this device: import it where the ticket was made";
+            Error::new(ErrorKind::UnknownTransfer, message)
+        };
+        let id = TransferId::parse(&parcel.header.id).ok_or_else(unknown)?;
+        let transfer = &mut self.jobs.get_mut(&id).ok_or_else(unknown)?.transfer;
+        if let Some(error) = transfer.status().error {
+            return Err(error);
+        }
+        match transfer.on_parcel(now, &parcel) {
+            Reception::Read => Ok(id),
+            _ => {
+                let message = "another reply has already used the ticket; if that was not your \
+                               receiver's, cancel the transfer";
+                Err(Error::new(ErrorKind::TicketUsed, message))
+            }
+        }
+    }
+
+    /// Whatever does not fit is dropped in silence: any answer would tell its author where it went.
+    pub(super) fn open_deliveries(&mut self, now: Now) {
+        while let Some(delivery) = self.deliveries.pop_front() {
+            let keys = self.squad.all_keys().chain([&self.keys.squad]);
+            let Some(Delivered { device, id, expires, payload }) = delivery.open(now, keys) else {
+                continue;
+            };
+            if id == TransferId::SQUAD {
+                self.squad.on_note(now, &payload);
+            } else if device == self.peer() {
+                let parcel = Parcel::parse(payload).filter(|parcel| parcel.header.id == id.0);
+                parcel.into_iter().for_each(|parcel| self.read_parcel(now, id, &parcel));
+            } else if self.squad.is_sibling(&device)
+                && let Some(consignment) = Consignment::parse(device, expires, payload)
+                && consignment.id() == id
+            {
+                self.custody.take(now, consignment);
+            }
+        }
+    }
+
+    /// False if the sibling that brought it should keep it for now.
+    pub(super) fn take_handover(&mut self, now: Now, handover: proto::Handover) -> bool {
+        let proto::Handover { device, expires, parcel } = handover;
+        if device == self.peer().to_bytes() {
+            return self.take_own_parcel(now, parcel).unwrap_or(true);
+        }
+        let device = libp2p::PeerId::from_bytes(&device).ok().filter(|d| self.squad.is_sibling(d));
+        let consignment = device.and_then(|device| Consignment::parse(device, expires, parcel));
+        consignment.is_some_and(|consignment| self.custody.keep(now, consignment))
+    }
+
+    fn take_own_parcel(&mut self, now: Now, parcel: Bytes) -> Option<bool> {
+        let parcel = Parcel::parse(parcel)?;
+        let id = TransferId::parse(&parcel.header.id)?;
+        if self.jobs.get(&id)?.transfer.must_wait_with(&parcel) {
+            return Some(false);
+        }
+        self.read_parcel(now, id, &parcel);
+        Some(true)
+    }
+
+    fn read_parcel(&mut self, now: Now, id: TransferId, parcel: &Parcel) {
+        let reception = self.jobs.get_mut(&id).map(|job| job.transfer.on_parcel(now, parcel));
+        if let Some(Reception::TurnedAway(refusal)) = reception {
+            self.turn_away(now, &refusal.0, &refusal.1);
+        }
+    }
+
+    fn turn_away(&mut self, now: Now, channel: &Channel, last_word: &Letter) -> Option<()> {
+        self.forwarder.has_room(Origin::Own).then_some(())?;
+        let outward = self.plan(now).ok()?.outward;
+        let route = channel.their_route().clone().behind(&outward, &mut self.rng);
+        let parcel = channel.seal(last_word, &NumberedTail::default(), &mut self.rng);
+        let cell = route.cell(&parcel, &mut self.rng)?;
+        self.forwarder.push(now, Origin::Own, route.first().clone(), cell, &mut self.rng);
+        Some(())
+    }
+}

@@ -1,0 +1,151 @@
+//! What a device knows of one of the others, and when it next tries to reach it.
+
+use std::time::Duration;
+
+use libp2p::{Multiaddr, PeerId};
+use prost::Message;
+
+use crate::availability::Spells;
+use crate::identity::Descriptor;
+use crate::onion::TransferId;
+use crate::proto::{self, History, Presence, Transfers};
+use crate::time::{Backoff, DAY, Now, Tick};
+use crate::transport::{Connections, Contact, RequestId, parse_addresses};
+
+/// A device that comes back calls its siblings, so those that stayed need to call only rarely.
+const LONGEST_CALLING_PAUSE: Duration = Duration::from_secs(30 * 60);
+const FIRST_CALLING_PAUSE: Duration = Duration::from_secs(2);
+/// One call works through the sibling's addresses for this long.
+const CALL_LENGTH: Duration = Duration::from_millis(1500);
+const CALL_POLL: Duration = Duration::from_millis(200);
+const FIRST_BEACON: Duration = Duration::from_secs(3);
+const LONGEST_BEACON_PAUSE: Duration = Duration::from_secs(6 * 60 * 60);
+const FIRST_SYNC_RETRY: Duration = Duration::from_millis(250);
+/// Gossip is not acknowledged, so now and then the whole log is compared.
+pub(super) const ROUTINE_SYNC: Duration = Duration::from_secs(10 * 60);
+
+pub(super) struct Sibling {
+    pub contact: Contact,
+    pub descriptor: Option<Descriptor>,
+    pub spells: Spells,
+    /// The share of the last day that it was online.
+    pub recent_share: f64,
+    pub transfers: Vec<proto::OpenTransfer>,
+    pub sync: Backoff,
+    /// The sync or plea that awaits its answer.
+    pub open: Option<RequestId>,
+    pub is_pleading: bool,
+    /// Whether it has just been sent what it lacked.
+    pub has_been_offered: bool,
+    /// Whether it has acknowledged all that we had at the last sync.
+    pub is_in_step: bool,
+    pub beacon: Backoff,
+    call: Backoff,
+    calling_until: Tick,
+}
+
+impl Sibling {
+    pub fn new(peer: PeerId, now: Now) -> Self {
+        Self {
+            contact: Contact { peer, addresses: Vec::new() },
+            descriptor: None,
+            spells: Spells::default(),
+            recent_share: 0.0,
+            transfers: Vec::new(),
+            sync: Backoff::new(now.tick, FIRST_SYNC_RETRY, ROUTINE_SYNC),
+            open: None,
+            is_pleading: false,
+            has_been_offered: false,
+            is_in_step: false,
+            beacon: Backoff::new(now.tick + FIRST_BEACON, FIRST_BEACON, LONGEST_BEACON_PAUSE),
+            call: Backoff::new(now.tick, FIRST_CALLING_PAUSE, LONGEST_CALLING_PAUSE),
+            calling_until: Tick::ZERO,
+        }
+    }
+
+    /// Call when the way to it may have changed.
+    pub fn seek(&mut self, now: Now) {
+        self.call = Backoff::new(now.tick, FIRST_CALLING_PAUSE, LONGEST_CALLING_PAUSE);
+        self.beacon.restart(now, FIRST_BEACON);
+    }
+
+    pub fn sync_soon(&mut self, now: Now) {
+        self.is_in_step = false;
+        self.sync = Backoff::new(now.tick, FIRST_SYNC_RETRY, ROUTINE_SYNC);
+    }
+
+    pub fn call(&mut self, now: Now, connections: &mut Connections) {
+        if self.call.fire(now) {
+            self.calling_until = now.tick + CALL_LENGTH;
+        }
+        if now.tick < self.calling_until {
+            connections.connect_to_own(now, &self.contact, CALL_LENGTH);
+        }
+    }
+
+    pub fn next_call(&self, now: Now) -> Tick {
+        if now.tick < self.calling_until { now.tick + CALL_POLL } else { self.call.due() }
+    }
+
+    pub fn set_addresses(&mut self, now: Now, addresses: Vec<Multiaddr>) -> bool {
+        let differs = addresses != self.contact.addresses;
+        if differs {
+            self.contact.addresses = addresses;
+            self.seek(now);
+        }
+        differs
+    }
+
+    /// From peer sampling, which may hear of a move before the log does.
+    pub fn on_descriptor(&mut self, now: Now, new: &Descriptor) {
+        if self.descriptor.as_ref().is_none_or(|known| new.issued_ms > known.issued_ms) {
+            if new.contact.addresses.iter().any(|new| !self.contact.addresses.contains(new)) {
+                self.set_addresses(now, new.contact.addresses.clone());
+            }
+            self.descriptor = Some(new.clone());
+        }
+    }
+
+    /// True if its addresses or its onion key have changed.
+    pub fn on_presence(&mut self, now: Now, body: &[u8]) -> Option<bool> {
+        let presence = Presence::decode(body).ok()?;
+        let new =
+            Descriptor::verify(presence.descriptor?).filter(|d| d.peer() == self.contact.peer)?;
+        self.spells.set_latest(presence.start, presence.end);
+        if self
+            .descriptor
+            .as_ref()
+            .is_some_and(|old| old.is_current(now) && old.issued_ms > new.issued_ms)
+        {
+            return Some(false);
+        }
+        let mut addresses = parse_addresses(presence.addresses);
+        let public = new.contact.addresses.iter().filter(|public| !addresses.contains(public));
+        addresses.extend(public.cloned().collect::<Vec<_>>());
+        let onion_key = new.onion_key;
+        let has_new_key = self.descriptor.replace(new).is_none_or(|old| old.onion_key != onion_key);
+        Some(self.set_addresses(now, addresses) || has_new_key)
+    }
+
+    pub fn on_history(&mut self, body: &[u8]) -> Option<()> {
+        let history = Spells::from_proto(&History::decode(body).ok()?);
+        let latest = std::mem::replace(&mut self.spells, history).latest();
+        if let Some((start, end)) = latest.filter(|latest| Some(*latest) > self.spells.latest()) {
+            self.spells.set_latest(start, end);
+        }
+        Some(())
+    }
+
+    /// Returns the transfers that it no longer has.
+    pub fn on_transfers(&mut self, body: &[u8]) -> Vec<TransferId> {
+        let Ok(Transfers { open }) = Transfers::decode(body) else { return Vec::new() };
+        let mut gone = std::mem::replace(&mut self.transfers, open);
+        gone.retain(|old| self.transfers.iter().all(|new| new.id != old.id));
+        gone.iter().filter_map(|old| TransferId::parse(&old.id)).collect()
+    }
+}
+
+pub(super) fn recent_share(spells: &Spells, now: Now, round: Duration) -> f64 {
+    let end = now.unix().max(DAY);
+    spells.share_of(end - DAY..end, round.as_secs())
+}

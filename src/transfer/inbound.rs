@@ -1,0 +1,138 @@
+//! What a transfer makes of the parcels and the disk's answers that reach it.
+
+use super::receiver::Milestone;
+use super::{ANSWER_PAUSE, Channel, DiskEvent, Parcel, Stage, Transfer};
+use crate::crypto::Rng;
+use crate::proto::{Letter, Outcome, letter::Body};
+use crate::time::Now;
+
+pub(crate) enum Reception {
+    Read,
+    Unreadable,
+    /// Its author holds the ticket but cannot have the file, and should be told so.
+    TurnedAway(Box<(Channel, Letter)>),
+}
+
+impl Transfer {
+    /// Whether a sibling that holds this parcel should keep it for now.
+    pub fn must_wait_with(&self, parcel: &Parcel) -> bool {
+        match (&self.stage, parcel.header.piece) {
+            (Stage::Receiving(receiver), Some(piece)) => receiver.must_wait_with(piece),
+            _ => false,
+        }
+    }
+
+    pub fn on_parcel(&mut self, now: Now, parcel: &Parcel) -> Reception {
+        if parcel.header.is_held {
+            return self.on_held(now, parcel).map_or(Reception::Unreadable, |()| Reception::Read);
+        }
+        if self.channel.is_none() && self.outcome().is_none() {
+            self.channel = self.offer.as_ref().and_then(|keys| Channel::from_reply(keys, parcel));
+            if self.channel.is_none() {
+                return Reception::Unreadable;
+            }
+            self.started_ms = now.unix_ms();
+            self.pulse.ask_now(now);
+            self.changes.record = true;
+        }
+        let opened =
+            self.channel.as_mut().and_then(|channel| Some((channel.open(parcel)?, channel)));
+        let Some((letter, channel)) = opened else {
+            let last_word = self.turn_away(now, parcel).map(Box::new);
+            return last_word.map_or(Reception::Unreadable, Reception::TurnedAway);
+        };
+        if channel.follow(parcel) {
+            (self.changes.their_tail, self.changes.record) = (true, true);
+            self.owes_answer |= self.outcome().is_none();
+        }
+        self.changes.record |= std::mem::take(&mut self.is_silent);
+        self.on_letter(now, letter);
+        Reception::Read
+    }
+
+    pub fn on_disk(&mut self, now: Now, event: DiskEvent, rng: &mut Rng) {
+        match (&mut self.stage, event) {
+            (Stage::Sending(sender), DiskEvent::Read { chunk, data }) => {
+                let fault = match data.map(|data| sender.on_read(chunk, data)) {
+                    Ok(true) => return,
+                    Ok(false) => None,
+                    Err(reason) => Some(reason),
+                };
+                self.end(now, Outcome::SourceChanged, false, fault);
+            }
+            (Stage::Receiving(receiver), event) => {
+                let milestone = receiver.on_disk(now, event, rng);
+                self.on_milestone(now, milestone);
+            }
+            _ => {}
+        }
+    }
+
+    fn on_held(&mut self, now: Now, parcel: &Parcel) -> Option<()> {
+        let held = self.channel.as_ref()?.open_held(parcel)?;
+        match &mut self.stage {
+            Stage::Sending(sender) => {
+                self.pulse.on_held(now, held.echo, sender.on_held(now, &held));
+                sender.window.on_echo(self.pulse.echoed());
+            }
+            _ => self.pulse.on_held(now, held.echo, false),
+        }
+        Some(())
+    }
+
+    fn on_letter(&mut self, now: Now, letter: Letter) {
+        let is_live = self.pulse.on_letter(now, &letter);
+        self.owes_answer |= letter.ask;
+        match (&mut self.stage, letter.body) {
+            // Another ending means that both sides ended at once.
+            (Stage::Ended(ending), Some(Body::Confirm(_) | Body::End(_))) => {
+                self.changes.record |= !std::mem::replace(&mut ending.is_confirmed, true);
+            }
+            (Stage::Ended(_), _) => {}
+            (stage, Some(Body::End(outcome))) => {
+                let outcome = match (stage, Outcome::try_from(outcome)) {
+                    // Only the receiver can know that a transfer is complete.
+                    (Stage::Receiving(_), Ok(Outcome::Complete)) => return,
+                    (_, outcome) => outcome.unwrap_or_default(),
+                };
+                self.end(now, outcome, true, None);
+            }
+            (Stage::Sending(sender), body) => {
+                if let Some(Body::Ack(ack)) = body {
+                    sender.on_ack(now, ack, is_live);
+                }
+                sender.window.on_echo(self.pulse.echoed());
+            }
+            (Stage::Receiving(receiver), Some(Body::Piece(piece))) => {
+                let milestone = receiver.on_piece(now, letter.serial, piece, &mut self.disk);
+                self.on_milestone(now, milestone);
+            }
+            (Stage::Receiving(_), _) => {}
+        }
+    }
+
+    fn on_milestone(&mut self, now: Now, milestone: Option<Milestone>) {
+        match milestone {
+            Some(Milestone::Manifest) => self.changes.manifest = true,
+            Some(Milestone::Placed(path)) => {
+                self.place = path;
+                self.end(now, Outcome::Complete, false, None);
+            }
+            Some(Milestone::Corrupt) => self.end(now, Outcome::Corrupt, false, None),
+            None => {}
+        }
+    }
+
+    fn turn_away(&mut self, now: Now, parcel: &Parcel) -> Option<(Channel, Letter)> {
+        if now.tick < self.next_answer {
+            return None;
+        }
+        let channel = Channel::from_reply(self.offer.as_ref()?, parcel)?;
+        // Their confirmation needs no answer, and giving one would go on for ever.
+        channel.open(parcel).filter(|letter| letter.ask)?;
+        self.next_answer = now.tick + ANSWER_PAUSE;
+        let outcome =
+            self.outcome().filter(|_| self.channel.is_none()).unwrap_or(Outcome::TicketUsed);
+        Some((channel, Letter { body: Some(Body::End(outcome.into())), ..Letter::default() }))
+    }
+}
