@@ -9,6 +9,7 @@ use libp2p::PeerId;
 use prost::Message;
 
 use super::log::versions;
+use super::roster::mark_of;
 use super::sibling::ROUTINE_SYNC;
 use super::{Context, Squad};
 use crate::crypto::Secret;
@@ -152,8 +153,10 @@ impl Squad {
 
     /// What a peer that is not treated as a member is told of its standing.
     pub(super) fn on_plea(&mut self, context: &mut Context, peer: PeerId, plea: Sync) -> Standing {
+        // A former sibling may be speaking for a new squad, which this device is about to join.
+        let is_former = self.former_siblings.contains(&peer)
+            && plea.acts.first().map(mark_of) == Some(self.former_founding);
         if self.roster.members.is_empty() {
-            let is_former = self.former_siblings.contains(&peer);
             return if is_former { Standing::Left } else { Standing::Stranger };
         }
         let was_admitted = self.roster.has_admitted(&peer);
@@ -172,7 +175,7 @@ impl Squad {
             Standing::Disputed if was_admitted => Standing::Disputed,
             _ if self.is_sibling(&peer) => Standing::Member,
             _ if self.roster.has_admitted(&peer) => Standing::Removed,
-            _ if self.former_siblings.contains(&peer) => Standing::Left,
+            _ if is_former => Standing::Left,
             _ => Standing::Stranger,
         }
     }

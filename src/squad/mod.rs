@@ -57,6 +57,7 @@ pub(crate) struct Squad {
     standing: Standing,
     former_siblings: BTreeSet<PeerId>,
     former_keys: Vec<Secret>,
+    former_founding: u64,
     invitations: Vec<proto::InvitationRecord>,
     joining: Option<Joining>,
     /// What the network was last told.
@@ -96,6 +97,7 @@ impl Squad {
             standing: record.standing(),
             former_siblings: record.former_siblings.iter().filter_map(peer).collect(),
             former_keys: record.former_keys.iter().filter_map(|key| Secret::parse(key)).collect(),
+            former_founding: record.former_founding,
             invitations: record.invitations,
             joining: None,
             announced: Default::default(),
@@ -207,6 +209,7 @@ impl Squad {
     pub fn leave(&mut self, context: &mut Context) {
         let roster = std::mem::take(&mut self.roster);
         if roster.members.len() > 1 {
+            self.former_founding = roster.marks()[0];
             self.former_keys = roster.keys().take(FORMER_KEYS).cloned().collect();
             self.former_siblings = roster.members.into_keys().collect();
         }
@@ -232,6 +235,7 @@ impl Squad {
             standing: self.standing.into(),
             former_siblings: self.former_siblings.iter().map(|peer| peer.to_bytes()).collect(),
             former_keys: self.former_keys.iter().map(|key| key.expose().to_vec()).collect(),
+            former_founding: self.former_founding,
             invitations: self.invitations.clone(),
         }
     }

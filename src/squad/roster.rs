@@ -202,8 +202,16 @@ impl Act {
     }
 
     fn mark(&self) -> u64 {
-        u64::from_be_bytes(self.hash.as_bytes().as_chunks().0[0])
+        mark(self.hash)
     }
+}
+
+pub(super) fn mark_of(act: &Signed) -> u64 {
+    mark(blake3::hash(&act.body))
+}
+
+fn mark(hash: blake3::Hash) -> u64 {
+    u64::from_be_bytes(hash.as_bytes().as_chunks().0[0])
 }
 
 pub(super) fn admission_of(keys: &Keys, name: &str) -> proto::Admission {
