@@ -57,6 +57,8 @@ pub(crate) struct Network {
     /// What frozen devices will find when they thaw.
     postponed: Vec<Entry>,
     links: BTreeSet<(usize, usize)>,
+    /// Links that one end has moved away from. They look open, and nothing crosses them.
+    lingering: BTreeSet<(usize, usize)>,
     /// Requests without an answer yet, by asker, and whom they went to.
     open: BTreeMap<(usize, RequestId), usize>,
 }
@@ -74,6 +76,7 @@ enum What {
     Arrival { from: usize, from_run: u32, id: RequestId, protocol: Protocol, frame: Bytes },
     Answer { id: RequestId, frame: Option<Bytes> },
     Timeout(RequestId),
+    Swallowed { id: RequestId, to: usize },
 }
 
 impl Network {
@@ -89,6 +92,7 @@ impl Network {
             scheduled: 0,
             postponed: Vec::new(),
             links: BTreeSet::new(),
+            lingering: BTreeSet::new(),
             open: BTreeMap::new(),
         }
     }
@@ -148,6 +152,12 @@ impl Network {
                 waiting.into_iter().for_each(|entry| self.enter(Duration::ZERO, entry));
             }
         }
+    }
+
+    /// Gives a device another address, and tells neither it nor its peers.
+    pub fn move_to(&mut self, index: usize, address: Multiaddr) {
+        self.devices[index].address = address;
+        self.lingering.extend(self.links.iter().filter(|(a, b)| [*a, *b].contains(&index)));
     }
 
     /// Whether `is_done` came true within `limit` of simulated time.
@@ -221,6 +231,9 @@ impl Network {
                 if !self.links.contains(&link(from, to)) || !is_offered {
                     return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
                 }
+                if self.lingering.contains(&link(from, to)) {
+                    return self.schedule(from, STALL_LIMIT, What::Swallowed { id, to });
+                }
                 let sending =
                     Duration::from_secs_f64(frame.len() as f64 / self.conditions.uplink as f64);
                 let uplink = &mut self.devices[from].uplink_free_at;
@@ -278,6 +291,12 @@ impl Network {
                     self.tell(index, NetEvent::Response { id, frame });
                 }
             }
+            What::Swallowed { to, .. } if self.lingering.contains(&link(index, to)) => {
+                self.disconnect(index, to);
+            }
+            What::Swallowed { id, .. } => {
+                self.schedule(index, Duration::ZERO, What::Answer { id, frame: None });
+            }
             What::Timeout(id) => {
                 if let Some(&to) = self.open.get(&(index, id)) {
                     self.disconnect(index, to);
@@ -291,6 +310,7 @@ impl Network {
         let result = match target.map(|to| (to, self.devices[to].power)) {
             Some((to, Power::On)) if to != from => {
                 self.links.insert(link(from, to));
+                self.lingering.remove(&link(from, to));
                 let (caller, callee) = (self.devices[from].peer(), self.devices[to].peer());
                 self.tell(to, NetEvent::Connected(caller));
                 self.tell(from, NetEvent::Connected(callee));
@@ -349,6 +369,7 @@ impl Network {
     }
 
     fn disconnect(&mut self, one: usize, other: usize) {
+        self.lingering.remove(&link(one, other));
         if !self.links.remove(&link(one, other)) {
             return;
         }

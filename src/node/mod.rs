@@ -11,6 +11,7 @@ mod records;
 mod relaying;
 mod squad;
 mod status;
+mod waking;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -70,6 +71,8 @@ pub(crate) struct Node {
     deliveries: VecDeque<Delivery>,
     jobs: BTreeMap<TransferId, Job>,
     next_round: Tick,
+    last_advance: Now,
+    next_resumption: Tick,
     saving: records::Saving,
     disk: VecDeque<DiskCommand>,
 }
@@ -98,10 +101,13 @@ impl Node {
             NetEvent::Listening(listeners) => {
                 self.listeners = LOCAL.publishable(&listeners);
                 self.reissue(now, self.config.policy.publishable(&listeners));
-                self.squad.seek_all(now);
+                self.on_new_network(now);
             }
             NetEvent::Connected(peer) => {
-                self.connections.on_connected(peer);
+                if !self.connections.is_online() {
+                    self.on_new_network(now);
+                }
+                self.connections.on_connected(now, peer);
                 self.squad.on_link(now, &peer);
             }
             NetEvent::Disconnected(peer) => {
@@ -155,6 +161,7 @@ impl Node {
 
     /// Does all that is due. Call it after events, and at the deadline.
     pub fn advance(&mut self, now: Now) {
+        self.notice_sleep(now);
         if now.tick >= self.next_round {
             self.start_round(now);
         }

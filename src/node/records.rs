@@ -110,6 +110,8 @@ impl Node {
             deliveries: VecDeque::new(),
             jobs: read_jobs(records, now, &mut rng)?,
             next_round: now.tick + round,
+            last_advance: now,
+            next_resumption: now.tick,
             saving: Saving { changes: Vec::new(), next_news: now.tick, next_routine: now.tick },
             disk: VecDeque::new(),
             config,

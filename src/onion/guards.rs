@@ -28,6 +28,8 @@ const EARLY_DROP_WINDOW: u64 = 90 * DAY;
 
 /// Below the idle time-out of connections, so that greetings keep them open.
 const GREETING_INTERVAL: Duration = Duration::from_secs(45);
+/// Greetings out of turn are at least this far apart.
+const ROLL_CALL_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(30);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Candidates that are dialled to find guards among, and how long they have to answer.
@@ -46,6 +48,7 @@ pub(crate) struct Guards {
     scouting: Option<(Layer, Tick)>,
     next_scouting: Backoff,
     last_upkeep: Tick,
+    next_roll_call: Tick,
     has_changed: bool,
 }
 
@@ -77,6 +80,7 @@ impl Guards {
             scouting: None,
             next_scouting: Backoff::new(now.tick, UPKEEP_INTERVAL, LONGEST_SCOUTING_PAUSE),
             last_upkeep: now.tick,
+            next_roll_call: now.tick,
             has_changed: false,
         }
     }
@@ -150,11 +154,19 @@ impl Guards {
                 self.review(now, elapsed.min(2 * UPKEEP_INTERVAL), connections);
             }
         }
+        // If the fault is at this end, the connections to the other guards are dead too.
+        let is_silent = |guard: &Guard| {
+            let peer = guard.descriptor.peer();
+            connections.is_connected(&peer) && !connections.is_ready(now, &peer)
+        };
+        if self.guards.iter().any(is_silent) {
+            self.call_roll(now);
+        }
         let mut due = Vec::new();
         for guard in &mut self.guards {
             let peer = guard.descriptor.peer();
+            connections.connect(now, &guard.descriptor.contact, LONGEST_REDIAL_PAUSE);
             if !connections.is_connected(&peer) {
-                connections.connect(now, &guard.descriptor.contact, LONGEST_REDIAL_PAUSE);
                 guard.next_greeting = now.tick;
             } else if now.tick >= guard.next_greeting {
                 guard.next_greeting = now.tick + GREETING_INTERVAL;
@@ -162,6 +174,14 @@ impl Guards {
             }
         }
         due
+    }
+
+    /// Has every guard greeted now, which shows whether its connection still works.
+    pub fn call_roll(&mut self, now: Now) {
+        if now.tick >= self.next_roll_call {
+            self.next_roll_call = now.tick + ROLL_CALL_PAUSE;
+            self.guards.iter_mut().for_each(|guard| guard.next_greeting = now.tick);
+        }
     }
 
     /// Whether it is time to call [`Self::scout`].
@@ -345,7 +365,7 @@ mod tests {
             guards.descriptors().iter().map(Descriptor::peer).collect::<Vec<_>>()
         };
         assert_eq!(guards_after(4 * DAY, &mut connections).len(), 2);
-        connections.on_connected(relays[0].peer());
+        connections.on_connected(Now::test(0), relays[0].peer());
         assert_eq!(guards_after(3 * DAY - 1, &mut connections).len(), 2);
         assert_eq!(guards_after(1, &mut connections), [relays[0].peer()]);
     }

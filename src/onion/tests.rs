@@ -236,7 +236,9 @@ impl Bench {
     fn new() -> Self {
         let scene = Scene::new();
         let mut connections = Connections::new(AddressPolicy::default());
-        scene.layers[0].iter().for_each(|relay| connections.on_connected(relay.peer()));
+        scene.layers[0]
+            .iter()
+            .for_each(|relay| connections.on_connected(Now::test(0), relay.peer()));
         Self { forwarder: Forwarder::new(scene.keys[13].peer()), scene, connections }
     }
 

@@ -207,6 +207,13 @@ impl Transfer {
         }
     }
 
+    /// Asks the other side at once, if it is waiting to hear from it.
+    pub fn resume(&mut self, now: Now) {
+        if self.expects_answers() {
+            self.pulse.ask_now(now);
+        }
+    }
+
     pub fn cancel(&mut self, now: Now) {
         self.end(now, Outcome::Cancelled, false, None);
     }

@@ -22,6 +22,9 @@ const MAX_REMEMBERED_DIALS: usize = 4096;
 /// A peer counts as stalled after three times its longest recent silence, within these bounds.
 const MIN_PATIENCE: Duration = Duration::from_millis(400);
 const MAX_PATIENCE: Duration = Duration::from_secs(6);
+/// A silent link may lead to an address that one of its ends has left, so the peer is dialled
+/// again, but not before the link is this old.
+const MIN_LINK_AGE: Duration = Duration::from_secs(5);
 const FIRST_SILENCE: Duration = Duration::from_millis(200);
 
 /// A peer, and where someone says that it is.
@@ -57,6 +60,7 @@ struct Link {
     /// For each open request, when the peer last showed progress on anything.
     waiting: BTreeMap<RequestId, Tick>,
     longest_silence: Duration,
+    opened: Tick,
 }
 
 struct Dial {
@@ -125,7 +129,12 @@ impl Connections {
         reach
     }
 
-    /// Works towards a connection; call it again while one is wanted. An address that failed is
+    /// Call when this device's own network has changed: old failures then say nothing.
+    pub fn forget_failures(&mut self) {
+        self.dials.retain(|_, dial| dial.pending);
+    }
+
+    /// Works towards a connection that answers; call it again while one is wanted. An address that failed is
     /// tried again with back-off, at least every `longest_pause`.
     pub fn connect(&mut self, now: Now, contact: &Contact, longest_pause: Duration) {
         self.connect_as(false, now, contact, longest_pause);
@@ -137,7 +146,8 @@ impl Connections {
     }
 
     fn connect_as(&mut self, is_own: bool, now: Now, contact: &Contact, longest_pause: Duration) {
-        if self.is_connected(&contact.peer) || self.pending_dials.len() >= MAX_PENDING_DIALS {
+        let is_served = self.links.get(&contact.peer).is_some_and(|link| !link.seems_dead(now));
+        if is_served || self.pending_dials.len() >= MAX_PENDING_DIALS {
             return;
         }
         for address in &contact.addresses {
@@ -185,10 +195,11 @@ impl Connections {
         link.is_none_or(|link| now.since(*link.waiting.get(&id).unwrap_or(&sent)) > link.patience())
     }
 
-    pub fn on_connected(&mut self, peer: PeerId) {
-        let link = Link { waiting: BTreeMap::new(), longest_silence: FIRST_SILENCE };
+    pub fn on_connected(&mut self, now: Now, peer: PeerId) {
+        let longest_silence = self.links.get(&peer).map_or(FIRST_SILENCE, |l| l.longest_silence);
         // Requests stuck on an older connection say nothing about this one.
-        self.links.entry(peer).or_insert(link).waiting.clear();
+        let link = Link { waiting: BTreeMap::new(), longest_silence, opened: now.tick };
+        self.links.insert(peer, link);
         self.dials.retain(|(dialled, _), dial| *dialled != peer || dial.pending);
     }
 
@@ -243,6 +254,11 @@ impl Connections {
 }
 
 impl Link {
+    fn seems_dead(&self, now: Now) -> bool {
+        now.since(self.opened) >= MIN_LINK_AGE
+            && self.waiting.values().any(|since| now.since(*since) > 2 * self.patience())
+    }
+
     fn patience(&self) -> Duration {
         (3 * self.longest_silence).clamp(MIN_PATIENCE, MAX_PATIENCE)
     }
@@ -296,14 +312,14 @@ mod tests {
     fn a_slow_peer_is_not_a_stalled_one() {
         let mut connections = Connections::new(AddressPolicy::default());
         let contact = contact("/ip4/11.0.0.1/tcp/1");
-        connections.on_connected(contact.peer);
+        connections.on_connected(Now::test(0), contact.peer);
         let id = connections.request(Now::test(0), Protocol::Relay, contact.peer, Bytes::new());
         for step in 1..=20 {
             assert!(!connections.is_stalled(Now::test(step * 500), id, Tick::ZERO));
             connections.on_progress(Now::test(step * 500), id);
         }
         assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Slow);
-        connections.on_connected(contact.peer);
+        connections.on_connected(Now::test(12_000), contact.peer);
         assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Ready);
     }
 }

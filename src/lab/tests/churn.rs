@@ -125,3 +125,32 @@ fn a_sender_that_missed_the_end_gets_it_from_the_receipt() {
     assert_ne!(network.status(ALICE, story.upload).state, TransferState::Complete);
     assert!(network.finish(&story) < seconds(10));
 }
+
+#[test]
+fn either_end_is_back_at_work_within_seconds_of_a_sleep_or_a_move() {
+    for (end, sleeps, moves) in [
+        (ALICE, true, false),
+        (BOB, true, false),
+        (ALICE, false, true),
+        (BOB, false, true),
+        (BOB, true, true),
+    ] {
+        let mut network = swarm_with_unlisted_ends(8, 20, &[]);
+        let story = network.begin(100);
+        network.run_to_chunk(&story, 30);
+        if sleeps {
+            network.set_power(end, Power::Frozen);
+            network.run_for(seconds(3600));
+            network.set_power(end, Power::On);
+        }
+        if moves {
+            network.move_to(end, "/ip4/99.0.0.1/tcp/1".parse().unwrap());
+        }
+        let start = network.now().tick;
+        // More than could have been on its way.
+        network.run_to_chunk(&story, 50);
+        let pause = network.now().since(start);
+        assert!(pause < seconds(10), "{end} {sleeps} {moves}: {pause:?}");
+        network.finish(&story);
+    }
+}

@@ -207,10 +207,15 @@ fn a_rate_limit_sets_the_pace() {
 
 #[test]
 fn a_slow_link_is_not_taken_for_a_dead_one() {
-    let mut network = swarm(14, 16, &[]);
-    network.conditions.uplink = 60_000;
-    let story = network.begin(30);
-    network.finish(&story);
-    let copies = network.relayed_bytes() as f64 / (30 * CHUNK_LEN) as f64;
-    assert!(copies < 6.0, "{copies}");
+    for seed in 14..17 {
+        let mut network = swarm(seed, 16, &[]);
+        network.conditions.uplink = 60_000;
+        let story = network.begin(30);
+        network.tap = Some(Vec::new());
+        network.finish(&story);
+        let cells = network.tap.iter().flatten().filter(|cell| cell.frame.len() > CHUNK_LEN);
+        // Each chunk crosses five links.
+        let copies = cells.count() as f64 / (5.0 * 30.0);
+        assert!(copies < 1.25, "seed {seed}: {copies}");
+    }
 }
