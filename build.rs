@@ -12,7 +12,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             ".spores.ChannelRecord.their_tail",
             ".spores.Handover.parcel",
             ".spores.Piece.data",
-            ".spores.Manifest.chunk_hashes",
+            ".spores.Manifest",
+            ".spores.Entry",
         ])
         .compile_fds(protox::compile(files, ["proto"])?)?;
     Ok(())

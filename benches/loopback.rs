@@ -1,15 +1,17 @@
 //! Speed, pauses, overhead and memory of 32 real processes on loopback. Linux only.
 //!
-//! `cargo bench` runs every scene; `cargo bench -- frozen` runs those whose name has that word.
+//! `cargo bench` runs every scene; `cargo bench -- frozen` runs that one.
 #![expect(clippy::unwrap_used, clippy::disallowed_methods, reason = "a benchmark")]
 
+mod readings;
 #[path = "../tests/support/mod.rs"]
 mod support;
 
 use std::time::{Duration, Instant};
 
+use readings::{is_wanted, peak_bytes};
 use rustix::process::Signal;
-use support::{Node, Swarm, TCP};
+use support::{Swarm, TCP};
 
 const NODES: usize = 32;
 const QUIC: &str = "/ip4/127.0.0.1/udp/0/quic-v1";
@@ -24,26 +26,21 @@ struct Scene {
     blow: Option<Signal>,
 }
 
-const SCENES: [Scene; 6] = [
+const SCENES: [Scene; 5] = [
     Scene { name: "steady", size: 400 * MIB, listen: TCP, blow: None },
     Scene { name: "killed", size: 400 * MIB, listen: TCP, blow: Some(Signal::KILL) },
     Scene { name: "frozen", size: 400 * MIB, listen: TCP, blow: Some(Signal::STOP) },
-    Scene { name: "large", size: 4000 * MIB, listen: TCP, blow: None },
     Scene { name: "quic", size: 400 * MIB, listen: QUIC, blow: None },
     Scene { name: "quic-frozen", size: 400 * MIB, listen: QUIC, blow: Some(Signal::STOP) },
 ];
 
 fn main() {
-    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     println!(
         "| scene | MiB | joined, s | MB/s | against the first | longest pause, s | relayed / size | peak MB: ends, relays |"
     );
     println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
     let mut first_rate = None;
-    for scene in SCENES
-        .iter()
-        .filter(|scene| words.is_empty() || words.iter().any(|w| scene.name.contains(w)))
-    {
+    for scene in SCENES.iter().filter(|scene| is_wanted(scene.name)) {
         play(scene, &mut first_rate);
     }
 }
@@ -100,11 +97,4 @@ fn play(scene: &Scene, first_rate: &mut Option<f64>) {
         megabytes(&peaks[1..=2]),
         megabytes(&peaks[3..]).max(megabytes(&peaks[..1])),
     );
-}
-
-/// The most memory that the process has had resident.
-fn peak_bytes(node: &Node) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.process.0.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
 }

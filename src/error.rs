@@ -39,6 +39,8 @@ pub enum ErrorKind {
     Listen,
     /// A stated limit was reached.
     Limit,
+    /// This device's clock is too far off for the swarm.
+    Clock,
     /// The ticket has expired.
     Expired,
     /// Someone has used the ticket already.

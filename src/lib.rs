@@ -23,6 +23,9 @@ mod cli;
 mod crypto;
 mod daemon;
 mod error;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod identity;
 #[cfg(test)]
 mod lab;
@@ -43,4 +46,4 @@ pub use cli::main as run_command_line;
 pub use daemon::{Daemon, Offer, Settings};
 pub use error::{Error, ErrorKind};
 pub use node::Status;
-pub use transfer::{Direction, TransferState, TransferStatus};
+pub use transfer::{Direction, Renamed, TransferState, TransferStatus};

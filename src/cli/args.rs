@@ -38,10 +38,12 @@ pub(super) enum Command {
         #[arg(long)]
         local: bool,
     },
-    /// Offer a file, and print the ticket to hand to its receiver
+    /// Offer files and print the ticket to hand to their receiver, or deliver them to an inbox
     Send(SendArguments),
-    /// Take the file that a ticket offers
+    /// Take what a ticket offers
     Receive(ReceiveArguments),
+    /// Open a drop box, and print the ticket with which anyone can deliver to it
+    Inbox(InboxArguments),
     /// Take in a reply that was carried by hand
     Import {
         /// The file that `receive --reply` wrote, or - for standard input
@@ -53,6 +55,8 @@ pub(super) enum Command {
     Squad(SquadCommand),
     /// Show the node, its swarm and its transfers
     Status,
+    /// Check the clock, permissions, disk, ports and swarm, and say how to mend what is wrong
+    Doctor,
     /// Wait for a transfer to end
     Wait {
         /// The transfer's id, or the start of it
@@ -129,8 +133,18 @@ pub(super) struct NodeArguments {
 
 #[derive(Args)]
 pub(super) struct SendArguments {
-    /// The file to send. It must stay as it is until it has been received
-    pub path: PathBuf,
+    /// Files and folders, which must stay as they are until received; - is standard input
+    #[arg(value_name = "PATH", required_unless_present = "text")]
+    pub paths: Vec<PathBuf>,
+    /// Send a note instead. With -, or with no text, it is read from standard input
+    #[arg(long, conflicts_with = "paths", num_args = 0..=1, default_missing_value = "-")]
+    pub text: Option<String>,
+    /// The name that standard input gets at the receiver
+    #[arg(long, default_value = "stdin")]
+    pub name: PathBuf,
+    /// Deliver to the inbox whose ticket is in this file, or on standard input for -
+    #[arg(long, value_name = "SOURCE", conflicts_with = "ticket", allow_hyphen_values = true)]
+    pub to: Option<PathBuf>,
     /// Write the ticket to this new file instead of printing it
     #[arg(long, value_name = "FILE")]
     pub ticket: Option<PathBuf>,
@@ -147,9 +161,10 @@ pub(super) struct ReceiveArguments {
     /// A file that holds the ticket, or - for standard input [default: ask for it]
     #[arg(allow_hyphen_values = true)]
     pub source: Option<PathBuf>,
-    /// The folder to put the file in. Nothing there is overwritten
-    #[arg(long, value_name = "DIR", default_value = ".")]
-    pub out: PathBuf,
+    /// The folder to receive into, where nothing is overwritten, or - for standard output
+    /// [default: this folder; a note is only shown]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
     /// Accept without asking
     #[arg(long, short)]
     pub yes: bool,
@@ -162,8 +177,24 @@ pub(super) struct ReceiveArguments {
 }
 
 #[derive(Args)]
+pub(super) struct InboxArguments {
+    /// Each delivery lands in a new folder under this one
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    pub out: PathBuf,
+    /// Write the ticket to this new file instead of printing it
+    #[arg(long, value_name = "FILE")]
+    pub ticket: Option<PathBuf>,
+    /// Take no more than this in all
+    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = parse_size)]
+    pub quota: u64,
+    /// Return once the running node has the job
+    #[arg(long)]
+    pub detach: bool,
+}
+
+#[derive(Args)]
 pub(super) struct DemoArguments {
-    /// The file to send [default: 16 MiB of random bytes]
+    /// The file or folder to send [default: 16 MiB of random bytes]
     pub path: Option<PathBuf>,
     /// Keep the copy in this folder
     #[arg(long, value_name = "DIR")]
@@ -198,9 +229,13 @@ fn parse_round(text: &str) -> Result<Duration, String> {
 }
 
 fn parse_rate(text: &str) -> Result<u64, String> {
-    let size = text.trim().trim_end_matches("/s").parse::<ByteSize>();
-    let rate = size.ok().map(|size| size.as_u64()).filter(|rate| *rate >= 1000);
-    rate.ok_or("give a size of at least 1kB, such as 500kB or 2MiB".into())
+    parse_size(text.trim().trim_end_matches("/s"))
+}
+
+fn parse_size(text: &str) -> Result<u64, String> {
+    let size = text.trim().parse::<ByteSize>().ok().map(|size| size.as_u64());
+    size.filter(|size| *size >= 1000)
+        .ok_or("give a size of at least 1kB, such as 500kB or 2MiB".into())
 }
 
 fn parse_share(text: &str) -> Result<f64, String> {

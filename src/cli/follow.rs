@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use bytesize::ByteSize;
-use indicatif::ProgressBar;
-use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::display::{Display, completion};
 use super::output::{Output, event, sentence};
 use super::session::{Found, Session, find_or_read};
 use super::{Context, interruption};
@@ -14,12 +12,11 @@ use crate::daemon::control::Request;
 use crate::daemon::{POLL, Sighting};
 use crate::error::{Error, ErrorKind, Result};
 use crate::node::Status;
-use crate::transfer::{Direction, TransferState, TransferStatus};
+use crate::transfer::{TransferState, TransferStatus};
 
 /// How long a command's own node stays to tell the other side how the transfer ended.
-const LINGER: Duration = Duration::from_secs(20);
+pub(super) const LINGER: Duration = Duration::from_secs(20);
 const CANCEL_LINGER: Duration = Duration::from_secs(5);
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) async fn after_start(
     context: &Context,
@@ -33,16 +30,18 @@ pub(super) async fn after_start(
         status.warning.iter().for_each(|warning| context.output.say(sentence(warning)));
         return Ok(());
     }
-    follow(context, session, id, None).await
+    until_end(context, session, id, None, |status| conclude(context.output, status)).await
 }
 
 pub(super) async fn wait(context: &Context, id: &str, limit: Option<Duration>) -> Result<()> {
-    if let Found::Absent(Sighting { status, is_settled: true }) = stored(context, id).await?
+    if let Found::Absent(Sighting { status, is_settled: true, is_clearing: false, .. }) =
+        stored(context, id).await?
         && status.state.has_ended()
     {
         return conclude(context.output, status);
     }
-    follow(context, Session::open(context).await?, id, limit).await
+    let session = Session::open(context).await?;
+    until_end(context, session, id, limit, |status| conclude(context.output, status)).await
 }
 
 pub(super) async fn cancel(context: &Context, id: &str) -> Result<()> {
@@ -60,27 +59,30 @@ pub(super) async fn cancel(context: &Context, id: &str) -> Result<()> {
 }
 
 async fn stored(context: &Context, id: &str) -> Result<Found<Sighting>> {
-    find_or_read(context, |node, _| Sighting::of(node, id)).await
+    find_or_read(context, |node, now| Sighting::of(node, now, id)).await
 }
 
-async fn follow(
+pub(super) async fn until_end(
     context: &Context,
     mut session: Session<'_>,
     id: &str,
     limit: Option<Duration>,
+    conclude: impl FnOnce(TransferStatus) -> Result<()>,
 ) -> Result<()> {
     let output = context.output;
     let mut interrupted = std::pin::pin!(interruption()?);
     let started = Instant::now();
     let mut display = Display::new(output);
     let status = loop {
-        let Sighting { status, .. } = session.ask(&Request::Transfer { id: id.into() }).await?;
+        let Sighting { status, is_clearing, deliveries, .. } =
+            session.ask(&Request::Transfer { id: id.into() }).await?;
         if display.is_first_contact(&status) {
             let node: Status = session.ask(&Request::Status).await?;
             node.warning.iter().for_each(|warning| display.say(&sentence(warning)));
         }
         display.show(&status);
-        if status.state.has_ended() {
+        display.show_deliveries(deliveries);
+        if status.state.has_ended() && !is_clearing {
             break status;
         }
         let id = &status.id;
@@ -100,7 +102,7 @@ async fn follow(
     };
     drop(display);
     let id = status.id.clone();
-    let result = conclude(output, status);
+    let result = conclude(status);
     tokio::select! {
         () = linger(output, &mut session, &id, LINGER) => {}
         () = interrupted => {}
@@ -108,7 +110,7 @@ async fn follow(
     result
 }
 
-async fn linger(output: Output, session: &mut Session<'_>, id: &str, limit: Duration) {
+pub(super) async fn linger(output: Output, session: &mut Session<'_>, id: &str, limit: Duration) {
     if !session.owns_node() {
         return;
     }
@@ -124,91 +126,5 @@ async fn linger(output: Output, session: &mut Session<'_>, id: &str, limit: Dura
 }
 
 fn conclude(output: Output, status: TransferStatus) -> Result<()> {
-    if let Some(error) = status.error {
-        return Err(error);
-    }
-    let TransferStatus { id, bytes_total, path, safety_words, .. } = status;
-    let (size, seconds) = (ByteSize(bytes_total), status.seconds.unwrap_or_default());
-    let line = match (status.direction, &path) {
-        (Direction::Send, _) => {
-            format!("Sent {size} in {seconds:.1} s. The receiver has the whole file.")
-        }
-        (Direction::Receive, Some(path)) => format!("Received {size} in {seconds:.1} s: {path}"),
-        (Direction::Receive, None) => format!("Received {size} in {seconds:.1} s."),
-    };
-    let mut object =
-        json!({ "event": "complete", "id": id, "bytes": bytes_total, "seconds": seconds });
-    for (name, value) in [("path", path), ("safety_words", safety_words)] {
-        value.into_iter().for_each(|value| object[name] = value.into());
-    }
-    output.result(&object, line);
-    Ok(())
-}
-
-/// A progress bar with remarks above it, or `progress` lines.
-struct Display {
-    output: Output,
-    bar: Option<ProgressBar>,
-    shown: Option<(TransferStatus, Instant)>,
-    has_had_contact: bool,
-}
-
-impl Display {
-    fn new(output: Output) -> Self {
-        Self { output, bar: None, shown: None, has_had_contact: false }
-    }
-
-    /// True once: when this side is first known to have a route.
-    fn is_first_contact(&mut self, status: &TransferStatus) -> bool {
-        let has_route =
-            status.direction == Direction::Send || status.state != TransferState::Waiting;
-        has_route && !std::mem::replace(&mut self.has_had_contact, true)
-    }
-
-    fn show(&mut self, status: &TransferStatus) {
-        let last = self.shown.as_ref().map(|(last, _)| last);
-        if let Some(words) = &status.safety_words
-            && last.is_none_or(|last| last.safety_words.is_none())
-        {
-            self.say(&format!("Safety words (the other side should see the same): {words}"));
-        } else if let Some((last, at)) = &self.shown
-            && (last == status || (last.state == status.state && at.elapsed() < PROGRESS_INTERVAL))
-        {
-            return;
-        }
-        if let Some(note) = &status.note
-            && last.is_none_or(|last| last.note != status.note)
-        {
-            self.say(&sentence(note));
-        }
-        if !status.state.has_ended() {
-            self.output.json(&event("progress", status));
-            self.draw(status);
-        }
-        self.shown = Some((status.clone(), Instant::now()));
-    }
-
-    fn draw(&mut self, status: &TransferStatus) {
-        let position = status.bytes_done + status.bytes_held;
-        if self.bar.is_none() && position > 0 {
-            let label = if status.direction == Direction::Send { "Sending" } else { "Receiving" };
-            let bar = self.output.progress_bar(label, status.bytes_total).with_position(position);
-            // What was done before this command started is no part of its rate.
-            bar.reset_eta();
-            self.bar = Some(bar);
-        }
-        if let Some(bar) = &self.bar {
-            bar.set_position(position);
-            if status.state == TransferState::Verifying {
-                bar.set_prefix("Verifying");
-            }
-        }
-    }
-
-    fn say(&self, line: &str) {
-        match &self.bar {
-            Some(bar) => bar.suspend(|| self.output.say(line)),
-            None => self.output.say(line),
-        }
-    }
+    completion(output, status).map(|(object, line)| output.result(&object, line))
 }

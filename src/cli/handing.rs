@@ -9,7 +9,9 @@ use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use super::output::{Output, sentence};
-use crate::daemon::Preparing;
+use super::session::Session;
+use crate::daemon::control::Request;
+use crate::daemon::{Preparing, Sighting};
 use crate::error::{ErrorKind, Explain, Result};
 
 /// A new file, or standard output.
@@ -42,6 +44,21 @@ impl<'a> Outlet<'a> {
                 .explain(ErrorKind::System, format!("cannot print the {noun}"))?,
         }
         Ok(())
+    }
+
+    /// For the ticket of the transfer that `line` names. If it is lost, nobody could ever use it.
+    pub async fn deliver_or_cancel(
+        &self,
+        session: &mut Session<'_>,
+        output: Output,
+        text: &str,
+        line: &mut Value,
+    ) -> Result<()> {
+        let result = self.deliver(output, text, line);
+        if let (Err(_), Some(id)) = (&result, line["id"].as_str()) {
+            session.ask::<Sighting>(&Request::Cancel { id: id.into() }).await?;
+        }
+        result
     }
 
     /// Only in a terminal, and only beside a text that is printed.

@@ -8,6 +8,8 @@ use super::output::Output;
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::transfer::{MAX_TICKET_TEXT, armour};
 
+const MAX_ANSWER: u64 = 4096;
+
 /// The text in `source`; for `-` or none, what comes on standard input or is pasted.
 pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<String> {
     let Some(path) = source.filter(|source| *source != "-") else {
@@ -46,13 +48,22 @@ pub(super) fn confirm(output: Output, question: &str, stdin_is_spent: bool) -> R
         true => Box::new(BufReader::new(File::open("/dev/tty").map_err(|_| cannot_ask())?)),
         false => Box::new(io::stdin().lock()),
     };
-    console::Term::stderr().write_str(&format!("{question} [y/N] ")).map_err(|_| cannot_ask())?;
-    let mut answer = String::new();
-    if !matches!(input.read_line(&mut answer), Ok(1..)) {
-        output.say("");
-        return Err(cannot_ask());
+    // Either answer uses a ticket up, so a stray Enter is neither.
+    loop {
+        let terminal = console::Term::stderr();
+        terminal.write_str(&format!("{question} [y/n] ")).map_err(|_| cannot_ask())?;
+        let mut answer = String::new();
+        if !matches!(input.by_ref().take(MAX_ANSWER).read_line(&mut answer), Ok(1..)) {
+            output.say("");
+            return Err(cannot_ask());
+        }
+        match answer.trim().to_lowercase().as_str() {
+            "y" | "yes" => return Ok(true),
+            "n" | "no" => return Ok(false),
+            _ if io::stdin().is_terminal() || stdin_is_spent => {}
+            _ => return Err(cannot_ask()),
+        }
     }
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }
 
 fn read_text(source: impl Read) -> io::Result<String> {

@@ -2,14 +2,18 @@
 
 mod args;
 mod demo;
+mod display;
+mod doctor;
 mod follow;
 mod handing;
+mod inbox;
 mod input;
 mod node;
 mod output;
 mod receive;
 mod send;
 mod session;
+mod spool;
 mod squad;
 
 use std::path::PathBuf;
@@ -81,9 +85,11 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Join { addresses, .. } => node::join(&context, &addresses).await,
             Command::Send(arguments) => send::run(&context, arguments).await,
             Command::Receive(arguments) => receive::run(&context, arguments).await,
+            Command::Inbox(arguments) => inbox::run(&context, arguments).await,
             Command::Import { source } => send::import(&context, &source).await,
             Command::Squad(command) => squad::run(&context, command).await,
             Command::Status => node::status(&context).await,
+            Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
             Command::Cancel { id } => follow::cancel(&context, &id).await,
         }
@@ -118,4 +124,13 @@ fn interruption() -> Result<impl Future<Output = ()>> {
             _ = terminate.recv() => {}
         }
     })
+}
+
+/// Drops `work` on Ctrl-C or SIGTERM, so that it cleans up after itself.
+async fn unless_interrupted<T>(work: impl Future<Output = Result<T>>, message: &str) -> Result<T> {
+    let interrupted = interruption()?;
+    tokio::select! {
+        result = work => result,
+        () = interrupted => Err(Error::new(ErrorKind::Interrupted, message)),
+    }
 }

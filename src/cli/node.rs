@@ -12,7 +12,7 @@ use crate::daemon::control::Request;
 use crate::daemon::{Daemon, Settings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::node::Status;
-use crate::transfer::{Direction, TransferStatus};
+use crate::transfer::TransferStatus;
 
 pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Result<()> {
     for (name, value) in &flags.set {
@@ -120,7 +120,7 @@ pub(super) async fn status(context: &Context) -> Result<()> {
 
 fn describe(transfer: &TransferStatus) -> Vec<String> {
     let TransferStatus { id, name, note, error, safety_words, .. } = transfer;
-    let direction = if transfer.direction == Direction::Send { "send" } else { "receive" };
+    let direction = format!("{:?}", transfer.direction).to_lowercase();
     let state = format!("{:?}", transfer.state).to_lowercase();
     let (done, total) = (ByteSize(transfer.bytes_done), ByteSize(transfer.bytes_total));
     let name = name.as_deref().unwrap_or_default();

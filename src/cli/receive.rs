@@ -1,53 +1,56 @@
 //! `receive`.
 
-use std::path::Path;
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use serde_json::json;
 
 use super::args::ReceiveArguments;
+use super::display::completion;
 use super::handing::{Outlet, show_preparation};
+use super::output::Output;
 use super::session::Session;
 use super::{Context, follow, input};
 use crate::daemon::Offer;
 use crate::daemon::control::Request;
 use crate::daemon::system::Clock;
 use crate::error::{Error, ErrorKind, Explain, Result};
-use crate::store::safe_name;
-use crate::transfer::Ticket;
+use crate::proto::Shape;
+use crate::text::printable;
+use crate::transfer::{Summary, Ticket, TransferStatus};
 
 pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Result<()> {
     let output = context.output;
-    if arguments.out == Path::new("-") {
-        return Err(Error::new(
-            ErrorKind::Usage,
-            "--out takes a folder; for one named \"-\", write ./-",
-        ));
-    }
     let source = arguments.source.as_deref();
     let ticket = Ticket::parse(&input::read(output, source, "ticket")?)?;
+    let summary = ticket.summary()?;
+    let destination = Destination::choose(context, &arguments, &ticket)?;
+    // An earlier command was stopped after the transfer had completed, and before printing it.
+    if let Some(file) = destination.unprinted() {
+        return destination.print(output, &file);
+    }
     ticket.check_time(Clock::start().now())?;
-    let (name, size) = (safe_name(&ticket.summary.name, 0), ticket.summary.size);
-    output.say(format_args!("On offer: \"{name}\", {}.", ByteSize(size)));
+    output.say(format_args!("On offer: {}.", describe(summary)));
     let reply =
         arguments.reply.as_deref().map(|path| Outlet::new(Some(path), "reply")).transpose()?;
     if !arguments.yes
         && !input::confirm(output, "Receive it?", source.is_none_or(|path| path == "-"))?
     {
-        let message = "declined: nothing was received, and the ticket is still good";
-        return Err(Error::new(ErrorKind::Cancelled, message));
+        return decline(context, &ticket, reply.is_none()).await;
     }
 
     let mut session = Session::open_for_transfer(context, arguments.detach).await?;
-    let folder =
-        std::path::absolute(&arguments.out).explain(ErrorKind::BadPath, "cannot use --out")?;
-    let (ticket, folder) = (ticket.to_text(), folder.into());
-    let mut started = json!({ "event": "started", "name": name, "bytes_total": size });
+    let (ticket, folder) = (ticket.to_text(), destination.folder.clone().into());
+    let mut started = json!({
+        "event": "started", "name": summary.name, "bytes_total": summary.size, "entries": summary.entries,
+    });
     let id = match reply {
         None => session.ask(&Request::Receive { ticket, folder }).await?,
         Some(outlet) => {
             let request = Request::ReceiveByHand { ticket, folder };
-            let Offer { id, ticket } =
+            let Offer { id, ticket, .. } =
                 session.connection.ask_with(&request, show_preparation(output)).await?;
             outlet.deliver(output, &ticket, &mut started)?;
             output.say("Carry the reply to the sender, who gives it to `spores import`.");
@@ -56,5 +59,128 @@ pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Resul
     };
     started["id"] = id.clone().into();
     output.json(&started);
-    follow::after_start(context, session, &id, arguments.detach).await
+    if arguments.detach {
+        return follow::after_start(context, session, &id, true).await;
+    }
+    follow::until_end(context, session, &id, None, |status| destination.conclude(output, status))
+        .await
+}
+
+fn describe(Summary { name, size, shape, entries, .. }: &Summary) -> String {
+    let (size, others) = (ByteSize(*size), entries - 1);
+    match shape {
+        Shape::File => format!("\"{name}\", {size}"),
+        Shape::Note => format!("a note, {size}"),
+        Shape::Folder => {
+            format!("the folder \"{name}\" with {others} files and folders in it, {size}")
+        }
+        Shape::Several => format!("\"{name}\" and {others} more files and folders, {size} in all"),
+    }
+}
+
+/// Someone who carries replies by hand may not want anything sent, so then the sender is not told.
+async fn decline(context: &Context, ticket: &Ticket, may_tell: bool) -> Result<()> {
+    let tell = async {
+        let mut session = Session::open(context).await?;
+        let id: String = session.ask(&Request::Decline { ticket: ticket.to_text() }).await?;
+        follow::linger(context.output, &mut session, &id, follow::LINGER).await;
+        Ok::<_, Error>(())
+    };
+    let message = match may_tell && tell.await.is_ok() {
+        true => "declined: nothing was received, and the offer ends",
+        false => "declined: nothing was received; the sender was not told",
+    };
+    Err(Error::new(ErrorKind::Cancelled, message))
+}
+
+struct Destination {
+    folder: PathBuf,
+    /// The folder is in the home, and only keeps the file until it has been verified and printed.
+    is_passing: bool,
+    /// The bytes go to standard output as they are.
+    is_raw: bool,
+    is_note: bool,
+}
+
+impl Destination {
+    fn choose(context: &Context, arguments: &ReceiveArguments, ticket: &Ticket) -> Result<Self> {
+        let (shape, out) = (ticket.summary()?.shape, arguments.out.as_deref());
+        let (is_raw, is_note) = (out.is_some_and(|out| out == "-"), shape == Shape::Note);
+        let obstacle = match shape {
+            Shape::Folder | Shape::Several => Some("takes one file, and more is on offer"),
+            _ if arguments.detach || context.output.is_json => {
+                Some("rules out --detach and --json")
+            }
+            Shape::File if io::stdout().is_terminal() => {
+                Some("does not print a file to a terminal")
+            }
+            _ => None,
+        };
+        if let Some(obstacle) = obstacle.filter(|_| is_raw) {
+            return Err(Error::new(ErrorKind::Usage, format!("--out - {obstacle}: give a folder")));
+        }
+        let is_passing = is_raw || (is_note && out.is_none() && !arguments.detach);
+        let folder = match is_passing {
+            true => context.home.unprinted().join(blake3::hash(&ticket.hash()).to_hex().as_str()),
+            false => out.unwrap_or(Path::new(".")).into(),
+        };
+        let folder = std::path::absolute(folder).explain(ErrorKind::BadPath, "cannot use --out")?;
+        Ok(Self { folder, is_passing, is_raw: is_raw && !io::stdout().is_terminal(), is_note })
+    }
+
+    fn unprinted(&self) -> Option<PathBuf> {
+        let entries = fs::read_dir(&self.folder).ok().filter(|_| self.is_passing)?;
+        entries.flatten().map(|entry| entry.path()).find(|path| path.is_file())
+    }
+
+    fn conclude(&self, output: Output, mut status: TransferStatus) -> Result<()> {
+        let file = status.path.clone().map(PathBuf::from);
+        let file = self.unprinted().or(file).filter(|_| self.is_passing || self.is_note);
+        if self.is_passing {
+            (status.path, status.renamed_count) = (None, 0);
+            // It is empty unless the transfer is complete.
+            fs::remove_dir(&self.folder).ok();
+        }
+        let (mut object, line) = completion(output, status)?;
+        let Some(file) = file else {
+            output.result(&object, line);
+            return Ok(());
+        };
+        output.say(line);
+        if output.is_json {
+            object["text"] = read_note(&file)?.into();
+            output.json(&object);
+            return self.remove(&file);
+        }
+        self.print(output, &file)
+    }
+
+    fn print(&self, output: Output, file: &Path) -> Result<()> {
+        let failure = format!("cannot print what was received, which stays in {}", file.display());
+        if output.is_json {
+            output.json(&json!({ "event": "complete", "text": read_note(file)? }));
+        } else if self.is_raw {
+            let copied =
+                File::open(file).and_then(|mut file| io::copy(&mut file, &mut io::stdout()));
+            copied.and_then(|_| io::stdout().flush()).explain(ErrorKind::System, failure)?;
+        } else {
+            let show = |line: &str| {
+                let cells: Vec<_> = line.split('\t').map(printable).collect();
+                writeln!(io::stdout(), "{}", cells.join("\t"))
+            };
+            read_note(file)?.lines().try_for_each(show).explain(ErrorKind::System, failure)?;
+        }
+        self.remove(file)
+    }
+
+    fn remove(&self, file: &Path) -> Result<()> {
+        let removed = if self.is_passing { fs::remove_dir_all(&self.folder) } else { Ok(()) };
+        removed.explain(ErrorKind::Store, format!("cannot remove {}", file.display()))
+    }
+}
+
+fn read_note(file: &Path) -> Result<String> {
+    let bytes =
+        fs::read(file).explain(ErrorKind::System, format!("cannot read {}", file.display()))?;
+    Ok(crate::text::decode(&bytes))
 }

@@ -1,41 +1,117 @@
 //! `send` and `import`.
 
+use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use serde_json::json;
 
 use super::args::SendArguments;
 use super::handing::{Outlet, show_preparation};
-use super::output::event;
+use super::output::{Output, event};
 use super::session::Session;
-use super::{Context, follow, input};
+use super::spool::Spooled;
+use super::{Context, follow, input, unless_interrupted};
 use crate::daemon::control::Request;
-use crate::daemon::{Offer, Sighting};
-use crate::error::{ErrorKind, Explain, Result};
+use crate::daemon::system::Clock;
+use crate::daemon::{Cargo, Offer, Sighting};
+use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::proto::TicketKind;
-use crate::store::open_source;
-use crate::transfer::read_reply;
+use crate::store::{LeftOut, Root};
+use crate::transfer::{Ticket, read_reply};
 
 pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<()> {
     let output = context.output;
-    let failure = format!("cannot send {}", arguments.path.display());
-    let path = open_source(&arguments.path).and_then(|_| std::path::absolute(&arguments.path));
-    let path = path.explain(ErrorKind::BadPath, failure)?.into();
+    check_paths(output, &arguments)?;
+    let inbox = arguments.to.as_deref().map(|source| read_inbox(output, source)).transpose()?;
     let outlet = Outlet::new(arguments.ticket.as_deref(), "ticket")?;
-
     let mut session = Session::open_for_transfer(context, arguments.detach).await?;
-    let request = Request::Send { path, rate_limit: arguments.limit_rate };
-    let Offer { id, ticket } =
-        session.connection.ask_with(&request, show_preparation(output)).await?;
-    let mut started = json!({ "event": "started", "id": id });
-    if let Err(error) = outlet.deliver(output, &ticket, &mut started) {
-        // Nobody could ever take this offer.
-        session.ask::<Sighting>(&Request::Cancel { id }).await?;
-        return Err(error);
+    let start = start(context, &mut session, &arguments, inbox);
+    let Offer { id, ticket, left_out } = unless_interrupted(start, "nothing was sent").await?;
+
+    list_left_out(output, &left_out);
+    let paths: Vec<_> = left_out.listed.iter().map(|(path, _)| path).collect();
+    let mut started = json!({ "event": "started", "id": id, "left_out": paths });
+    if arguments.to.is_none() {
+        outlet.deliver_or_cancel(&mut session, output, &ticket, &mut started).await?;
+        output.say("Hand the ticket over in private: whoever first gives it to `spores receive` gets it all.");
     }
-    output.say("Hand the ticket over in private: whoever first gives it to `spores receive` gets the file.");
     output.json(&started);
     follow::after_start(context, session, &id, arguments.detach).await
+}
+
+/// What can be found wrong before a node is started.
+fn check_paths(
+    output: Output,
+    SendArguments { paths, text, to, .. }: &SendArguments,
+) -> Result<()> {
+    let readers = paths.iter().chain(to).filter(|path| *path == "-").count();
+    if readers + usize::from(text.as_deref() == Some("-")) > 1 {
+        return Err(Error::new(
+            ErrorKind::Usage,
+            "standard input can serve only once: give - once",
+        ));
+    }
+    for given in paths.iter().filter(|path| *path != "-") {
+        let root = Root::find(given)?;
+        if given.is_symlink() {
+            let (given, target) = (given.display(), root.path.display());
+            output.warn(format_args!("{given} is a link: what it leads to is sent, {target}."));
+        }
+    }
+    Ok(())
+}
+
+fn read_inbox(output: Output, source: &Path) -> Result<String> {
+    let ticket = Ticket::parse(&input::read(output, Some(source), "ticket")?)?;
+    ticket.quota()?;
+    ticket.check_time(Clock::start().now())?;
+    Ok(ticket.to_text())
+}
+
+async fn start(
+    context: &Context,
+    session: &mut Session<'_>,
+    arguments: &SendArguments,
+    inbox: Option<String>,
+) -> Result<Offer> {
+    let spooled = spool(context, arguments).await?;
+    let mut paths = Vec::new();
+    for path in arguments.paths.iter().filter(|path| *path != "-") {
+        let absolute = std::path::absolute(path).explain(ErrorKind::BadPath, path.display())?;
+        paths.push(absolute.into());
+    }
+    paths.extend(spooled.iter().map(|spooled| spooled.path.clone().into()));
+    let cargo =
+        Cargo { paths, is_note: arguments.text.is_some(), rate_limit: arguments.limit_rate };
+    let request = match inbox {
+        Some(inbox) => Request::Deliver { cargo, inbox },
+        None => Request::Send(cargo),
+    };
+    let offer = session.connection.ask_with(&request, show_preparation(context.output)).await?;
+    spooled.into_iter().for_each(Spooled::leave_to_node);
+    Ok(offer)
+}
+
+async fn spool(context: &Context, arguments: &SendArguments) -> Result<Option<Spooled>> {
+    let is_note = arguments.text.is_some();
+    let name = if is_note { Path::new("note.txt") } else { &arguments.name };
+    if let Some(text) = arguments.text.clone().filter(|text| text != "-") {
+        return Spooled::new(&context.home, name, io::Cursor::new(text), true).await.map(Some);
+    }
+    if !is_note && arguments.paths.iter().all(|path| path != "-") {
+        return Ok(None);
+    }
+    if io::stdin().is_terminal() {
+        context.output.say("Type what is to be sent, then press Ctrl-D on a line of its own:");
+    }
+    Spooled::new(&context.home, name, io::stdin(), is_note).await.map(Some)
+}
+
+fn list_left_out(output: Output, LeftOut { listed, count }: &LeftOut) {
+    listed.iter().for_each(|(path, why)| output.warn(format_args!("Left out {path}: {why}.")));
+    if let more @ 1.. = count - listed.len() as u64 {
+        output.warn(format_args!("Left out {more} more."));
+    }
 }
 
 /// It returns at once, unless it has to run the node itself.

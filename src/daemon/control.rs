@@ -13,8 +13,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 
-use super::handle::{Handle, POLL, Preparing, stopped};
 use super::settings::parse_address;
+use super::{Cargo, Handle, POLL, Preparing, Progress, stopped};
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::store::Home;
 
@@ -29,9 +29,19 @@ pub(crate) enum Request {
     Join {
         addresses: Vec<String>,
     },
-    Send {
-        path: OsString,
-        rate_limit: Option<u64>,
+    /// Gives a `Checkup`.
+    Checkup,
+    Send(Cargo),
+    Deliver {
+        cargo: Cargo,
+        inbox: String,
+    },
+    OpenInbox {
+        folder: OsString,
+        quota: u64,
+    },
+    Decline {
+        ticket: String,
     },
     Receive {
         ticket: String,
@@ -176,7 +186,7 @@ async fn perform(
     request: Request,
     handle: &Handle,
     is_temporary: bool,
-    preparing: &watch::Sender<Option<Preparing>>,
+    preparing: &Progress,
 ) -> Result<serde_json::Value> {
     use serde_json::to_value;
     match request {
@@ -187,9 +197,15 @@ async fn perform(
                 addresses.iter().map(|address| parse_address(address)).collect::<Result<_, _>>();
             to_value(handle.join(addresses.explain(ErrorKind::Usage, "cannot join")?).await?)
         }
-        Request::Send { path, rate_limit } => {
-            to_value(handle.send(path.as_ref(), rate_limit, preparing).await?)
+        Request::Checkup => to_value(handle.call(|node, now| node.checkup(now)).await?),
+        Request::Send(cargo) => to_value(handle.send(cargo, preparing).await?),
+        Request::Deliver { cargo, inbox } => {
+            to_value(handle.deliver(cargo, &inbox, preparing).await?)
         }
+        Request::OpenInbox { folder, quota } => {
+            to_value(handle.open_inbox(folder.as_ref(), quota, preparing).await?)
+        }
+        Request::Decline { ticket } => to_value(handle.decline(&ticket).await?),
         Request::Receive { ticket, folder } => {
             to_value(handle.receive(&ticket, folder.as_ref()).await?)
         }

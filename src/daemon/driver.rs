@@ -22,6 +22,7 @@ pub(super) enum Input {
     Net(Incoming),
     Disk(TransferId, DiskEvent),
     Shelf(ShelfEvent),
+    Saved(u64),
     Call(Call),
     /// Answered once all that the core has done so far is on disk.
     Flush(oneshot::Sender<Result<()>>),
@@ -72,6 +73,7 @@ impl Driver {
             }
             Input::Disk(id, event) => self.node.handle_disk(now, id, event),
             Input::Shelf(event) => self.node.handle_shelf(now, event),
+            Input::Saved(mark) => self.node.on_saved(mark),
             Input::Call(call) => call(&mut self.node, now),
             Input::Flush(done) => return Some(done),
         }
@@ -95,10 +97,10 @@ impl Driver {
     }
 
     async fn save(&mut self, flushes: Vec<oneshot::Sender<Result<()>>>) -> Option<()> {
-        let changes = self.node.take_record_changes();
+        let (changes, mark) = self.node.take_record_changes();
         if changes.is_empty() && flushes.is_empty() {
             return Some(());
         }
-        self.store.send(StoreTask { changes, flushes }).await.ok()
+        self.store.send(StoreTask { mark, changes, flushes }).await.ok()
     }
 }

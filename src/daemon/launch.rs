@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::driver::{Driver, Input};
 use super::system::{self, Clock};
 use super::workers::{self, StoreTask};
-use super::{Daemon, Handle, Settings, control, stopped};
+use super::{Daemon, Handle, Settings, control, files, stopped};
 use crate::error::{ErrorKind, Explain, Result};
 use crate::net::{Network, default_addresses};
 use crate::node::{Node, RecordChange, Records};
@@ -19,8 +19,7 @@ use crate::transport::{NetCommand, NetEvent};
 
 const LAST_RUN: &str = "last run";
 const QUEUE: usize = 256;
-/// More than the core ever has open (64 chunks for each of 100 transfers), so it never waits here
-/// while the disk's thread waits for it.
+/// More than the core ever has open, so it never waits here while the disk's thread waits for it.
 const DISK_QUEUE: usize = 8192;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,7 +34,7 @@ pub(crate) enum Tenure {
 
 /// The node of a home as it is stored, with no network.
 pub(crate) fn load(home: &Home, settings: &mut Settings, tenure: Tenure) -> Result<Loaded> {
-    let database = Database::open(home)?;
+    let mut database = Database::open(home)?;
     let records: Records = database.read()?;
     let last_run = records.get(LAST_RUN).and_then(|bytes| LastRunRecord::decode(&bytes[..]).ok());
     let last_run = last_run.unwrap_or_default();
@@ -62,7 +61,10 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
         node.join(clock.now(), address.clone());
     }
     // The identity is on disk before anyone hears of it.
-    database.write(&node.take_record_changes())?;
+    let (changes, mark) = node.take_record_changes();
+    database.write(&changes)?;
+    node.on_saved(mark);
+    home.tidy(node.transfers());
 
     let (input, inbox) = mpsc::channel(QUEUE);
     let (net, commands) = mpsc::channel(QUEUE);
@@ -98,21 +100,28 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
         value: Some(last_run.encode_to_vec().into()),
         scrub: false,
     };
-    store.try_send(StoreTask { changes: vec![change], flushes: Vec::new() }).map_err(stopped)?;
+    store.try_send(StoreTask { changes: vec![change], ..StoreTask::default() }).map_err(stopped)?;
 
     let (peer, disk_input, runtime) = (node.peer(), input.clone(), system::runtime()?);
     let (shelf_folder, shelf_input) = (home.shelf(), input.clone());
+    let (disk_home, store_input) = (home.clone(), input.clone());
     let driver = Driver { node, clock, inbox, net, disk, shelf, store };
     let threads = vec![
         net_thread,
         system::spawn("core", move || runtime.block_on(driver.run(stopping)))?,
-        system::spawn("disk", move || workers::run_disk(disk_commands, &disk_input))?,
+        system::spawn("disk", move || files::run(disk_commands, disk_home, disk_input))?,
         system::spawn("shelf", move || {
             workers::run_shelf(shelf_commands, &shelf_folder, &shelf_input)
         })?,
-        system::spawn("store", move || workers::run_store(store_tasks, database))?,
+        system::spawn("store", move || workers::run_store(store_tasks, database, &store_input))?,
     ];
-    Ok(Daemon { handle: Handle(input), peer, listeners, stop: Some(stop), threads })
+    Ok(Daemon {
+        handle: Handle { core: input, home: home.clone() },
+        peer,
+        listeners,
+        stop: Some(stop),
+        threads,
+    })
 }
 
 struct Listening {
@@ -156,7 +165,7 @@ fn start_network(
                 report.send(Ok(bound)).ok();
                 tokio::spawn(control::serve(
                     socket,
-                    Handle(input.clone()),
+                    Handle { core: input.clone(), home },
                     tenure != Tenure::Lasting,
                 ));
                 workers::run_network(network, commands, input).await;

@@ -2,11 +2,13 @@
 
 pub(crate) mod control;
 mod driver;
+mod files;
 mod handle;
 mod launch;
 mod settings;
 mod squad;
 pub(crate) mod system;
+mod transfers;
 mod workers;
 
 use std::path::Path;
@@ -15,12 +17,13 @@ use std::thread::JoinHandle;
 use libp2p::{Multiaddr, PeerId};
 use tokio::sync::{oneshot, watch};
 
-pub use handle::Offer;
-pub(crate) use handle::{Handle, POLL, Preparing, Sighting, stopped};
+pub(crate) use handle::{Handle, POLL, Sighting, stopped};
 pub(crate) use launch::{Tenure, launch, load};
 pub use settings::Settings;
 pub(crate) use settings::parse_address;
 pub(crate) use squad::SquadRequest;
+pub use transfers::Offer;
+pub(crate) use transfers::{Cargo, Preparing, Progress};
 
 use crate::error::Result;
 use crate::node::Status;
@@ -55,10 +58,11 @@ impl Daemon {
         self.handle.status().await
     }
 
-    /// Offers a file, which must stay as it is until it has been received. This waits for as long
+    /// Offers a file or a folder, which must stay as it is until it has been received. This waits for as long
     /// as too few relays are known; [`Status::warning`] then says so.
     pub async fn send(&self, path: &Path) -> Result<Offer> {
-        self.handle.send(path, None, &watch::Sender::new(None)).await
+        let cargo = Cargo { paths: vec![path.into()], ..Cargo::default() };
+        self.handle.send(cargo, &watch::Sender::new(None)).await
     }
 
     /// Starts to receive what a ticket offers into `folder`, and returns the transfer's id.
@@ -75,11 +79,11 @@ impl Daemon {
     ) -> Result<TransferStatus> {
         let mut last = None;
         loop {
-            let status = self.handle.transfer(id).await?.status;
+            let Sighting { status, is_clearing, .. } = self.handle.transfer(id).await?;
             if last.as_ref() != Some(&status) {
                 on_change(&status);
             }
-            if status.state.has_ended() {
+            if status.state.has_ended() && !is_clearing {
                 return status.error.clone().map_or(Ok(status), Err);
             }
             last = Some(status);

@@ -1,5 +1,6 @@
 //! Settings: defaults, then `config.toml`, then `SPORES_*` variables, then flags.
 
+use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ const NAMES: [&str; 13] = [
     "custody_total",
     "log",
 ];
+const MAX_FILE_LEN: u64 = 1 << 20;
 const ADDRESS_EXAMPLE: &str = "/ip4/203.0.113.7/tcp/4001";
 
 /// How a node behaves. `docs/settings.md` lists the names and their values.
@@ -75,7 +77,7 @@ impl Settings {
     pub fn load(home: &Path) -> Result<Self> {
         let mut settings = Self::default();
         let path = home.join("config.toml");
-        match std::fs::read(&path) {
+        match read_file(&path) {
             Ok(bytes) => {
                 let source = File::from_str(&crate::text::decode(&bytes), FileFormat::Toml);
                 settings.apply(source, |_| path.display().to_string())?;
@@ -201,6 +203,17 @@ pub(crate) fn parse_address(text: &str) -> Result<Multiaddr, String> {
     let address = text.trim().parse().ok().filter(is_usable);
     address
         .ok_or_else(|| format!("\"{text}\" is not a TCP or QUIC address such as {ADDRESS_EXAMPLE}"))
+}
+
+fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)?;
+    let is_too_long = bytes.len() as u64 > MAX_FILE_LEN;
+    if is_too_long {
+        Err(std::io::Error::other("it is over the limit of 1 MiB"))
+    } else {
+        Ok(bytes)
+    }
 }
 
 fn list(value: &Value) -> Vec<String> {

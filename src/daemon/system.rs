@@ -36,7 +36,7 @@ pub(crate) fn runtime() -> Result<tokio::runtime::Runtime> {
     runtime.explain(ErrorKind::System, "cannot start a runtime")
 }
 
-pub(super) fn spawn(
+pub(crate) fn spawn(
     name: &str,
     work: impl FnOnce() + Send + 'static,
 ) -> Result<std::thread::JoinHandle<()>> {

@@ -12,6 +12,7 @@ use crate::time::{DAY, Now};
 const ROTATION: u64 = 7 * DAY;
 /// A week in use, two days in descriptors that linger, a week in a ticket, and a day to spare.
 const ONION_KEY_LIFE: u64 = ROTATION + 2 * DAY + 7 * DAY + DAY;
+const MAX_KEYS_IN_DOUBT: usize = 4;
 
 pub(crate) struct Keys {
     identity: ed25519::Keypair,
@@ -66,18 +67,23 @@ impl Keys {
         self.retired.iter().chain([&self.current]).rev().map(|onion| &onion.key)
     }
 
-    /// Replaces a week-old onion key and erases those past their life. True if any changed.
-    pub fn rotate(&mut self, now: Now, rng: &mut Rng) -> bool {
+    /// Replaces a week-old onion key and erases those past their life, though under a clock that is
+    /// in doubt only the oldest of many. True if any changed.
+    pub fn rotate(&mut self, now: Now, doubts_clock: bool, rng: &mut Rng) -> bool {
         // A key from the far future was made under a wrong clock, and would never come due.
         let is_due = now.unix().abs_diff(self.current.created) >= ROTATION;
         if is_due {
             let fresh = OnionKey { key: PrivateKey::random(rng), created: now.unix() };
-            let mut old = std::mem::replace(&mut self.current, fresh);
-            old.created = old.created.min(now.unix());
+            let old = std::mem::replace(&mut self.current, fresh);
             self.retired.push(old);
         }
         let before = self.retired.len();
-        self.retired.retain(|onion| onion.until() > now.unix());
+        if doubts_clock {
+            self.retired.drain(..before.saturating_sub(MAX_KEYS_IN_DOUBT));
+        } else {
+            self.retired.iter_mut().for_each(|old| old.created = old.created.min(now.unix()));
+            self.retired.retain(|onion| onion.until() > now.unix());
+        }
         is_due || self.retired.len() < before
     }
 
@@ -139,7 +145,7 @@ mod tests {
         let (first, until) = keys.published();
         assert_eq!(until, day(17).unix());
         for days in 1..40 {
-            keys.rotate(day(days), rng);
+            keys.rotate(day(days), false, rng);
             keys = Keys::from_record(keys.to_record()).unwrap();
             assert_eq!(keys.published().0 == first, days < 7);
             assert_eq!(keys.onion_keys().any(|key| key.public() == first), days < 17);

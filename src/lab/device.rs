@@ -2,17 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 use sha2::{Digest, Sha256};
 
 use crate::crypto::Rng;
-use crate::node::{Config, Node, Records};
+use crate::node::{Config, Node, RecordChange, Records};
+use crate::onion::TransferId;
 use crate::proto::CustodyRecord;
 use crate::squad::{ShelfCommand, ShelfEvent};
 use crate::time::{Now, Tick};
-use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Ranges};
+use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest, Placed, Ranges};
+use crate::transfer::{chunk_span, chunks_in};
 use crate::transport::NetEvent;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,6 +36,15 @@ pub(crate) struct Device {
     pub files: BTreeMap<PathBuf, Vec<u8>>,
     pub shelf: BTreeMap<u64, (CustodyRecord, Bytes)>,
     pub disk_is_full: bool,
+    /// Changes to the records wait, and a crash loses them.
+    pub store_is_stuck: bool,
+    /// It crashes at this many more writes and messages.
+    pub steps_left: Option<u32>,
+    /// The seconds by which its clock is ahead.
+    pub clock_lead: i64,
+    unsaved: Vec<RecordChange>,
+    manifests: BTreeMap<TransferId, Manifest>,
+    placed: BTreeSet<TransferId>,
     /// Whom it offers the squad's protocols, and its gossip topic.
     pub siblings: BTreeSet<PeerId>,
     pub topic: Option<String>,
@@ -55,6 +67,12 @@ impl Device {
             files: BTreeMap::new(),
             shelf: BTreeMap::new(),
             disk_is_full: false,
+            store_is_stuck: false,
+            steps_left: None,
+            clock_lead: 0,
+            unsaved: Vec::new(),
+            manifests: BTreeMap::new(),
+            placed: BTreeSet::new(),
             siblings: BTreeSet::new(),
             topic: None,
             run: 0,
@@ -68,7 +86,9 @@ impl Device {
     }
 
     pub(super) fn restart(&mut self, rng: Rng, now: Now) {
-        (self.siblings, self.topic) = Default::default();
+        (self.siblings, self.topic, self.unsaved, self.steps_left) = Default::default();
+        self.store_is_stuck = false;
+        let now = self.local(now);
         self.node = Node::start(self.config.clone(), &self.records, rng, now).unwrap();
         self.node.handle_net(now, NetEvent::Listening(vec![self.address.clone()]));
     }
@@ -77,27 +97,49 @@ impl Device {
     pub(super) fn advance(&mut self, now: Now) {
         loop {
             self.node.advance(now);
-            self.node
-                .take_record_changes()
-                .iter()
-                .for_each(|change| change.apply(&mut self.records));
+            let (changes, mark) = self.node.take_record_changes();
+            self.unsaved.extend(changes);
             let commands: Vec<_> = std::iter::from_fn(|| self.node.poll_disk()).collect();
             let shelving: Vec<_> = std::iter::from_fn(|| self.node.poll_shelf()).collect();
-            if commands.is_empty() && shelving.is_empty() {
+            let saves = !self.unsaved.is_empty() && !self.store_is_stuck;
+            if commands.is_empty() && shelving.is_empty() && !saves {
                 return;
-            }
-            for command in shelving {
-                if let Some(event) = self.use_shelf(command) {
-                    self.node.handle_shelf(now, event);
-                }
             }
             for command in commands {
                 let id = command.id;
-                if let Some(event) = self.use_disk(command) {
+                if self.takes_step()
+                    && let Some(event) = self.use_disk(command)
+                {
                     self.node.handle_disk(now, id, event);
                 }
             }
+            for command in shelving {
+                if self.takes_step()
+                    && let Some(event) = self.use_shelf(command)
+                {
+                    self.node.handle_shelf(now, event);
+                }
+            }
+            if saves && self.takes_step() {
+                self.unsaved.drain(..).for_each(|change| change.apply(&mut self.records));
+                self.node.on_saved(mark);
+            }
+            if self.steps_left == Some(0) {
+                return;
+            }
         }
+    }
+
+    /// False once the device has crashed.
+    pub(super) fn takes_step(&mut self) -> bool {
+        self.steps_left = self.steps_left.map(|steps| steps.saturating_sub(1));
+        self.steps_left != Some(0)
+    }
+
+    /// The time on its own clock.
+    pub fn local(&self, now: Now) -> Now {
+        let wall = now.unix_ms().saturating_add_signed(1000 * self.clock_lead);
+        if self.clock_lead == 0 { now } else { Now { wall: Duration::from_millis(wall), ..now } }
     }
 
     fn use_shelf(&mut self, command: ShelfCommand) -> Option<ShelfEvent> {
@@ -121,50 +163,66 @@ impl Device {
         })
     }
 
-    fn use_disk(&mut self, DiskCommand { place, task, .. }: DiskCommand) -> Option<DiskEvent> {
-        let partial = place.join("partial");
+    /// All the files of a transfer are kept as one, as they travel.
+    fn use_disk(&mut self, DiskCommand { id, place, task }: DiskCommand) -> Option<DiskEvent> {
+        let folder = place.folder();
+        let folder = if place.is_wrapped { folder.join(id.to_string()) } else { folder };
+        let partial = folder.join("partial");
         Some(match task {
-            DiskTask::Read { chunk, span, .. } => {
-                let data = self
-                    .files
-                    .get(&place)
-                    .and_then(|file| file.get(span.start as usize..span.end as usize));
-                DiskEvent::Read {
-                    chunk,
-                    data: data.map(Bytes::copy_from_slice).ok_or("gone".into()),
-                }
+            DiskTask::Read(chunk, manifest) => {
+                let span = chunk_span(chunk, manifest.summary.size);
+                let file = self.files.get(&folder);
+                let data = file.and_then(|file| file.get(span.start as usize..span.end as usize));
+                DiskEvent::Read(chunk, data.map(Bytes::copy_from_slice).ok_or("gone".into()))
             }
+            DiskTask::Release => return None,
             DiskTask::Scan(manifest) => {
                 let mut sound = Ranges::default();
-                let chunks = (0..).zip(self.files.entry(partial).or_default().chunks(CHUNK_LEN));
-                chunks
-                    .filter(|(index, chunk)| manifest.matches(*index, chunk))
-                    .for_each(|(index, _)| sound.insert_one(index));
+                if self.placed.contains(&id) {
+                    sound.insert(0..chunks_in(manifest.summary.size));
+                } else {
+                    let chunks =
+                        (0..).zip(self.files.entry(partial).or_default().chunks(CHUNK_LEN));
+                    chunks
+                        .filter(|(index, chunk)| manifest.matches(*index, chunk))
+                        .for_each(|(index, _)| sound.insert_one(index));
+                }
+                self.manifests.insert(id, manifest);
                 DiskEvent::Scanned(Ok(sound))
             }
-            DiskTask::Write { chunk, .. } if self.disk_is_full => {
-                DiskEvent::Written { chunk, result: Err("the disk is full".into()) }
+            DiskTask::Write(chunk, _) if self.disk_is_full => {
+                DiskEvent::Written(chunk, Err("the disk is full".into()))
             }
-            DiskTask::Write { chunk, offset, data } => {
-                let (file, end) =
-                    (self.files.get_mut(&partial).unwrap(), offset as usize + data.len());
-                file.resize(file.len().max(end), 0);
-                file[offset as usize..end].copy_from_slice(&data);
-                DiskEvent::Written { chunk, result: Ok(()) }
+            DiskTask::Write(chunk, data) => {
+                let (file, start) =
+                    (self.files.entry(partial).or_default(), chunk as usize * CHUNK_LEN);
+                file.resize(file.len().max(start + data.len()), 0);
+                file[start..start + data.len()].copy_from_slice(&data);
+                DiskEvent::Written(chunk, Ok(()))
             }
-            DiskTask::Finish(manifest) => {
-                let is_sound = Sha256::digest(&self.files[&partial])[..] == manifest.file_sha256;
-                let path = is_sound.then(|| place.join(&manifest.summary.name));
-                if let Some(path) = &path {
-                    let content = self.files.remove(&partial).unwrap();
+            DiskTask::Finish => {
+                let manifest = &self.manifests[&id];
+                let path = folder.join(&manifest.summary.name);
+                if self.files.get(&partial).is_some_and(|content| is_whole(manifest, content)) {
+                    self.placed.insert(id);
+                    let content = self.files.remove(&partial).unwrap_or_default();
                     self.files.insert(path.clone(), content);
                 }
-                DiskEvent::Finished(Ok(path))
+                let placed =
+                    self.placed.contains(&id).then(|| Placed { path, ..Placed::default() });
+                DiskEvent::Finished(Ok(placed))
             }
             DiskTask::Discard => {
                 self.files.remove(&partial);
-                return None;
+                DiskEvent::Discarded
             }
         })
     }
+}
+
+fn is_whole(manifest: &Manifest, mut content: &[u8]) -> bool {
+    manifest.entries().filter(|(_, entry)| !entry.is_folder).all(|(_, entry)| {
+        let file = content.split_off(..entry.size as usize);
+        file.is_some_and(|file| entry.sha256 == Sha256::digest(file)[..])
+    })
 }

@@ -28,11 +28,13 @@ pub(crate) struct Conditions {
     pub uplink: u64,
     /// The chance that a relay accepts a cell and then loses it.
     pub loss: f64,
+    /// The chance that a relay's answer is lost, so that the cell also goes to another.
+    pub duplication: f64,
 }
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { latency: Duration::from_millis(25), uplink: 2_500_000, loss: 0.0 }
+        Self { latency: Duration::from_millis(25), uplink: 2_500_000, loss: 0.0, duplication: 0.0 }
     }
 }
 
@@ -118,11 +120,17 @@ impl Network {
 
     /// Acts on a node as its user would, and carries out what follows.
     pub fn with_node<T>(&mut self, index: usize, work: impl FnOnce(&mut Node, Now) -> T) -> T {
-        let now = self.now();
+        let now = self.devices[index].local(self.now());
         let result = work(&mut self.devices[index].node, now);
         self.devices[index].advance(now);
         while let Some(command) = self.devices[index].node.poll_net() {
-            self.execute(index, command);
+            if self.devices[index].takes_step() {
+                self.execute(index, command);
+            }
+        }
+        if self.devices[index].steps_left == Some(0) {
+            self.set_power(index, Power::Off);
+            return result;
         }
         let due = self.devices[index].node.deadline(now);
         if due < self.devices[index].wakes_at {
@@ -352,7 +360,8 @@ impl Network {
             self.record_squad_message(from, to, frame);
             self.record_squad_message(to, from, answer.clone().unwrap_or_default());
         }
-        answer
+        let chance = if protocol == Protocol::Relay { self.conditions.duplication } else { 0.0 };
+        answer.filter(|_| chance == 0.0 || !self.rng.random_bool(chance))
     }
 
     fn record_squad_message(&mut self, from: usize, to: usize, frame: Bytes) {

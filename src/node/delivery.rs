@@ -1,14 +1,15 @@
 //! Parcels that have reached this device's squad: by a route, from a sibling, or by hand.
 
-use bytes::Bytes;
-
 use super::Node;
 use crate::error::{Error, ErrorKind, Result};
 use crate::onion::{Delivered, Origin, TransferId};
 use crate::proto::{self, Letter, TicketKind};
 use crate::squad::Consignment;
 use crate::time::Now;
-use crate::transfer::{Channel, NumberedTail, Parcel, Reception, read_reply};
+use crate::transfer::{Channel, NumberedTail, Parcel, Reception, Transfer, read_reply};
+
+/// Chunks on their way to disk, over all transfers: 32 MiB.
+const MAX_OPEN_WRITES: usize = 128;
 
 impl Node {
     /// Takes in a reply that was carried by hand.
@@ -35,7 +36,7 @@ impl Node {
     }
 
     /// Whatever does not fit is dropped in silence: any answer would tell its author where it went.
-    pub(super) fn open_deliveries(&mut self, now: Now) {
+    pub(super) fn read_deliveries(&mut self, now: Now) {
         while let Some(delivery) = self.deliveries.pop_front() {
             let keys = self.squad.all_keys().chain([&self.keys.squad]);
             let Some(Delivered { device, id, expires, payload }) = delivery.open(now, keys) else {
@@ -45,7 +46,9 @@ impl Node {
                 self.squad.on_note(now, &payload);
             } else if device == self.peer() {
                 let parcel = Parcel::parse(payload).filter(|parcel| parcel.header.id == id.0);
-                parcel.into_iter().for_each(|parcel| self.read_parcel(now, id, &parcel));
+                if let Some(parcel) = parcel {
+                    self.read_parcel(now, &parcel, false);
+                }
             } else if self.squad.is_sibling(&device)
                 && let Some(consignment) = Consignment::parse(device, expires, payload)
                 && consignment.id() == id
@@ -59,28 +62,30 @@ impl Node {
     pub(super) fn take_handover(&mut self, now: Now, handover: proto::Handover) -> bool {
         let proto::Handover { device, expires, parcel } = handover;
         if device == self.peer().to_bytes() {
-            return self.take_own_parcel(now, parcel).unwrap_or(true);
+            return Parcel::parse(parcel).is_none_or(|parcel| self.read_parcel(now, &parcel, true));
         }
         let device = libp2p::PeerId::from_bytes(&device).ok().filter(|d| self.squad.is_sibling(d));
         let consignment = device.and_then(|device| Consignment::parse(device, expires, parcel));
         consignment.is_some_and(|consignment| self.custody.keep(now, consignment))
     }
 
-    fn take_own_parcel(&mut self, now: Now, parcel: Bytes) -> Option<bool> {
-        let parcel = Parcel::parse(parcel)?;
-        let id = TransferId::parse(&parcel.header.id)?;
-        if self.jobs.get(&id)?.transfer.must_wait_with(&parcel) {
-            return Some(false);
+    /// False if there is no room for it just now. One that `can_wait` is then left unread.
+    fn read_parcel(&mut self, now: Now, parcel: &Parcel, can_wait: bool) -> bool {
+        let Some(id) = TransferId::parse(&parcel.header.id) else { return true };
+        let open_writes: usize = self.transfers().map(Transfer::open_writes).sum();
+        if parcel.header.piece.is_some() && open_writes >= MAX_OPEN_WRITES {
+            return false;
         }
-        self.read_parcel(now, id, &parcel);
-        Some(true)
-    }
-
-    fn read_parcel(&mut self, now: Now, id: TransferId, parcel: &Parcel) {
-        let reception = self.jobs.get_mut(&id).map(|job| job.transfer.on_parcel(now, parcel));
-        if let Some(Reception::TurnedAway(refusal)) = reception {
+        let reception = match self.addressee(now, id, parcel).map(|id| self.jobs.get_mut(&id)) {
+            Ok(Some(job)) if can_wait && job.transfer.must_wait_with(parcel) => Reception::NotNow,
+            Ok(Some(job)) => job.transfer.on_parcel(now, parcel),
+            Ok(None) => Reception::Unreadable,
+            Err(reception) => reception,
+        };
+        if let Reception::TurnedAway(refusal) = &reception {
             self.turn_away(now, &refusal.0, &refusal.1);
         }
+        !matches!(reception, Reception::NotNow)
     }
 
     fn turn_away(&mut self, now: Now, channel: &Channel, last_word: &Letter) -> Option<()> {

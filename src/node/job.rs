@@ -12,6 +12,8 @@ pub(super) struct Job {
     pub transfer: Transfer,
     /// `Err` says why there are none; they are picked when first needed.
     pub paths: Result<Paths, Shortage>,
+    /// It says nothing to the other side until the records are stored up to this mark.
+    pub awaited_mark: u64,
     tail_number: u64,
 }
 
@@ -24,7 +26,7 @@ pub(super) struct Paths {
 
 impl Job {
     pub fn new(transfer: Transfer, tail_number: u64) -> Self {
-        Self { transfer, paths: Err(Shortage::Looking), tail_number }
+        Self { transfer, paths: Err(Shortage::Looking), awaited_mark: 0, tail_number }
     }
 
     pub fn reroute(&mut self, plan: Plan, tail: &Route) {

@@ -3,12 +3,15 @@
 //! It does no I/O and reads no clock. A driver feeds it events by `handle_*`, calls
 //! [`Node::advance`], carries out what `poll_*` yield, and comes back by [`Node::deadline`].
 
+mod clock;
 mod delivery;
+mod inboxes;
 mod job;
 mod jobs;
 mod planner;
 mod records;
 mod relaying;
+mod requests;
 mod squad;
 mod status;
 mod waking;
@@ -19,12 +22,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 
+pub(crate) use clock::describe_clock;
 use job::Job;
-pub(crate) use jobs::Routed;
 pub(crate) use planner::Shortage;
 pub(crate) use records::{RecordChange, Records};
-pub(crate) use status::RouteView;
+pub(crate) use requests::Routed;
 pub use status::Status;
+pub(crate) use status::{Checkup, RouteView};
 
 use crate::availability::{self, Method, Spells};
 use crate::crypto::Rng;
@@ -169,7 +173,7 @@ impl Node {
         self.handle_squad_events(now);
         self.advance_guards(now);
         loop {
-            self.open_deliveries(now);
+            self.read_deliveries(now);
             self.advance_jobs(now);
             self.advance_custody(now);
             self.forwarder.advance(now, &mut self.connections);
@@ -211,8 +215,11 @@ impl Node {
             self.squad.seek_all(now);
         }
         self.recent_share = self.squad.review_presence(now, &self.spells, self.config.picker.round);
-        self.custody.tidy(now, |peer| self.squad.is_sibling(peer));
-        if self.keys.rotate(now, &mut self.rng) {
+        let doubts_clock = self.doubts_clock(now);
+        if !doubts_clock {
+            self.custody.tidy(now, |peer| self.squad.is_sibling(peer));
+        }
+        if self.keys.rotate(now, doubts_clock, &mut self.rng) {
             self.relay.forget_entries();
             self.save_keys();
         }

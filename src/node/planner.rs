@@ -98,6 +98,9 @@ impl Node {
         if !self.config.guards {
             return;
         }
+        if self.doubts_clock(now) {
+            self.guards.excuse(now);
+        }
         for peer in self.guards.advance(now, &mut self.connections) {
             self.sampling.greet(now, &mut self.connections, peer);
         }

@@ -56,8 +56,12 @@ impl RecordChange {
 #[error("the record \"{0}\" is damaged")]
 pub(crate) struct DamagedRecord(String);
 
+#[derive(Default)]
 pub(super) struct Saving {
     changes: Vec<RecordChange>,
+    /// Counts the batches of changes taken, and those stored.
+    mark: u64,
+    saved_mark: u64,
     next_news: Tick,
     next_routine: Tick,
 }
@@ -76,7 +80,8 @@ impl Node {
             Some(record) => Keys::from_record(record).ok_or(DamagedRecord(KEYS.into()))?,
             None => Keys::generate(now, &mut rng),
         };
-        let has_rotated = keys.rotate(now, &mut rng);
+        let directory = Directory::new(&keys.salt, read(records, PEERS)?.unwrap_or_default(), now);
+        let has_rotated = keys.rotate(now, directory.is_out_of_date(now), &mut rng);
         let round = config.picker.round;
         let mut spells = Spells::from_proto(&read(records, HISTORY)?.unwrap_or_default());
         spells.note_use(now, round);
@@ -86,7 +91,6 @@ impl Node {
         let mut squad = Squad::new(read(records, SQUAD)?.unwrap_or_default(), &mut context);
         let forecast =
             availability::predict(&spells, &squad.spells(), config.predictor, round, now);
-        let directory = Directory::new(&keys.salt, read(records, PEERS)?.unwrap_or_default(), now);
         let seeds = Seeds::new(read(records, SEEDS)?.unwrap_or_default(), now);
         let mut node = Self {
             own: Descriptor::issue(&keys, Vec::new(), forecast, now.unix_ms()),
@@ -112,7 +116,7 @@ impl Node {
             next_round: now.tick + round,
             last_advance: now,
             next_resumption: now.tick,
-            saving: Saving { changes: Vec::new(), next_news: now.tick, next_routine: now.tick },
+            saving: Saving::default(),
             disk: VecDeque::new(),
             config,
             rng,
@@ -125,9 +129,19 @@ impl Node {
         Ok(node)
     }
 
-    /// The changes to store, in order and all at once.
-    pub fn take_record_changes(&mut self) -> Vec<RecordChange> {
-        std::mem::take(&mut self.saving.changes)
+    /// The changes to store, in order and all at once, and the mark to give [`Self::on_saved`] then.
+    pub fn take_record_changes(&mut self) -> (Vec<RecordChange>, u64) {
+        self.saving.mark += u64::from(!self.saving.changes.is_empty());
+        (std::mem::take(&mut self.saving.changes), self.saving.mark)
+    }
+
+    /// Call it after a failure too: a full home must not stop transfers.
+    pub fn on_saved(&mut self, mark: u64) {
+        self.saving.saved_mark = self.saving.saved_mark.max(mark);
+    }
+
+    pub(super) fn is_saved(&self, mark: u64) -> bool {
+        mark <= self.saving.saved_mark
     }
 
     /// Stores what is otherwise written down only now and then. Call it before stopping.
@@ -172,8 +186,11 @@ impl Node {
         self.sampling.directory.has_news().then_some(self.saving.next_news)
     }
 
-    pub(super) fn save_job(&mut self, job: &Job, changes: &Changes) {
+    pub(super) fn save_job(&mut self, job: &mut Job, changes: &Changes) {
         let id = job.transfer.id;
+        if changes.stage {
+            job.awaited_mark = self.saving.mark + 1;
+        }
         if changes.manifest {
             let value = job.transfer.manifest().map(|manifest| manifest.encoded().clone());
             self.saving.changes.push(RecordChange {

@@ -206,7 +206,7 @@ impl Node {
         }
         *note = TransfersNote { told: stages, words, next_look: now.tick + PROGRESS_PAUSE };
 
-        let mut room = MAX_NOTE_LEN / 2;
+        let mut room = MAX_NOTE_LEN / 3;
         let mut list = proto::Transfers::default();
         for (transfer, body) in open().zip(note.words.clone()) {
             let sending = transfer.direction == Direction::Send;

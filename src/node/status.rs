@@ -37,6 +37,19 @@ pub struct Status {
     pub transfers: Vec<TransferStatus>,
 }
 
+/// What `doctor` needs to know of a node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Checkup {
+    pub status: Status,
+    pub listeners: Vec<String>,
+    /// Why no route can be built.
+    pub shortage: Option<String>,
+    /// The swarm has yet to answer, or to be explored.
+    pub is_starting: bool,
+    pub has_compared_clocks: bool,
+    pub clock_error: Option<i64>,
+}
+
 /// The layers of a transfer that this device picked, in the order that cells meet them.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct RouteView {
@@ -64,7 +77,19 @@ impl Node {
                 .filter(|_| self.squad.is_frozen())
                 .map(String::from)
                 .or(self.warning(now)),
-            transfers: self.jobs.values().map(Job::status).collect(),
+            transfers: self.jobs.values().map(|job| self.job_status(now, job)).collect(),
+        }
+    }
+
+    pub(crate) fn checkup(&self, now: Now) -> Checkup {
+        let shortage = self.check_swarm(now).err();
+        Checkup {
+            status: self.status(now),
+            listeners: self.listeners.iter().map(ToString::to_string).collect(),
+            shortage: shortage.map(|shortage| shortage.to_string()),
+            is_starting: matches!(shortage, Some(Shortage::NoAnswer | Shortage::Looking)),
+            has_compared_clocks: self.sampling.witnesses.lead().is_some(),
+            clock_error: self.clock_error(),
         }
     }
 
@@ -80,13 +105,24 @@ impl Node {
         Err(unknown(problem, prefix))
     }
 
-    pub fn transfer_status(&self, id: TransferId) -> Result<TransferStatus> {
-        self.jobs.get(&id).map(Job::status).ok_or_else(|| unknown(NO_SUCH_ID, &id.to_string()))
+    pub fn transfer_status(&self, now: Now, id: TransferId) -> Result<TransferStatus> {
+        let job = self.jobs.get(&id).ok_or_else(|| unknown(NO_SUCH_ID, &id.to_string()))?;
+        Ok(self.job_status(now, job))
+    }
+
+    pub fn deliveries_to(&self, now: Now, inbox: TransferId) -> Vec<TransferStatus> {
+        let deliveries = self.jobs.values().filter(|job| job.transfer.inbox == Some(inbox));
+        deliveries.map(|job| self.job_status(now, job)).collect()
+    }
+
+    /// Whether partial data of this transfer, or of a delivery to it, is still being removed.
+    pub fn is_clearing(&self, id: TransferId) -> bool {
+        self.transfers().any(|t| (t.id == id || t.inbox == Some(id)) && t.is_clearing())
     }
 
     /// Whether the other side has been told all that it must be of this transfer's end.
     pub fn is_settled(&self, id: TransferId) -> bool {
-        self.jobs.get(&id).is_none_or(|job| !job.transfer.is_talking())
+        !self.transfers().any(|t| (t.id == id || t.inbox == Some(id)) && t.is_talking())
             && self.forwarder.queued_bytes(Origin::Own) == 0
     }
 
@@ -110,6 +146,17 @@ impl Node {
             }),
         }
     }
+
+    fn job_status(&self, now: Now, job: &Job) -> TransferStatus {
+        let mut status = job.transfer.status();
+        let shortage = job.paths.as_ref().err().filter(|_| job.transfer.is_talking());
+        let clock = self.check_clock(now).err();
+        let obstacle = clock.map(|error| error.to_string()).or(shortage.map(Shortage::to_string));
+        if obstacle.is_some() && !status.state.has_ended() {
+            (status.state, status.note) = (TransferState::Waiting, obstacle);
+        }
+        status
+    }
 }
 
 fn unknown(problem: &str, id: &str) -> Error {
@@ -117,17 +164,4 @@ fn unknown(problem: &str, id: &str) -> Error {
         ErrorKind::UnknownTransfer,
         format!("{problem} \"{id}\": `spores status` lists them"),
     )
-}
-
-impl Job {
-    fn status(&self) -> TransferStatus {
-        let mut status = self.transfer.status();
-        if let Err(shortage) = &self.paths
-            && self.transfer.is_talking()
-            && !status.state.has_ended()
-        {
-            (status.state, status.note) = (TransferState::Waiting, Some(shortage.to_string()));
-        }
-        status
-    }
 }

@@ -176,6 +176,11 @@ impl Guards {
         due
     }
 
+    /// Holds nothing against the guards up to now, and retires none just now.
+    pub fn excuse(&mut self, now: Now) {
+        self.last_upkeep = now.tick;
+    }
+
     /// Has every guard greeted now, which shows whether its connection still works.
     pub fn call_roll(&mut self, now: Now) {
         if now.tick >= self.next_roll_call {

@@ -39,6 +39,11 @@ impl Directory {
         self.peers.values()
     }
 
+    /// Whether peers are known, but none whose descriptor is current.
+    pub fn is_out_of_date(&self, now: Now) -> bool {
+        self.len() > 0 && !self.iter().any(|peer| peer.is_current(now))
+    }
+
     /// True if the peer is new and was kept.
     pub fn insert(&mut self, now: Now, new: Descriptor) -> bool {
         let rank = *self.rank_key.mac(&[&new.peer().to_bytes()]).as_bytes();

@@ -7,6 +7,7 @@
 mod directory;
 mod seeds;
 mod view;
+mod witnesses;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use rand::RngExt;
 pub(crate) use directory::Directory;
 pub(crate) use seeds::{SeedReport, Seeds};
 use view::View;
+use witnesses::Witnesses;
 
 use crate::crypto::Rng;
 use crate::identity::Descriptor;
@@ -53,6 +55,7 @@ pub(crate) struct Sampling {
     attempts: u32,
     has_been_answered: bool,
     pub turned_away: TurnedAway,
+    pub witnesses: Witnesses,
 }
 
 struct OpenSwap {
@@ -97,6 +100,7 @@ impl Sampling {
             attempts: 0,
             has_been_answered: false,
             turned_away: TurnedAway::default(),
+            witnesses: Witnesses::default(),
         }
     }
 
@@ -175,7 +179,7 @@ impl Sampling {
     ) -> Option<(Bytes, Vec<Descriptor>)> {
         let swap = proto::Swap::decode(frame).ok()?;
         let (answer, given) = self.offer(context, peer, SWAP_LEN.min(swap.wanted() as usize));
-        Some((answer, self.absorb(context.now, peer, swap, given)))
+        Some((answer, self.absorb(context.now, peer, swap, given, false)))
     }
 
     /// Returns the descriptors that came; none if the request was not a swap.
@@ -193,7 +197,7 @@ impl Sampling {
             self.attempts = 0;
             self.timer.hasten(now, FIRST_INTERVAL);
         }
-        self.absorb(now, peer, swap, given)
+        self.absorb(now, peer, swap, given, true)
     }
 
     /// The oldest of the view. In a small swarm, or after a restart, the view runs dry, and any
@@ -227,6 +231,7 @@ impl Sampling {
         from: PeerId,
         swap: proto::Swap,
         mut given: Vec<PeerId>,
+        was_asked: bool,
     ) -> Vec<Descriptor> {
         // Checking a signature is the main cost of a swap, and most have been seen before.
         let verify = |signed: proto::SignedDescriptor| {
@@ -234,6 +239,7 @@ impl Sampling {
             known.cloned().or_else(|| Descriptor::verify(signed))
         };
         let own = swap.own.and_then(verify).filter(|own| own.peer() == from);
+        own.iter().filter(|_| was_asked).for_each(|own| self.witnesses.hear(now, own));
         let others = swap.others.into_iter().take(SWAP_LEN).filter_map(verify);
         let mut seen: Vec<_> = own.into_iter().chain(others).collect();
         seen.retain(|descriptor| self.admit(now, descriptor));

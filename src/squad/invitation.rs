@@ -26,7 +26,7 @@ impl Invitation {
                 expires: invitation.expires,
             })
         };
-        armour::read(text, TicketKind::Invitation)
+        armour::read(text, &[TicketKind::Invitation])
             .and_then(|(invitation, _)| read(invitation).ok_or(TicketError::Malformed))
             .map_err(|error| error.explain(TicketKind::Invitation))
     }

@@ -149,14 +149,9 @@ impl Squad {
     }
 
     /// The parcel that a sibling left for whoever sends parcels with `held_key`.
-    pub fn last_word(
-        &self,
-        device: &PeerId,
-        id: TransferId,
-        held_key: &[u8],
-    ) -> Option<&proto::Parcel> {
+    pub fn last_word(&self, device: &PeerId, held_key: &[u8]) -> Option<&proto::Parcel> {
         let mut transfers = self.siblings.get(device)?.transfers.iter();
-        transfers.find(|open| open.id == id.0 && open.held_key == held_key)?.last_word.as_ref()
+        transfers.find(|open| open.held_key == held_key)?.last_word.as_ref()
     }
 
     /// Where parcels for `device` should go now: to it, or to a sibling that is online much more

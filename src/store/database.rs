@@ -21,7 +21,8 @@ type Fallible<T> = Result<T, redb::Error>;
 
 pub(crate) struct Database {
     path: PathBuf,
-    database: redb::Database,
+    /// Closed after a failed write: redb takes no more until it has been opened again.
+    database: Option<redb::Database>,
     _lock: HomeLock,
 }
 
@@ -32,7 +33,7 @@ impl Database {
         let failure = format!("cannot open the database {}", path.display());
         if !path.try_exists().explain(ErrorKind::Store, &failure)? {
             let database = replace(&path, &Records::new()).explain(ErrorKind::Store, &failure)?;
-            return Ok(Self { path, database, _lock: lock });
+            return Ok(Self { path, database: Some(database), _lock: lock });
         }
         // Read-only first, so that a newer release's database is left as it is. That fails after a
         // crash, and the second look covers that case.
@@ -41,11 +42,11 @@ impl Database {
         }
         let database = builder().open(&path).explain(ErrorKind::Store, &failure)?;
         check_format(&database, &failure)?;
-        Ok(Self { path, database, _lock: lock })
+        Ok(Self { path, database: Some(database), _lock: lock })
     }
 
-    pub fn read(&self) -> Result<Records> {
-        read_records(&self.database)
+    pub fn read(&mut self) -> Result<Records> {
+        (self.reopen().and_then(read_records))
             .explain(ErrorKind::Store, format!("cannot read {}", self.path.display()))
     }
 
@@ -58,13 +59,21 @@ impl Database {
     fn try_write(&mut self, changes: &[RecordChange]) -> Fallible<()> {
         if !changes.iter().any(|change| change.scrub) {
             let changes = changes.iter().map(|change| (&change.name, change.value.as_ref()));
-            return commit(&self.database, changes);
+            return commit(self.reopen()?, changes).inspect_err(|_| self.database = None);
         }
         // redb leaves old values in its free pages, so secrets go only with the whole file.
-        let mut records = read_records(&self.database)?;
+        let mut records = read_records(self.reopen()?)?;
         changes.iter().for_each(|change| change.apply(&mut records));
-        self.database = replace(&self.path, &records)?;
+        let replaced = replace(&self.path, &records);
+        fs::remove_file(self.path.with_extension("new")).ok();
+        self.database = None;
+        self.database = Some(replaced?);
         Ok(())
+    }
+
+    fn reopen(&mut self) -> Fallible<&redb::Database> {
+        let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        Ok(self.database.insert(database))
     }
 }
 
@@ -159,7 +168,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let home = Home::new(folder.path());
         let database = Database::open(&home).unwrap();
-        let transaction = database.database.begin_write().unwrap();
+        let transaction = database.database.as_ref().unwrap().begin_write().unwrap();
         transaction.open_table(META).unwrap().insert("format", FORMAT + 1).unwrap();
         transaction.commit().unwrap();
         drop(database);

@@ -10,6 +10,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::transfer::Transfer;
 
 const PRIVATE: u32 = 0o700;
 const SOCKET: &str = "control.sock";
@@ -43,6 +44,39 @@ impl Home {
         super::Shelf(self.state().join("custody"))
     }
 
+    /// Holds private copies of what has no file of its own to be sent from, a folder each.
+    pub fn spool(&self) -> PathBuf {
+        self.state().join("spool")
+    }
+
+    /// Holds what was received for standard output, until it has been printed.
+    pub fn unprinted(&self) -> PathBuf {
+        self.state().join("unprinted")
+    }
+
+    /// A new folder in the spool, which is removed when dropped.
+    pub fn new_spool_folder(&self) -> io::Result<tempfile::TempDir> {
+        tempfile::Builder::new().prefix("").rand_bytes(12).tempdir_in(self.spool().canonicalize()?)
+    }
+
+    /// Removes the folders in the spool that these paths are in.
+    pub fn unspool(&self, paths: &[PathBuf]) {
+        sweep(&self.spool(), |folder| paths.iter().any(|path| path.starts_with(folder)));
+    }
+
+    /// Removes what a crash has left of transfers that have ended, or that never began.
+    pub fn tidy<'a>(&self, transfers: impl Iterator<Item = &'a Transfer>) {
+        let open: Vec<_> = transfers.filter(|transfer| transfer.outcome().is_none()).collect();
+        let paths = || open.iter().flat_map(|transfer| transfer.paths());
+        sweep(&self.spool(), |folder| !paths().any(|path| path.starts_with(folder)));
+        sweep(&self.seals(), |seal| !open.iter().any(|t| seal.ends_with(t.id.to_string())));
+    }
+
+    /// Holds an empty file for each download that has been verified.
+    pub(super) fn seals(&self) -> PathBuf {
+        self.state().join("verified")
+    }
+
     /// Creates the home if need be, and takes it for this process.
     pub fn lock(&self) -> Result<HomeLock> {
         let failure = || format!("cannot use {} as a home", self.root.display());
@@ -70,7 +104,7 @@ impl Home {
         work(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())))
     }
 
-    fn state(&self) -> PathBuf {
+    pub fn state(&self) -> PathBuf {
         self.root.join("state")
     }
 
@@ -83,6 +117,16 @@ impl Home {
                 "it belongs to user {owner}, and you are user {me}"
             )));
         }
-        fs::set_permissions(&state, Permissions::from_mode(PRIVATE))
+        fs::set_permissions(&state, Permissions::from_mode(PRIVATE))?;
+        let create = |folder| DirBuilder::new().recursive(true).mode(PRIVATE).create(folder);
+        [self.spool(), self.seals()].into_iter().try_for_each(create)
+    }
+}
+
+/// What cannot be removed now is found again at the next start.
+fn sweep(folder: &Path, is_doomed: impl Fn(&Path) -> bool) {
+    let entries = folder.canonicalize().and_then(fs::read_dir).into_iter().flatten().flatten();
+    for path in entries.map(|entry| entry.path()).filter(|path| is_doomed(path)) {
+        fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).ok();
     }
 }

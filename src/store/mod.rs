@@ -1,13 +1,22 @@
 //! Everything on disk: the home, its database, and the files being sent and received.
 
 mod database;
-mod files;
+mod download;
 mod home;
+mod layout;
 mod names;
+mod placing;
 mod shelf;
+mod sources;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use database::Database;
-pub(crate) use files::{Download, check_folder, hash_source, open_source, read_chunk};
+pub(crate) use download::{Download, check_folder, free_space};
 pub(crate) use home::{Home, HomeLock};
-pub(crate) use names::safe_name;
+#[cfg(any(test, fuzzing))]
+pub(crate) use layout::Layout;
+#[cfg(any(test, fuzzing))]
+pub(crate) use names::Rules;
 pub(crate) use shelf::Shelf;
+pub(crate) use sources::{LeftOut, Root, Survey, read_chunk};

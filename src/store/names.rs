@@ -1,22 +1,72 @@
 //! Turning the name that a sender chose into one that is safe to create.
 
+use unicode_normalization::UnicodeNormalization;
+
 use crate::text::is_deceptive;
 
 const MAX_NAME_BYTES: usize = 255;
 const MAX_EXTENSION_BYTES: usize = 16;
 
-/// A single path component that shows as what it is. For `attempt` 1 and up, `name (attempt).ext`.
-pub(crate) fn safe_name(offered: &str, attempt: u32) -> String {
-    let tame = |c| if matches!(c, '/' | '\\') || is_deceptive(c) { '_' } else { c };
-    let mut name: String = offered.chars().map(tame).collect();
-    if matches!(name.as_str(), "" | "." | "..") {
-        name = "file".into();
+/// What the receiving file system does with names.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rules {
+    /// It forbids what Windows does, as on most memory sticks and network shares.
+    pub is_strict: bool,
+    /// It takes some names that differ only in case or composition to be the same.
+    pub folds: bool,
+}
+
+impl Rules {
+    /// A single path component that shows as what it is.
+    pub fn safe_name(self, offered: &[u8]) -> String {
+        let is_forbidden = |c: char| {
+            matches!(c, '/' | '\\') || is_deceptive(c) || (self.is_strict && "<>:\"|?*".contains(c))
+        };
+        let mut name = String::new();
+        for run in offered.utf8_chunks() {
+            name.extend(run.valid().chars().map(|c| if is_forbidden(c) { '_' } else { c }));
+            name.extend(run.invalid().iter().map(|_| '_'));
+        }
+        if matches!(name.as_str(), "" | "." | "..") {
+            name = "file".into();
+        }
+        if self.is_strict && is_device(&name) {
+            name.insert(0, '_');
+        }
+        name = numbered(&name, 0);
+        if self.is_strict && name.ends_with(['.', ' ']) {
+            name.replace_range(name.len() - 1.., "_");
+        }
+        name
     }
+
+    /// The same for any two names that would be one file.
+    pub fn identity(self, name: &str) -> String {
+        match self.folds {
+            true => {
+                name.nfd().flat_map(char::to_uppercase).flat_map(char::to_lowercase).nfd().collect()
+            }
+            false => name.into(),
+        }
+    }
+}
+
+/// For `attempt` 1 and up, `name (attempt).ext`; cut to the length that file systems take.
+pub(super) fn numbered(name: &str, attempt: u32) -> String {
     let dot = name.rfind('.').filter(|dot| *dot > 0 && name.len() - dot <= MAX_EXTENSION_BYTES);
     let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
     let counter = if attempt == 0 { String::new() } else { format!(" ({attempt})") };
     let room = MAX_NAME_BYTES - counter.len() - extension.len();
     format!("{}{counter}{extension}", &stem[..stem.floor_char_boundary(room)])
+}
+
+fn is_device(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or_default().trim_end().to_ascii_uppercase();
+    let port = stem.strip_prefix("COM").or(stem.strip_prefix("LPT"));
+    matches!(stem.as_str(), "CON" | "PRN" | "AUX" | "NUL")
+        || port.is_some_and(|number| {
+            number.chars().count() == 1 && number.chars().all(char::is_numeric)
+        })
 }
 
 #[cfg(test)]
@@ -26,25 +76,41 @@ mod tests {
     #[test]
     fn no_name_leaves_the_folder_or_deceives_a_terminal() {
         for (offered, safe) in [
-            ("résumé 2026.pdf", "résumé 2026.pdf"),
-            ("../x", ".._x"),
-            ("/etc/passwd", "_etc_passwd"),
-            ("..\\x", ".._x"),
-            ("..", "file"),
-            ("", "file"),
-            ("a\0b\n\x1b[2J", "a_b__[2J"),
-            ("cat\u{202e}gpj.exe", "cat_gpj.exe"),
+            ("résumé 2026.pdf".as_bytes(), "résumé 2026.pdf"),
+            (b"../x", ".._x"),
+            (b"/etc/passwd", "_etc_passwd"),
+            (b"..\\x", ".._x"),
+            (b"..", "file"),
+            (b"", "file"),
+            (b"caf\xe9.txt", "caf_.txt"),
+            (b"a\0b\n\x1b[2J", "a_b__[2J"),
+            ("cat\u{202e}gpj.exe".as_bytes(), "cat_gpj.exe"),
         ] {
-            assert_eq!(safe_name(offered, 0), safe);
+            assert_eq!(Rules::default().safe_name(offered), safe);
+        }
+    }
+
+    #[test]
+    fn what_windows_forbids_is_changed_only_where_it_is_forbidden() {
+        let strict = Rules { is_strict: true, folds: true };
+        for (offered, safe) in [
+            ("con.txt", "_con.txt"),
+            ("LPT1", "_LPT1"),
+            ("a:b", "a_b"),
+            ("a.", "a_"),
+            ("come", "come"),
+        ] {
+            assert_eq!(strict.safe_name(offered.as_bytes()), safe);
+            assert_eq!(Rules::default().safe_name(offered.as_bytes()), offered);
         }
     }
 
     #[test]
     fn a_counter_keeps_the_extension_and_the_length() {
-        assert_eq!(safe_name("a.txt", 2), "a (2).txt");
-        assert_eq!(safe_name(".profile", 1), ".profile (1)");
+        assert_eq!(numbered("a.txt", 2), "a (2).txt");
+        assert_eq!(numbered(".profile", 1), ".profile (1)");
         let longest = format!("{}x.txt", "é".repeat(125));
-        assert_eq!(safe_name(&longest, 0), longest);
-        assert_eq!(safe_name(&longest, 1), format!("{} (1).txt", "é".repeat(123)));
+        assert_eq!(numbered(&longest, 0), longest);
+        assert_eq!(numbered(&longest, 1), format!("{} (1).txt", "é".repeat(123)));
     }
 }

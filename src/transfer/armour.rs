@@ -9,6 +9,7 @@ use data_encoding::{BASE32_NOPAD, Encoding};
 use prost::Message;
 use sha2::{Digest, Sha256};
 
+use super::Flaw;
 use crate::error::{Error, ErrorKind};
 use crate::proto::{AnyTicket, TicketKind};
 
@@ -35,6 +36,7 @@ pub(crate) enum TicketError {
     Several,
     Newer,
     Malformed,
+    Flawed(Flaw),
     Expired,
     Early,
     /// It is sound, but of this other kind.
@@ -55,7 +57,8 @@ impl TicketError {
             Self::Damaged => "is damaged or mistyped: its checksum does not match; copy it again",
             Self::Several => "is one of several in this text: keep only the one that you want",
             Self::Newer => "comes from a newer version of SPORES: upgrade to open it",
-            Self::Malformed => "is whole, but malformed or past a limit: ask for a new one",
+            Self::Malformed => "is whole, but malformed: ask for a new one",
+            Self::Flawed(flaw) => &format!("offers something that cannot be taken: {flaw}"),
             Self::Expired => "has expired: ask for a new one, or check this device's clock",
             Self::Early => "is dated in the future: check the clock, here and where it was made",
             Self::WrongKind(TicketKind::Reply) => {
@@ -63,6 +66,9 @@ impl TicketError {
             }
             Self::WrongKind(TicketKind::Invitation) => {
                 "is of the wrong kind: this is an invitation, which is for `spores squad join`"
+            }
+            Self::WrongKind(TicketKind::Inbox) => {
+                "is of the wrong kind: this is an inbox, which is for `spores send --to`"
             }
             Self::WrongKind(_) => {
                 "is of the wrong kind: this is an offer, which is for `spores receive`"
@@ -79,16 +85,16 @@ impl From<TicketError> for Error {
     }
 }
 
-/// The message in a text of this kind, and its bytes.
+/// The message in a text of one of these kinds, and its bytes.
 pub(crate) fn read<T: Message + Default>(
     text: &str,
-    wanted: TicketKind,
+    wanted: &[TicketKind],
 ) -> Result<(T, Vec<u8>), TicketError> {
     let body = unwrap(text)?;
     let any = AnyTicket::decode(&body[..]).map_err(|_| TicketError::Malformed)?;
     match TicketKind::try_from(any.kind).map_err(|_| TicketError::Newer)? {
         TicketKind::Unspecified => Err(TicketError::Malformed),
-        kind if kind != wanted => Err(TicketError::WrongKind(kind)),
+        kind if !wanted.contains(&kind) => Err(TicketError::WrongKind(kind)),
         _ => Ok((T::decode(&body[..]).map_err(|_| TicketError::Malformed)?, body)),
     }
 }

@@ -147,13 +147,14 @@ impl Channel {
             reply_key: self.reply_key.to_vec(),
             their_tail: self.their_tail.encoded.clone(),
             their_tail_number: self.their_tail.number,
+            is_replier: self.is_replier,
         }
     }
 
-    pub fn from_record(record: proto::ChannelRecord, is_replier: bool) -> Option<Self> {
+    pub fn from_record(record: proto::ChannelRecord) -> Option<Self> {
         Some(Self {
             secret: Secret::parse(&record.secret)?,
-            is_replier,
+            is_replier: record.is_replier,
             reply_key: record.reply_key.try_into().ok()?,
             their_route: Route::parse_tail(&record.their_tail)?,
             their_tail: NumberedTail {

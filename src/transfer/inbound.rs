@@ -1,7 +1,7 @@
 //! What a transfer makes of the parcels and the disk's answers that reach it.
 
 use super::receiver::Milestone;
-use super::{ANSWER_PAUSE, Channel, DiskEvent, Parcel, Stage, Transfer};
+use super::{ANSWER_PAUSE, Channel, DiskEvent, Ending, Parcel, Stage, Transfer};
 use crate::crypto::Rng;
 use crate::proto::{Letter, Outcome, letter::Body};
 use crate::time::Now;
@@ -9,6 +9,7 @@ use crate::time::Now;
 pub(crate) enum Reception {
     Read,
     Unreadable,
+    NotNow,
     /// Its author holds the ticket but cannot have the file, and should be told so.
     TurnedAway(Box<(Channel, Letter)>),
 }
@@ -26,7 +27,7 @@ impl Transfer {
         if parcel.header.is_held {
             return self.on_held(now, parcel).map_or(Reception::Unreadable, |()| Reception::Read);
         }
-        if self.channel.is_none() && self.outcome().is_none() {
+        if self.channel.is_none() && matches!(self.stage, Stage::Sending(_)) {
             self.channel = self.offer.as_ref().and_then(|keys| Channel::from_reply(keys, parcel));
             if self.channel.is_none() {
                 return Reception::Unreadable;
@@ -38,8 +39,8 @@ impl Transfer {
         let opened =
             self.channel.as_mut().and_then(|channel| Some((channel.open(parcel)?, channel)));
         let Some((letter, channel)) = opened else {
-            let last_word = self.turn_away(now, parcel).map(Box::new);
-            return last_word.map_or(Reception::Unreadable, Reception::TurnedAway);
+            let outcome = self.outcome().filter(|_| self.channel.is_none());
+            return self.turn_away(now, parcel, outcome.unwrap_or(Outcome::TicketUsed));
         };
         if channel.follow(parcel) {
             (self.changes.their_tail, self.changes.record) = (true, true);
@@ -52,13 +53,19 @@ impl Transfer {
 
     pub fn on_disk(&mut self, now: Now, event: DiskEvent, rng: &mut Rng) {
         match (&mut self.stage, event) {
-            (Stage::Sending(sender), DiskEvent::Read { chunk, data }) => {
-                let fault = match data.map(|data| sender.on_read(chunk, data)) {
+            (Stage::Sending(sender), DiskEvent::Read(chunk, data)) => {
+                let detail = match data.map(|data| sender.on_read(chunk, data)) {
                     Ok(true) => return,
                     Ok(false) => None,
                     Err(reason) => Some(reason),
                 };
-                self.end(now, Outcome::SourceChanged, false, fault);
+                self.end(
+                    now,
+                    Ending { outcome: Outcome::SourceChanged, detail, ..Ending::default() },
+                );
+            }
+            (Stage::Ended(ending), DiskEvent::Discarded) => {
+                (ending.is_clearing, self.changes.record) = (false, true);
             }
             (Stage::Receiving(receiver), event) => {
                 let milestone = receiver.on_disk(now, event, rng);
@@ -95,7 +102,7 @@ impl Transfer {
                     (Stage::Receiving(_), Ok(Outcome::Complete)) => return,
                     (_, outcome) => outcome.unwrap_or_default(),
                 };
-                self.end(now, outcome, true, None);
+                self.end(now, Ending { outcome, by_peer: true, ..Ending::default() });
             }
             (Stage::Sending(sender), body) => {
                 if let Some(Body::Ack(ack)) = body {
@@ -107,32 +114,36 @@ impl Transfer {
                 let milestone = receiver.on_piece(now, letter.serial, piece, &mut self.disk);
                 self.on_milestone(now, milestone);
             }
-            (Stage::Receiving(_), _) => {}
+            _ => {}
         }
     }
 
     fn on_milestone(&mut self, now: Now, milestone: Option<Milestone>) {
         match milestone {
             Some(Milestone::Manifest) => self.changes.manifest = true,
-            Some(Milestone::Placed(path)) => {
-                self.place = path;
-                self.end(now, Outcome::Complete, false, None);
+            Some(Milestone::Placed(placed)) => {
+                let placed = Some(placed);
+                self.end(now, Ending { outcome: Outcome::Complete, placed, ..Ending::default() });
             }
-            Some(Milestone::Corrupt) => self.end(now, Outcome::Corrupt, false, None),
+            Some(Milestone::Corrupt(flaw)) => {
+                let detail = Some(flaw.to_string());
+                self.end(now, Ending { outcome: Outcome::Corrupt, detail, ..Ending::default() });
+            }
             None => {}
         }
     }
 
-    fn turn_away(&mut self, now: Now, parcel: &Parcel) -> Option<(Channel, Letter)> {
-        if now.tick < self.next_answer {
-            return None;
-        }
-        let channel = Channel::from_reply(self.offer.as_ref()?, parcel)?;
+    /// Tells a holder of the ticket, and nobody else, that it is of no use to them.
+    pub fn turn_away(&mut self, now: Now, parcel: &Parcel, outcome: Outcome) -> Reception {
+        let keys = self.offer.as_ref().filter(|_| now.tick >= self.next_answer);
+        let channel = keys.and_then(|keys| Channel::from_reply(keys, parcel));
         // Their confirmation needs no answer, and giving one would go on for ever.
-        channel.open(parcel).filter(|letter| letter.ask)?;
+        let Some(channel) = channel.filter(|c| c.open(parcel).is_some_and(|letter| letter.ask))
+        else {
+            return Reception::Unreadable;
+        };
         self.next_answer = now.tick + ANSWER_PAUSE;
-        let outcome =
-            self.outcome().filter(|_| self.channel.is_none()).unwrap_or(Outcome::TicketUsed);
-        Some((channel, Letter { body: Some(Body::End(outcome.into())), ..Letter::default() }))
+        let letter = Letter { body: Some(Body::End(outcome.into())), ..Letter::default() };
+        Reception::TurnedAway(Box::new((channel, letter)))
     }
 }

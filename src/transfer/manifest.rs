@@ -1,107 +1,180 @@
-//! What is being sent: sizes, names and hashes.
+//! What is being sent: a tree of names, and the hashes of its content.
 //!
-//! SHA-1 finds damaged chunks. It has known collisions, so nothing rests on it alone: the ticket
-//! fixes the manifest by SHA-256, and the manifest fixes the file by SHA-256.
+//! The files are one stream of chunks, so small ones share a chunk. SHA-1 finds damaged chunks. It
+//! has known collisions, so nothing rests on it alone: the ticket fixes the manifest by SHA-256, and
+//! the manifest fixes each file by SHA-256.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
 use sha1::Sha1;
 use sha2::{Digest, Sha256};
 
-use super::Ranges;
-use crate::proto;
+use super::summary::{Flaw, MAX_DEPTH, MAX_NAME_LEN, MAX_PATH_LEN, MAX_TOP_ENTRIES, Summary};
+use crate::proto::{self, Shape};
 
 pub(crate) const CHUNK_LEN: usize = 256 * 1024;
-/// A manifest is held in memory, and takes 20 MiB for a file of this size.
-pub(crate) const MAX_FILE_SIZE: u64 = 256 << 30;
-pub(crate) const MAX_NAME_LEN: usize = 1024;
 const SHA1_LEN: usize = 20;
-/// All that a manifest holds beside its chunk hashes.
-const MAX_MANIFEST_REST: u64 = 4096;
 
-/// What a ticket says of the transfer.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Summary {
-    /// As the sender gave it: not yet safe to show or to create.
-    pub name: String,
-    pub size: u64,
-    pub manifest_size: u64,
-    manifest_sha256: [u8; 32],
-}
-
+/// Cheap to clone.
 #[derive(Clone, Debug)]
 pub(crate) struct Manifest {
-    pub summary: Summary,
+    pub summary: Arc<Summary>,
     encoded: Bytes,
     chunk_hashes: Bytes,
-    pub file_sha256: [u8; 32],
+    /// Entries stay encoded, which takes a third of the memory.
+    entries: Bytes,
+    index: Arc<[Slot]>,
 }
 
-/// Takes a file chunk by chunk.
+#[derive(Clone, Copy, Debug)]
+struct Slot {
+    /// Where the entry starts in `entries`.
+    place: u32,
+    /// At depth 0, its place among the others there instead.
+    parent: u32,
+    /// Where its content ends in the stream.
+    end: u64,
+}
+
+/// What one file has of a chunk.
+pub(crate) struct Part {
+    pub entry: usize,
+    pub file_size: u64,
+    pub offset: u64,
+    pub in_chunk: Range<usize>,
+}
+
+/// Takes entries in the manifest's order, and before each file its content.
 #[derive(Default)]
 pub(crate) struct ManifestBuilder {
     size: u64,
+    chunk: Sha1,
     chunk_hashes: Vec<u8>,
     file: Sha256,
+    file_start: u64,
+    entries: Vec<u8>,
+    summary: proto::Summary,
 }
 
 impl ManifestBuilder {
-    /// Every chunk but the last is `CHUNK_LEN` bytes long.
-    pub fn push(&mut self, chunk: &[u8]) {
-        self.size += chunk.len() as u64;
-        self.chunk_hashes.extend(Sha1::digest(chunk));
-        self.file.update(chunk);
+    pub fn push(&mut self, mut content: &[u8]) {
+        self.file.update(content);
+        while !content.is_empty() {
+            let room = CHUNK_LEN - (self.size % CHUNK_LEN as u64) as usize;
+            let (part, rest) = content.split_at(room.min(content.len()));
+            self.chunk.update(part);
+            (self.size, content) = (self.size + part.len() as u64, rest);
+            if part.len() == room {
+                self.chunk_hashes.extend(self.chunk.finalize_reset());
+            }
+        }
     }
 
-    /// `None` if the name or the file is past its limit.
-    pub fn finish(self, name: String, id: [u8; 16]) -> Option<Manifest> {
-        let sha256 = self.file.finalize().to_vec();
+    pub fn add(&mut self, name: &[u8], depth: usize, is_folder: bool) {
+        if self.summary.entries == 0 {
+            self.summary.name = String::from_utf8_lossy(name).into_owned();
+            self.summary.set_shape(if is_folder { Shape::Folder } else { Shape::File });
+        } else if depth == 0 {
+            self.summary.set_shape(Shape::Several);
+        }
+        self.summary.entries += 1;
+        let hash = (!is_folder).then(|| self.file.finalize_reset().to_vec());
+        let entry = proto::Entry {
+            name: Bytes::copy_from_slice(name),
+            size: self.size - std::mem::replace(&mut self.file_start, self.size),
+            sha256: hash.unwrap_or_default().into(),
+            depth: depth as u32,
+            is_folder,
+        };
+        self.entries.extend(entry.encode_length_delimited_to_vec());
+    }
+
+    pub fn finish(mut self, id: [u8; 16], is_note: bool) -> Result<Manifest, Flaw> {
+        if !self.size.is_multiple_of(CHUNK_LEN as u64) {
+            self.chunk_hashes.extend(self.chunk.finalize());
+        }
         let encoded = proto::Manifest {
-            id: id.to_vec(),
+            id: id.to_vec().into(),
             size: self.size,
             chunk_size: CHUNK_LEN as u32,
             chunk_count: chunks_in(self.size),
-            hash: Sha1::digest(&self.chunk_hashes).to_vec(),
+            hash: Sha1::digest(&self.chunk_hashes).to_vec().into(),
             chunk_hashes: self.chunk_hashes.into(),
-            files: vec![proto::File { name: name.clone(), size: self.size, sha256 }],
+            entries: self.entries.into(),
         }
         .encode_to_vec();
         let summary = Summary::from_proto(proto::Summary {
-            name,
             size: self.size,
             manifest_size: encoded.len() as u64,
             manifest_sha256: Sha256::digest(&encoded).to_vec(),
+            shape: if is_note { Shape::Note.into() } else { self.summary.shape },
+            ..self.summary
         })?;
         Manifest::parse(encoded.into(), &summary)
     }
 }
 
 impl Manifest {
-    /// `None` unless it is the manifest that `summary` names, and agrees with it and with itself.
-    pub fn parse(encoded: Bytes, summary: &Summary) -> Option<Self> {
-        if Sha256::digest(&encoded)[..] != summary.manifest_sha256 {
-            return None;
-        }
-        let manifest = proto::Manifest::decode(encoded.clone()).ok()?;
-        let [file] = &manifest.files[..] else { return None };
-        let is_sound = (manifest.size, file.size) == (summary.size, summary.size)
-            && file.name == summary.name
-            && manifest.chunk_size as usize == CHUNK_LEN
-            && manifest.chunk_count == chunks_in(summary.size)
-            && manifest.chunk_hashes.len() as u64 == manifest.chunk_count * SHA1_LEN as u64
-            && manifest.hash == Sha1::digest(&manifest.chunk_hashes)[..];
-        let file_sha256 = file.sha256[..].try_into().ok()?;
-        let chunk_hashes = manifest.chunk_hashes;
-        is_sound.then(|| Self { summary: summary.clone(), encoded, chunk_hashes, file_sha256 })
+    /// It must be the manifest that `summary` names, and agree with it and with itself.
+    pub fn parse(encoded: Bytes, summary: &Summary) -> Result<Self, Flaw> {
+        Flaw::Unsound.unless(Sha256::digest(&encoded)[..] == summary.manifest_sha256)?;
+        let proto::Manifest { size, chunk_size, chunk_count, chunk_hashes, hash, entries, .. } =
+            proto::Manifest::decode(encoded.clone()).map_err(|_| Flaw::Unsound)?;
+        Flaw::Unsound.unless(
+            (size, chunk_count) == (summary.size, chunks_in(summary.size))
+                && chunk_size as usize == CHUNK_LEN
+                && chunk_hashes.len() as u64 == chunk_count * SHA1_LEN as u64
+                && hash == Sha1::digest(&chunk_hashes)[..],
+        )?;
+        let index = index(&entries, summary)?.into();
+        Ok(Self { summary: Arc::new(summary.clone()), encoded, chunk_hashes, entries, index })
     }
 
     pub fn encoded(&self) -> &Bytes {
         &self.encoded
     }
 
-    /// Whether `data` is the file's chunk of this index.
+    pub fn entries(&self) -> impl Iterator<Item = (usize, proto::Entry)> {
+        (0..self.index.len()).map(|index| (index, self.entry(index)))
+    }
+
+    pub fn entry(&self, index: usize) -> proto::Entry {
+        let encoded = self.entries.slice(self.index[index].place as usize..);
+        proto::Entry::decode_length_delimited(encoded).expect("it was read once already")
+    }
+
+    /// Which of the entries at depth 0 holds this one, and the entries from that one down to it.
+    pub fn lineage(&self, mut index: usize) -> (usize, Vec<(usize, Bytes)>) {
+        let mut names = Vec::new();
+        loop {
+            let entry = self.entry(index);
+            names.push((index, entry.name));
+            index = self.index[index].parent as usize;
+            if entry.depth == 0 {
+                names.reverse();
+                return (index, names);
+            }
+        }
+    }
+
+    pub fn parts(&self, chunk: u64) -> impl Iterator<Item = Part> {
+        let span = chunk_span(chunk, self.summary.size);
+        let first = self.index.partition_point(|slot| slot.end <= span.start);
+        let start = |entry: usize| entry.checked_sub(1).map_or(0, |last| self.index[last].end);
+        let entries = (first..self.index.len()).take_while(move |entry| start(*entry) < span.end);
+        let parts = entries.map(move |entry| {
+            let (start, end) = (start(entry), self.index[entry].end);
+            let place = |offset: u64| (offset.clamp(span.start, span.end) - span.start) as usize;
+            let offset = span.start.saturating_sub(start);
+            Part { entry, file_size: end - start, offset, in_chunk: place(start)..place(end) }
+        });
+        parts.filter(|part| part.file_size > 0)
+    }
+
+    /// Whether `data` is the chunk of this index.
     pub fn matches(&self, chunk: u64, data: &[u8]) -> bool {
         let hash = self.chunk_hashes.as_chunks::<SHA1_LEN>().0.get(chunk as usize);
         hash.is_some_and(|hash| {
@@ -111,40 +184,41 @@ impl Manifest {
     }
 }
 
-impl Summary {
-    pub fn from_proto(summary: proto::Summary) -> Option<Self> {
-        let proto::Summary { name, size, manifest_size, manifest_sha256 } = summary;
-        let is_within_limits = size <= MAX_FILE_SIZE
-            && name.len() <= MAX_NAME_LEN
-            && (1..=chunks_in(size) * SHA1_LEN as u64 + MAX_MANIFEST_REST).contains(&manifest_size);
-        let manifest_sha256 = manifest_sha256.try_into().ok()?;
-        is_within_limits.then_some(Self { name, size, manifest_size, manifest_sha256 })
-    }
-
-    pub fn to_proto(&self) -> proto::Summary {
-        proto::Summary {
-            name: self.name.clone(),
-            size: self.size,
-            manifest_size: self.manifest_size,
-            manifest_sha256: self.manifest_sha256.to_vec(),
+/// Reads entries one at a time, so that there can be no more of them than the summary said.
+fn index(entries: &Bytes, summary: &Summary) -> Result<Vec<Slot>, Flaw> {
+    let (mut rest, mut slots) = (entries.clone(), Vec::new());
+    // The folders around the next entry, and the length of each one's path.
+    let mut folders: Vec<(u32, usize)> = Vec::new();
+    let (mut end, mut top_count, mut shape) = (0_u64, 0, Shape::Several);
+    while !rest.is_empty() {
+        Flaw::Unsound.unless((slots.len() as u64) < summary.entries)?;
+        let place = (entries.len() - rest.len()) as u32;
+        let entry = proto::Entry::decode_length_delimited(&mut rest).map_err(|_| Flaw::Unsound)?;
+        let depth = entry.depth as usize;
+        let is_whole = if entry.is_folder { entry.size == 0 } else { entry.sha256.len() == 32 };
+        Flaw::Unsound.unless(is_whole && depth <= folders.len())?;
+        folders.truncate(depth);
+        let (parent, outer_len) = folders.last().copied().unwrap_or((top_count as u32, 0));
+        let path_len = outer_len + entry.name.len();
+        top_count += usize::from(depth == 0);
+        end = end.saturating_add(entry.size);
+        Flaw::Depth.unless(depth + usize::from(entry.is_folder) <= MAX_DEPTH)?;
+        Flaw::Name.unless(entry.name.len() <= MAX_NAME_LEN)?;
+        Flaw::Path.unless(path_len <= MAX_PATH_LEN)?;
+        Flaw::TopEntries.unless(top_count <= MAX_TOP_ENTRIES)?;
+        if slots.is_empty() {
+            Flaw::Unsound.unless(String::from_utf8_lossy(&entry.name) == summary.name)?;
+            shape = if entry.is_folder { Shape::Folder } else { Shape::File };
         }
+        if entry.is_folder {
+            folders.push((slots.len() as u32, path_len + 1));
+        }
+        slots.push(Slot { place, parent, end });
     }
-
-    /// The manifest travels first, as this many pieces.
-    pub fn manifest_pieces(&self) -> u64 {
-        chunks_in(self.manifest_size)
-    }
-
-    pub fn pieces(&self) -> u64 {
-        self.manifest_pieces() + chunks_in(self.size)
-    }
-
-    /// How much of the file lies in these pieces.
-    pub fn file_bytes_in(&self, pieces: &Ranges) -> u64 {
-        let first = self.manifest_pieces();
-        let offset = |piece: u64| (piece.saturating_sub(first) * CHUNK_LEN as u64).min(self.size);
-        pieces.iter().map(|range| offset(range.end) - offset(range.start)).sum()
-    }
+    let shape = if top_count > 1 { Shape::Several } else { shape };
+    let has_shape = summary.shape == shape || (summary.shape, shape) == (Shape::Note, Shape::File);
+    let is_as_told = (end, slots.len() as u64) == (summary.size, summary.entries);
+    Flaw::Unsound.unless(has_shape && is_as_told).map(|()| slots)
 }
 
 pub(crate) fn chunks_in(size: u64) -> u64 {
@@ -164,45 +238,16 @@ pub(crate) fn span_len(span: &Range<u64>) -> usize {
 #[cfg(test)]
 impl Manifest {
     pub fn of(name: &str, content: &[u8]) -> Self {
+        Self::of_tree(&[(name.as_bytes(), 0, Some(content))]).unwrap()
+    }
+
+    /// Each entry is a name, a depth and, unless it is a folder, its content.
+    pub fn of_tree(entries: &[(&[u8], usize, Option<&[u8]>)]) -> Result<Self, Flaw> {
         let mut builder = ManifestBuilder::default();
-        content.chunks(CHUNK_LEN).for_each(|chunk| builder.push(chunk));
-        builder.finish(name.into(), [7; 16]).unwrap()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use data_encoding::HEXLOWER;
-
-    use super::*;
-
-    #[test]
-    fn it_holds_the_published_hashes_of_abc() {
-        let manifest = Manifest::of("abc", b"abc");
-        assert_eq!(HEXLOWER.encode(&manifest.chunk_hashes[..8]), "a9993e364706816a");
-        assert_eq!(HEXLOWER.encode(&manifest.file_sha256[..8]), "ba7816bf8f01cfea");
-        assert!(manifest.matches(0, b"abc"));
-        assert!(!manifest.matches(0, b"abd"));
-        assert!(!manifest.matches(1, b""));
-    }
-
-    #[test]
-    fn a_manifest_must_be_the_one_that_was_shown() {
-        let manifest = Manifest::of("notes.txt", b"abc");
-        let parse = |summary| Manifest::parse(manifest.encoded.clone(), &summary).is_some();
-        let shown = || manifest.summary.clone();
-        assert!(parse(shown()));
-        assert!(!parse(Summary { name: "cat.jpg".into(), ..shown() }));
-        assert!(!parse(Summary { size: 2, ..shown() }));
-        assert!(!parse(Summary { manifest_sha256: [0; 32], ..shown() }));
-    }
-
-    #[test]
-    fn a_summary_cannot_ask_for_more_memory_than_its_file_needs() {
-        let sound = Manifest::of("a", b"abc").summary.to_proto();
-        let huge_file = proto::Summary { size: MAX_FILE_SIZE + 1, ..sound.clone() };
-        let huge_manifest = proto::Summary { manifest_size: 5000, ..sound };
-        assert_eq!(Summary::from_proto(huge_file), None);
-        assert_eq!(Summary::from_proto(huge_manifest), None);
+        for (name, depth, content) in entries {
+            builder.push(content.unwrap_or_default());
+            builder.add(name, *depth, content.is_none());
+        }
+        builder.finish([7; 16], false)
     }
 }

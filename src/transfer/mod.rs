@@ -5,6 +5,7 @@ mod channel;
 mod disk;
 mod holdings;
 mod inbound;
+mod inbox;
 mod manifest;
 mod pulse;
 mod ranges;
@@ -12,6 +13,7 @@ mod receiver;
 mod record;
 mod report;
 mod sender;
+pub(crate) mod summary;
 #[cfg(test)]
 mod tests;
 mod ticket;
@@ -22,17 +24,18 @@ use std::time::Duration;
 
 pub(crate) use armour::TicketError;
 pub(crate) use channel::{Channel, NumberedTail, Parcel, TicketKeys, seal_held};
-pub(crate) use disk::{DiskCommand, DiskEvent, DiskTask};
+pub(crate) use disk::{DiskCommand, DiskEvent, DiskTask, Place, Placed};
 pub(crate) use holdings::MAX_HELD_RANGES;
 pub(crate) use inbound::Reception;
-pub(crate) use manifest::{CHUNK_LEN, MAX_FILE_SIZE, Manifest, ManifestBuilder, Summary};
+pub(crate) use manifest::{CHUNK_LEN, Manifest, ManifestBuilder};
 pub(crate) use manifest::{chunk_span, chunks_in, span_len};
-use pulse::Pulse;
+pub(crate) use pulse::Pulse;
 pub(crate) use ranges::Ranges;
 use receiver::Receiver;
-pub use report::{Direction, TransferState, TransferStatus};
+pub use report::{Direction, Renamed, TransferState, TransferStatus};
 use sender::Sender;
-pub(crate) use ticket::{MAX_TICKET_TEXT, TICKET_LIFE, Ticket, read_reply, write_reply};
+pub(crate) use summary::{Flaw, Summary};
+pub(crate) use ticket::{MAX_TICKET_TEXT, Purpose, TICKET_LIFE, Ticket, read_reply, write_reply};
 
 use crate::crypto::Rng;
 use crate::onion::TransferId;
@@ -43,19 +46,25 @@ use crate::time::{Now, Tick, earliest};
 const FAREWELLS: u32 = 12;
 /// The least time between two answers, so that the other side cannot use us to flood the swarm.
 const ANSWER_PAUSE: Duration = Duration::from_millis(200);
+/// Progress is stored in steps of this many bytes.
+const NOTING_STEP: u64 = 16 << 20;
 
 pub(crate) struct Transfer {
     pub id: TransferId,
     pub expires: u64,
     pub direction: Direction,
+    /// Of a delivery: the inbox that took it.
+    pub inbox: Option<TransferId>,
+    /// Of an inbox, its quota.
     size: u64,
-    /// The file to send, or the folder to receive into; at the end, the file received.
-    place: PathBuf,
+    place: Place,
     /// The ticket's keys, on the side that made it.
     offer: Option<TicketKeys>,
     /// An offer has none until its first reply.
     channel: Option<Channel>,
     started_ms: u64,
+    /// The progress that was last stored.
+    noted_bytes: u64,
     stage: Stage,
     pulse: Pulse,
     /// The reply is being carried by hand: nothing is sent until the other side speaks.
@@ -69,42 +78,54 @@ pub(crate) struct Transfer {
 enum Stage {
     Sending(Box<Sender>),
     Receiving(Box<Receiver>),
+    Collecting { used: u64 },
     Ended(Ending),
 }
 
+#[derive(Default)]
 struct Ending {
     outcome: Outcome,
     by_peer: bool,
     duration_ms: u64,
     /// Whether the other side is known to know.
     is_confirmed: bool,
+    /// Whether partial data is still being removed.
+    is_clearing: bool,
     /// What went wrong on this device, where that is known.
     detail: Option<String>,
+    placed: Option<Placed>,
 }
 
 /// What has happened since the node last asked.
 #[derive(Default)]
 pub(crate) struct Changes {
     pub record: bool,
+    /// It has begun or ended, which the other side must not hear while a crash could undo it.
+    pub stage: bool,
     pub manifest: bool,
     pub their_tail: bool,
+    /// The room that a download takes, now that it is complete.
+    room_kept: Option<u64>,
 }
 
 impl Transfer {
-    pub fn offer(
-        ticket: &Ticket,
-        keys: TicketKeys,
+    pub fn offer(ticket: &Ticket, keys: TicketKeys, source: Source, pulse: Pulse) -> Self {
+        Self { offer: Some(keys), ..Self::sending(ticket.tail.id(), ticket.expires, source, pulse) }
+    }
+
+    /// Sends to the inbox that `channel` leads to.
+    pub fn deliver(
+        id: TransferId,
+        expires: u64,
+        channel: Channel,
         source: Source,
         now: Now,
         rng: &mut Rng,
     ) -> Self {
-        let stage = Stage::Sending(Box::new(Sender::new(source.manifest, source.rate_limit)));
-        let (id, size) = (ticket.tail.id(), ticket.summary.size);
         Self {
-            offer: Some(keys),
-            place: source.path,
-            changes: Changes { record: true, manifest: true, their_tail: false },
-            ..Self::new(id, ticket.expires, Direction::Send, size, stage, Pulse::new(now, rng))
+            channel: Some(channel),
+            started_ms: now.unix_ms(),
+            ..Self::sending(id, expires, source, Pulse::new(now, rng))
         }
     }
 
@@ -114,16 +135,24 @@ impl Transfer {
         folder: PathBuf,
         now: Now,
         rng: &mut Rng,
-    ) -> Self {
-        let stage = Stage::Receiving(Box::new(Receiver::new(ticket.summary.clone(), now, rng)));
-        let size = ticket.summary.size;
-        Self {
+    ) -> Result<Self, TicketError> {
+        let summary = ticket.summary()?;
+        let stage = Stage::Receiving(Box::new(Receiver::new(summary.clone(), now, rng)));
+        let pulse = Pulse::new(now, rng);
+        Ok(Self {
             channel: Some(Channel::reply_to(ticket, rng)),
-            place: folder,
+            place: Place::at([folder]),
             started_ms: now.unix_ms(),
-            changes: Changes { record: true, ..Changes::default() },
-            ..Self::new(id, ticket.expires, Direction::Receive, size, stage, Pulse::new(now, rng))
-        }
+            ..Self::new(id, ticket.expires, Direction::Receive, summary.size, stage, pulse)
+        })
+    }
+
+    fn sending(id: TransferId, expires: u64, source: Source, pulse: Pulse) -> Self {
+        let size = source.manifest.summary.size;
+        let stage = Stage::Sending(Box::new(Sender::new(source.manifest, source.rate_limit)));
+        let mut transfer = Self::new(id, expires, Direction::Send, size, stage, pulse);
+        (transfer.place, transfer.changes.manifest) = (Place::at(source.paths), true);
+        transfer
     }
 
     fn new(
@@ -138,19 +167,55 @@ impl Transfer {
             id,
             expires,
             direction,
+            inbox: None,
             size,
-            place: PathBuf::new(),
+            place: Place::default(),
             offer: None,
             channel: None,
             started_ms: 0,
+            noted_bytes: 0,
             stage,
             pulse,
             is_silent: false,
             owes_answer: false,
             next_answer: Tick::ZERO,
             disk: Vec::new(),
-            changes: Changes::default(),
+            changes: Changes { record: true, stage: true, ..Changes::default() },
         }
+    }
+
+    pub fn paths(&self) -> &[PathBuf] {
+        &self.place.paths
+    }
+
+    /// What is being sent or received, until the end.
+    pub fn summary(&self) -> Option<&Summary> {
+        match &self.stage {
+            Stage::Sending(sender) => Some(&sender.manifest.summary),
+            Stage::Receiving(receiver) => Some(&receiver.summary),
+            _ => None,
+        }
+    }
+
+    pub fn is_clearing(&self) -> bool {
+        matches!(self.stage, Stage::Ended(Ending { is_clearing: true, .. }))
+    }
+
+    pub fn is_verifying(&self) -> bool {
+        matches!(&self.stage, Stage::Receiving(receiver) if receiver.is_verifying())
+    }
+
+    /// The chunks that are on their way to disk.
+    pub fn open_writes(&self) -> usize {
+        match &self.stage {
+            Stage::Receiving(receiver) => receiver.open_writes(),
+            _ => 0,
+        }
+    }
+
+    /// How long the other side has not answered.
+    pub fn silence(&self, now: Now) -> Duration {
+        self.pulse.silence(now)
     }
 
     pub fn channel(&self) -> Option<&Channel> {
@@ -168,7 +233,7 @@ impl Transfer {
         match &self.stage {
             Stage::Sending(sender) => Some(&sender.manifest),
             Stage::Receiving(receiver) => receiver.manifest(),
-            Stage::Ended(_) => None,
+            _ => None,
         }
     }
 
@@ -201,7 +266,7 @@ impl Transfer {
     /// What a sibling should tell the other side while this device is off.
     pub fn last_word(&self) -> Option<Body> {
         match &self.stage {
-            Stage::Sending(_) => None,
+            Stage::Sending(_) | Stage::Collecting { .. } => None,
             Stage::Receiving(receiver) => Some(receiver.ack()).filter(|a| !a.paused).map(Body::Ack),
             Stage::Ended(ending) => Some(Body::End(ending.outcome.into())),
         }
@@ -214,19 +279,29 @@ impl Transfer {
         }
     }
 
-    pub fn cancel(&mut self, now: Now) {
-        self.end(now, Outcome::Cancelled, false, None);
+    /// Ends it from this side.
+    pub fn stop(&mut self, now: Now, outcome: Outcome) {
+        self.end(now, Ending { outcome, ..Ending::default() });
+    }
+
+    pub fn expire(&mut self, now: Now) {
+        if now.unix() >= self.expires {
+            self.stop(now, Outcome::Expired);
+            self.changes.record |= self.channel.is_some();
+            (self.channel, self.offer) = (None, None);
+        }
     }
 
     pub fn advance(&mut self, now: Now) {
-        if now.unix() >= self.expires {
-            self.end(now, Outcome::Expired, false, None);
-            self.forget_peer();
+        if let Some(done) =
+            self.bytes_done().filter(|d| d.abs_diff(self.noted_bytes) >= NOTING_STEP)
+        {
+            (self.noted_bytes, self.changes.record) = (done, true);
         }
         match &mut self.stage {
             Stage::Sending(sender) => sender.advance(now, &mut self.disk),
             Stage::Receiving(receiver) => receiver.advance(now, &mut self.disk),
-            Stage::Ended(_) => {}
+            _ => {}
         }
     }
 
@@ -256,6 +331,7 @@ impl Transfer {
                 must_speak.then_some(Body::Confirm(proto::Confirm {}))
             }
             Stage::Ended(ending) => must_speak.then_some(Body::End(ending.outcome.into())),
+            Stage::Collecting { .. } => None,
         };
         if body.is_none() && !must_speak {
             return None;
@@ -263,7 +339,7 @@ impl Transfer {
         if std::mem::take(&mut self.owes_answer) {
             self.next_answer = now.tick + ANSWER_PAUSE;
         }
-        Some(self.pulse.stamp(ask, body))
+        Some(Letter { proposal: self.proposal(), ..self.pulse.stamp(ask, body) })
     }
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
@@ -271,7 +347,7 @@ impl Transfer {
         let work = match &self.stage {
             Stage::Sending(sender) => sender.deadline(now),
             Stage::Receiving(receiver) => receiver.deadline(),
-            Stage::Ended(_) => None,
+            _ => None,
         };
         let pulse = self.expects_answers().then(|| self.pulse.deadline());
         earliest([work, pulse, self.owes_answer.then_some(self.next_answer)])
@@ -284,33 +360,53 @@ impl Transfer {
         }
     }
 
-    fn end(&mut self, now: Now, outcome: Outcome, by_peer: bool, detail: Option<String>) {
-        match self.stage {
+    fn end(&mut self, now: Now, mut ending: Ending) {
+        match &self.stage {
             Stage::Ended(_) => return,
-            Stage::Receiving(_) if outcome != Outcome::Complete => {
-                self.disk.push(DiskTask::Discard)
+            Stage::Receiving(receiver) if ending.outcome == Outcome::Complete => {
+                self.changes.room_kept = Some(receiver.summary.room());
             }
+            // Even with no manifest: a crash may have lost that, and left the partial copy.
+            Stage::Receiving(_) if ending.by_peer || ending.outcome != Outcome::Declined => {
+                self.disk.push(DiskTask::Discard);
+                ending.is_clearing = true;
+            }
+            Stage::Sending(_) => self.disk.push(DiskTask::Release),
             _ => {}
         }
-        let duration_ms =
+        ending.duration_ms =
             self.channel.as_ref().map_or(0, |_| now.unix_ms().saturating_sub(self.started_ms));
-        let is_confirmed = by_peer || self.channel.is_none();
-        self.stage = Stage::Ended(Ending { outcome, by_peer, duration_ms, is_confirmed, detail });
-        (self.owes_answer, self.next_answer) = (by_peer, now.tick);
+        ending.is_confirmed = ending.by_peer || self.channel.is_none();
+        (self.owes_answer, self.next_answer) = (ending.by_peer, now.tick);
+        self.stage = Stage::Ended(ending);
         self.pulse.ask_now(now);
-        (self.changes.record, self.changes.manifest) = (true, true);
+        (self.changes.record, self.changes.stage, self.changes.manifest) = (true, true, true);
     }
 
-    fn forget_peer(&mut self) {
-        self.changes.record |= self.channel.is_some();
-        (self.channel, self.offer) = (None, None);
+    /// `None` until the disk or the receiver has said.
+    fn bytes_done(&self) -> Option<u64> {
+        match &self.stage {
+            Stage::Sending(sender) => sender.has_been_answered().then(|| sender.bytes_done()),
+            Stage::Receiving(receiver) => receiver.bytes_done(),
+            _ => None,
+        }
+    }
+
+    /// What a sender tells an inbox that has not answered yet.
+    fn proposal(&self) -> Option<proto::Proposal> {
+        let Stage::Sending(sender) = &self.stage else { return None };
+        (self.offer.is_none() && !sender.has_been_answered()).then(|| proto::Proposal {
+            summary: Some(sender.manifest.summary.to_proto()),
+            expires: self.expires,
+        })
     }
 }
 
-/// A file to offer.
+/// What is to be sent.
 #[derive(Clone)]
 pub(crate) struct Source {
-    pub path: PathBuf,
+    /// One for each entry at depth 0.
+    pub paths: Vec<PathBuf>,
     pub manifest: Manifest,
     /// Bytes a second.
     pub rate_limit: Option<u64>,

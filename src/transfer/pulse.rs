@@ -20,7 +20,8 @@ const LONGEST_PARKED_PAUSE: Duration = Duration::from_secs(5 * 60);
 /// Each repair shows the guards to new relays, so repairs grow far rarer than questions.
 const LONGEST_REPAIR_PAUSE: Duration = Duration::from_secs(60 * 60);
 
-pub(super) struct Pulse {
+pub(crate) struct Pulse {
+    began: Tick,
     next_serial: u64,
     last_received: u64,
     /// The latest of our serials that came back.
@@ -38,6 +39,7 @@ impl Pulse {
     pub fn new(now: Now, rng: &mut Rng) -> Self {
         let start = rng.random_range(1..1 << 62);
         Self {
+            began: now.tick,
             next_serial: start + 1,
             last_received: 0,
             echoed: start,
@@ -66,6 +68,10 @@ impl Pulse {
         self.echoed_at.is_some()
     }
 
+    pub fn silence(&self, now: Now) -> Duration {
+        now.since(self.echoed_at.unwrap_or(self.began))
+    }
+
     /// Whether the latest answer came from a sibling of the other side.
     pub fn is_parked(&self) -> bool {
         self.parked.is_some()
@@ -78,7 +84,7 @@ impl Pulse {
 
     pub fn stamp(&mut self, ask: bool, body: Option<Body>) -> Letter {
         self.next_serial += 1;
-        Letter { serial: self.next_serial - 1, echo: self.last_received, ask, body }
+        Letter { serial: self.next_serial - 1, echo: self.last_received, ask, body, proposal: None }
     }
 
     /// True if the letter shows that its author hears us now.

@@ -4,14 +4,13 @@
 //! instead, and a new *run* tells the sender to forget what was acknowledged before.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use rand::RngExt;
 
 use super::manifest::{chunk_span, span_len};
 use super::window::MAX_WINDOW;
-use super::{DiskEvent, DiskTask, Manifest, Ranges, Summary};
+use super::{CHUNK_LEN, DiskEvent, DiskTask, Flaw, Manifest, Placed, Ranges, Summary};
 use crate::crypto::Rng;
 use crate::proto::{Ack, Piece};
 use crate::time::{Backoff, Now, Tick};
@@ -23,7 +22,7 @@ const ACK_DELAY: Duration = Duration::from_millis(40);
 const PIECES_PER_ACK: usize = 4;
 const MAX_ARRIVALS: usize = 16;
 const FIRST_DISK_RETRY: Duration = Duration::from_secs(2);
-const LONGEST_DISK_RETRY: Duration = Duration::from_secs(60);
+const LONGEST_DISK_RETRY: Duration = Duration::from_secs(30);
 
 pub(super) struct Receiver {
     pub summary: Summary,
@@ -56,9 +55,9 @@ enum Work {
 /// What the transfer must know of a step that the receiver took.
 pub(super) enum Milestone {
     Manifest,
-    Placed(PathBuf),
-    /// The sender's hashes contradict each other, so no retry can help.
-    Corrupt,
+    Placed(Placed),
+    /// The fault is the sender's, so no retry can help.
+    Corrupt(Flaw),
 }
 
 impl Receiver {
@@ -89,8 +88,18 @@ impl Receiver {
         }
     }
 
-    pub fn bytes_done(&self) -> u64 {
-        self.summary.file_bytes_in(&self.have)
+    /// `None` until the disk has been looked at.
+    pub fn bytes_done(&self) -> Option<u64> {
+        (self.have.count() > 0).then(|| self.summary.file_bytes_in(&self.have))
+    }
+
+    pub fn open_writes(&self) -> usize {
+        self.writing.len()
+    }
+
+    pub fn room_taken(&self) -> u64 {
+        let content = self.bytes_done().unwrap_or(0) + (self.writing.len() * CHUNK_LEN) as u64;
+        self.manifest().map_or(0, |_| content.min(self.summary.size) + self.summary.overhead())
     }
 
     pub fn is_verifying(&self) -> bool {
@@ -140,11 +149,10 @@ impl Receiver {
                     self.note_arrival(now, serial);
                     return None;
                 }
-                let Some(manifest) = Manifest::parse(std::mem::take(buffer).into(), &self.summary)
-                else {
-                    return Some(Milestone::Corrupt);
-                };
-                self.scan(manifest, disk);
+                match Manifest::parse(std::mem::take(buffer).into(), &self.summary) {
+                    Ok(manifest) => self.scan(manifest, disk),
+                    Err(flaw) => return Some(Milestone::Corrupt(flaw)),
+                }
                 return Some(Milestone::Manifest);
             }
             (Phase::Working(manifest, Work::Receiving), Some(chunk))
@@ -152,8 +160,7 @@ impl Receiver {
                     && !self.writing.contains_key(&chunk)
                     && manifest.matches(chunk, &data) =>
             {
-                let offset = chunk_span(chunk, self.summary.size).start;
-                disk.push(DiskTask::Write { chunk, offset, data });
+                disk.push(DiskTask::Write(chunk, data));
                 self.writing.insert(chunk, serial);
             }
             _ => {}
@@ -175,7 +182,7 @@ impl Receiver {
                 self.ack_due = Some(now.tick);
                 self.set_work(Work::Receiving);
             }),
-            DiskEvent::Written { chunk, result } => {
+            DiskEvent::Written(chunk, result) => {
                 let serial = self.writing.remove(&chunk)?;
                 result.map(|()| {
                     self.have.insert_one(first_chunk + chunk);
@@ -184,16 +191,16 @@ impl Receiver {
                     self.note_arrival(now, serial);
                 })
             }
-            DiskEvent::Finished(Ok(Some(path))) => return Some(Milestone::Placed(path)),
+            DiskEvent::Finished(Ok(Some(placed))) => return Some(Milestone::Placed(placed)),
             DiskEvent::Finished(Ok(None)) if self.has_mismatched => {
-                return Some(Milestone::Corrupt);
+                return Some(Milestone::Corrupt(Flaw::Unsound));
             }
             DiskEvent::Finished(Ok(None)) => {
                 self.has_mismatched = true;
                 Err("the partial file was changed on disk, and is being checked".into())
             }
             DiskEvent::Finished(Err(reason)) => Err(reason),
-            DiskEvent::Read { .. } => Ok(()),
+            DiskEvent::Read(..) | DiskEvent::Discarded => Ok(()),
         };
         if let Err(reason) = result {
             self.set_work(Work::Blocked(reason));
@@ -207,7 +214,7 @@ impl Receiver {
         match work {
             _ if !self.writing.is_empty() => {}
             Work::Receiving if self.have.count() == self.summary.pieces() => {
-                disk.push(DiskTask::Finish(manifest.clone()));
+                disk.push(DiskTask::Finish);
                 *work = Work::Finishing;
             }
             Work::Blocked(_) if self.disk_retry.fire(now) => {

@@ -8,8 +8,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use bytes::Bytes;
 
-use super::{Channel, Direction, Ending, Manifest, Pulse, Receiver, Sender, Stage, Summary};
-use super::{TicketKeys, Transfer};
+use super::{Changes, Channel, Direction, DiskTask, Ending, Manifest, Place, Pulse, Receiver};
+use super::{Sender, Stage, Summary, TicketKeys, Transfer};
 use crate::crypto::Rng;
 use crate::onion::TransferId;
 use crate::proto::{self, Outcome, transfer_record};
@@ -20,31 +20,40 @@ impl Transfer {
         let work = |summary: &Summary, rate_limit: Option<u64>| {
             transfer_record::Stage::Work(proto::WorkRecord {
                 summary: Some(summary.to_proto()),
-                place: self.place.as_os_str().as_bytes().to_vec(),
-                offer: self.offer.as_ref().map(TicketKeys::to_record),
                 rate_limit: rate_limit.unwrap_or(0),
+                bytes_done: self.noted_bytes,
             })
         };
-        let (stage, keeps_channel) = match &self.stage {
-            Stage::Sending(sender) => (work(&sender.manifest.summary, sender.rate_limit), true),
-            Stage::Receiving(receiver) => (work(&receiver.summary, None), true),
-            Stage::Ended(Ending { outcome, by_peer, duration_ms, is_confirmed, .. }) => {
-                let ending = proto::EndingRecord {
-                    outcome: (*outcome).into(),
-                    by_peer: *by_peer,
-                    duration_ms: *duration_ms,
-                };
-                let is_receipt = *outcome == Outcome::Complete && !is_confirmed;
-                (transfer_record::Stage::Ending(ending), is_receipt)
+        let stage = match &self.stage {
+            Stage::Sending(sender) => work(&sender.manifest.summary, sender.rate_limit),
+            Stage::Receiving(receiver) => work(&receiver.summary, None),
+            &Stage::Collecting { used } => {
+                transfer_record::Stage::Inbox(proto::InboxRecord { used })
+            }
+            &Stage::Ended(Ending { outcome, by_peer, duration_ms, .. }) => {
+                let outcome = outcome.into();
+                transfer_record::Stage::Ending(proto::EndingRecord {
+                    outcome,
+                    by_peer,
+                    duration_ms,
+                })
             }
         };
+        let is_running = self.outcome().is_none();
+        let is_receipt = self.outcome() == Some(Outcome::Complete) && self.is_open();
+        let paths = self.paths().iter().filter(|_| is_running || self.is_clearing());
+        let channel = self.channel.as_ref().filter(|_| is_running || is_receipt);
         proto::TransferRecord {
             id: self.id.0.to_vec(),
             sending: self.direction == Direction::Send,
+            is_inbox: self.direction == Direction::Inbox,
+            inbox_id: self.inbox.map(|id| id.0.to_vec()).unwrap_or_default(),
             expires: self.expires,
             size: self.size,
             started_ms: self.started_ms,
-            channel: self.channel.as_ref().filter(|_| keeps_channel).map(Channel::to_record),
+            paths: paths.map(|path| path.as_os_str().as_bytes().to_vec()).collect(),
+            offer: self.offer.as_ref().filter(|_| is_running).map(TicketKeys::to_record),
+            channel: channel.map(Channel::to_record),
             stage: Some(stage),
             silent: self.is_silent,
         }
@@ -56,18 +65,15 @@ impl Transfer {
         now: Now,
         rng: &mut Rng,
     ) -> Option<Self> {
-        let channel = match record.channel {
-            Some(channel) => Some(Channel::from_record(channel, !record.sending)?),
-            None => None,
-        };
-        let (mut place, mut offer, mut disk) = (Vec::new(), None, Vec::new());
+        let channel = record.channel.map_or(Some(None), |c| Channel::from_record(c).map(Some))?;
+        let offer = record.offer.map_or(Some(None), |o| TicketKeys::from_record(o).map(Some))?;
+        let (mut disk, mut noted_bytes) = (Vec::new(), 0);
         let stage = match record.stage? {
             transfer_record::Stage::Work(work) => {
-                let summary = Summary::from_proto(work.summary?)?;
-                let manifest = manifest.and_then(|encoded| Manifest::parse(encoded, &summary));
-                place = work.place;
+                let summary = Summary::from_proto(work.summary?).ok()?;
+                let manifest = manifest.and_then(|encoded| Manifest::parse(encoded, &summary).ok());
+                noted_bytes = work.bytes_done;
                 if record.sending {
-                    offer = Some(TicketKeys::from_record(work.offer?)?);
                     Stage::Sending(Box::new(Sender::new(manifest?, Some(work.rate_limit))))
                 } else {
                     let mut receiver = Receiver::new(summary, now, rng);
@@ -75,23 +81,37 @@ impl Transfer {
                     Stage::Receiving(Box::new(receiver))
                 }
             }
-            transfer_record::Stage::Ending(ending) => Stage::Ended(Ending {
-                outcome: ending.outcome(),
-                by_peer: ending.by_peer,
-                duration_ms: ending.duration_ms,
-                is_confirmed: channel.is_none(),
-                detail: None,
-            }),
+            transfer_record::Stage::Inbox(inbox) => Stage::Collecting { used: inbox.used },
+            transfer_record::Stage::Ending(ending) => {
+                let is_clearing = !record.paths.is_empty();
+                disk.extend(is_clearing.then_some(DiskTask::Discard));
+                Stage::Ended(Ending {
+                    outcome: ending.outcome(),
+                    by_peer: ending.by_peer,
+                    duration_ms: ending.duration_ms,
+                    is_confirmed: channel.is_none(),
+                    is_clearing,
+                    ..Ending::default()
+                })
+            }
         };
-        let id = TransferId::parse(&record.id)?;
-        let direction = if record.sending { Direction::Send } else { Direction::Receive };
+        let (id, inbox) = (TransferId::parse(&record.id)?, TransferId::parse(&record.inbox_id));
+        let direction = match record.sending {
+            true => Direction::Send,
+            false if record.is_inbox => Direction::Inbox,
+            false => Direction::Receive,
+        };
+        let paths = record.paths.into_iter().map(|path| OsString::from_vec(path).into()).collect();
         Some(Self {
-            place: OsString::from_vec(place).into(),
+            inbox,
+            place: Place { paths, is_wrapped: inbox.is_some() },
             offer,
             channel,
             started_ms: record.started_ms,
+            noted_bytes,
             is_silent: record.silent,
             disk,
+            changes: Changes::default(),
             ..Self::new(id, record.expires, direction, record.size, stage, Pulse::new(now, rng))
         })
     }

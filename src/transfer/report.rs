@@ -21,14 +21,22 @@ pub struct TransferStatus {
     pub bytes_done: u64,
     /// What the other side's squad holds, and its end device has not yet confirmed.
     pub bytes_held: u64,
-    /// The size of the file.
+    /// The size of the files; of an inbox, its quota.
     pub bytes_total: u64,
-    /// The file's name, until the transfer ends.
+    /// Of a delivery: the id of the inbox that took it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub inbox: Option<String>,
+    /// The name of the first file or folder, until the transfer ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// Where a received file was put. It is not kept across a restart.
+    /// Where what was received has been put. It is not kept across a restart.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<String>,
+    /// The first hundred of the files and folders that had to get another name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub renamed: Vec<Renamed>,
+    /// How many had to.
+    pub renamed_count: u64,
     /// Words that are the same on both sides unless a third person is involved.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub safety_words: Option<String>,
@@ -43,14 +51,27 @@ pub struct TransferStatus {
     pub error: Option<Error>,
 }
 
+/// A name that was unsafe, forbidden or taken at the receiver.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Renamed {
+    /// The path as it was sent, with U+FFFD for whatever is not UTF-8.
+    pub from: String,
+    /// The path that it has now.
+    pub to: String,
+}
+
 /// Which end of a transfer a device is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Direction {
     /// It has the file.
     Send,
     /// It gets the file.
     Receive,
+    /// It takes deliveries, each of which is a transfer of its own.
+    Inbox,
 }
 
 /// The stages of a transfer.
@@ -85,11 +106,14 @@ impl Transfer {
             id: self.id.to_string(),
             direction: self.direction,
             state: TransferState::Transferring,
-            bytes_done: 0,
+            bytes_done: self.bytes_done().unwrap_or(self.noted_bytes),
             bytes_held: 0,
             bytes_total: self.size,
-            name: None,
+            inbox: self.inbox.map(|id| id.to_string()),
+            name: self.summary().map(|summary| summary.name.clone()),
             path: None,
+            renamed: Vec::new(),
+            renamed_count: 0,
             safety_words: self.channel.as_ref().map(Channel::safety_words),
             note: None,
             seconds: None,
@@ -98,8 +122,6 @@ impl Transfer {
         let is_silent = !self.pulse.has_been_heard() || self.pulse.unanswered() >= 3;
         match &self.stage {
             Stage::Sending(sender) => {
-                status.name = Some(sender.manifest.summary.name.clone());
-                status.bytes_done = sender.bytes_done();
                 status.bytes_held = sender.bytes_held();
                 status.note = match sender.pause {
                     _ if self.channel.is_none() => Some("waiting for someone to use the ticket"),
@@ -117,8 +139,6 @@ impl Transfer {
                 .map(String::from);
             }
             Stage::Receiving(receiver) => {
-                status.name = Some(receiver.summary.name.clone());
-                status.bytes_done = receiver.bytes_done();
                 if receiver.is_verifying() {
                     status.state = TransferState::Verifying;
                 } else {
@@ -129,6 +149,9 @@ impl Transfer {
                     };
                     status.note = receiver.disk_trouble().or(silence).map(String::from);
                 }
+            }
+            Stage::Collecting { used } => {
+                (status.bytes_done, status.note) = (*used, Some("the inbox is open".into()));
             }
             Stage::Ended(ending) => self.describe_ending(ending, &mut status),
         }
@@ -143,15 +166,31 @@ impl Transfer {
         let (kind, message) = match (ending.outcome, ending.by_peer) {
             (Outcome::Complete, _) => {
                 (status.state, status.bytes_done) = (TransferState::Complete, self.size);
-                let is_placed = self.direction == Direction::Receive && self.place.is_absolute();
-                status.path = is_placed.then(|| self.place.to_string_lossy().into_owned());
+                if let Some(placed) = &ending.placed {
+                    status.path = Some(placed.path.to_string_lossy().into_owned());
+                    status.renamed.clone_from(&placed.renamed);
+                    status.renamed_count = placed.renamed_count;
+                }
                 return;
             }
+            (Outcome::Expired, _) if self.direction == Direction::Inbox => {
+                (ErrorKind::Expired, "the inbox has expired: open a new one")
+            }
+            (_, _) if self.direction == Direction::Inbox => {
+                (ErrorKind::Cancelled, "the inbox was closed")
+            }
+            (Outcome::Declined, false) => (ErrorKind::Cancelled, "the offer was declined"),
+            (Outcome::Declined, true) => (ErrorKind::Cancelled, "the receiver declined the offer"),
+            (Outcome::NoRoom, _) => (ErrorKind::Limit, "the inbox is full: its quota is used up"),
+            (Outcome::Expired, true) => (
+                ErrorKind::Expired,
+                "the other side takes the transfer to have expired: check the clock on both sides",
+            ),
             (Outcome::Cancelled, false) => (ErrorKind::Cancelled, "the transfer was cancelled"),
             (Outcome::Cancelled, true) => {
                 (ErrorKind::Cancelled, "the other side cancelled the transfer")
             }
-            (Outcome::Expired, _) => (
+            (Outcome::Expired, false) => (
                 ErrorKind::Expired,
                 "the ticket expired before the file was through: send it again",
             ),
@@ -161,7 +200,7 @@ impl Transfer {
             ),
             (Outcome::SourceChanged, _) => (
                 ErrorKind::SourceChanged,
-                "the file was changed or removed after it was offered: it must be sent again",
+                "a file was changed or removed after it was offered: it must be sent again",
             ),
             (Outcome::Corrupt, _) => {
                 (ErrorKind::Corrupt, "the data does not match the ticket: it must be sent again")

@@ -66,6 +66,10 @@ impl Sender {
         }
     }
 
+    pub fn has_been_answered(&self) -> bool {
+        self.run.is_some()
+    }
+
     pub fn bytes_done(&self) -> u64 {
         self.manifest.summary.file_bytes_in(&self.have)
     }
@@ -135,8 +139,7 @@ impl Sender {
         {
             let summary = &self.manifest.summary;
             if let Some(chunk) = number.checked_sub(summary.manifest_pieces()) {
-                let size = summary.size;
-                disk.push(DiskTask::Read { chunk, span: chunk_span(chunk, size), size });
+                disk.push(DiskTask::Read(chunk, self.manifest.clone()));
                 self.reading += 1;
             } else {
                 let span = chunk_span(number, summary.manifest_size);

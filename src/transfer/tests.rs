@@ -21,7 +21,7 @@ fn offer() -> (Ticket, TicketKeys) {
         rng,
     );
     let (private, secret) = (PrivateKey::random(rng), Secret::random(rng));
-    let summary = Manifest::of("notes", b"abc").summary;
+    let summary = Purpose::Offer(Manifest::of("notes", b"abc").summary.as_ref().clone());
     let ticket = Ticket::new(tail, private.public(), secret.clone(), expires, summary);
     let ticket_hash = ticket.hash();
     (ticket, TicketKeys { private, secret, ticket_hash })
@@ -41,10 +41,10 @@ fn the_published_ticket_reads_as_published() {
         "expires": ticket.expires,
         "first_layer": first_layer.collect::<Vec<_>>(),
         "id": ticket.tail.id().to_string(),
-        "name": ticket.summary.name,
+        "name": ticket.summary().unwrap().name,
         "public_key": hex(ticket.public_key.as_bytes()),
         "secret": hex(ticket.secret.expose()),
-        "size": ticket.summary.size,
+        "size": ticket.summary().unwrap().size,
     });
     assert_eq!(format!("{read:#}\n"), include_str!("../../tests/vectors/ticket.json"));
 }
@@ -123,7 +123,7 @@ fn only_a_holder_of_the_whole_ticket_can_reply() {
         Channel::from_reply(&keys, &read(&parcel(&channel, &ticket.tail, 1))).is_some()
     };
     let altered = |secret: Secret, expires| {
-        Ticket::new(ticket.tail.clone(), ticket.public_key, secret, expires, ticket.summary.clone())
+        Ticket::new(ticket.tail.clone(), ticket.public_key, secret, expires, ticket.purpose.clone())
     };
     assert!(reply(&ticket));
     assert!(!reply(&altered(Secret::random(&mut test_rng(3)), ticket.expires)));
@@ -145,4 +145,68 @@ fn a_tail_changes_only_forwards_and_only_under_the_inner_key() {
     let spliced = proto::Parcel { header: first.header.clone(), sealed: second.sealed };
     assert!(alice.open(&read(&spliced)).is_none());
     assert!(bob.open(&read(&first)).is_none(), "a letter cannot be turned back on its author");
+}
+
+#[test]
+fn a_ticket_past_a_limit_names_it() {
+    let (ticket, _) = offer();
+    let sound = ticket.summary().unwrap().to_proto();
+    let refusal = |summary| {
+        let body = proto::Ticket { kind: 1, summary: Some(summary), ..Default::default() };
+        crate::Error::from(parse(&armour::wrap(&body.encode_to_vec())).unwrap_err()).to_string()
+    };
+    let note = proto::Summary { shape: proto::Shape::Note.into(), ..sound.clone() };
+    for (summary, limit) in [
+        (proto::Summary { size: (256 << 30) + 1, ..sound.clone() }, "limit of 256 GiB"),
+        (proto::Summary { size: (1 << 20) + 1, ..note }, "limit of 1 MiB"),
+        (proto::Summary { entries: 1_000_001, ..sound.clone() }, "limit of 1,000,000 files"),
+        (proto::Summary { name: "n".repeat(1025), ..sound.clone() }, "limit of 1,024 bytes"),
+        (proto::Summary { manifest_size: (96 << 20) + 1, ..sound.clone() }, "limit of 96 MiB"),
+        (proto::Summary { manifest_size: 5000, ..sound.clone() }, "contradicts itself"),
+        (proto::Summary { shape: 4, ..sound }, "newer version"),
+    ] {
+        let message = refusal(summary);
+        assert!(message.contains(limit), "{message}");
+    }
+}
+
+#[test]
+fn a_manifest_holds_the_published_hash_of_abc() {
+    let manifest = Manifest::of("abc", b"abc");
+    let hex = data_encoding::HEXLOWER.encode(manifest.encoded());
+    assert!(hex.contains("a9993e364706816a") && hex.contains("ba7816bf8f01cfea"));
+    assert!(
+        manifest.matches(0, b"abc") && !manifest.matches(0, b"abd") && !manifest.matches(1, b"")
+    );
+}
+
+#[test]
+fn a_manifest_must_be_the_one_that_was_shown() {
+    let manifest = Manifest::of_tree(&[(b"a", 0, None), (b"b", 1, Some(b"abc"))]).unwrap();
+    let parse = |summary| Manifest::parse(manifest.encoded().clone(), &summary).is_ok();
+    let shown = || manifest.summary.as_ref().clone();
+    assert!(parse(shown()));
+    assert!(!parse(Summary { name: "cat.jpg".into(), ..shown() }));
+    assert!(!parse(Summary { size: 2, ..shown() }));
+    assert!(!parse(Summary { entries: 1, ..shown() }));
+    assert!(!parse(Summary { shape: proto::Shape::Note, ..shown() }));
+    assert!(!parse(Summary { manifest_sha256: [0; 32], ..shown() }));
+}
+
+#[test]
+fn a_manifest_may_reach_each_limit_but_not_pass_it() {
+    let name = [b'n'; 1025];
+    let flaw = |entries: Vec<(usize, usize)>| {
+        let tree: Vec<_> =
+            entries.iter().map(|(len, depth)| (&name[..*len], *depth, None)).collect();
+        Manifest::of_tree(&tree).err()
+    };
+    for past in [0, 1] {
+        let expected = |flaw| (past == 1).then_some(flaw);
+        assert_eq!(flaw((0..128 + past).map(|depth| (1, depth)).collect()), expected(Flaw::Depth));
+        assert_eq!(flaw(vec![(1, 0), (1024 + past, 1)]), expected(Flaw::Name));
+        assert_eq!(flaw(vec![(1024, 0), (1023 + past, 1)]), expected(Flaw::Path));
+        assert_eq!(flaw(vec![(1, 0); 10_000 + past]), expected(Flaw::TopEntries));
+    }
+    assert_eq!(flaw(vec![(1, 0), (1, 2)]), Some(Flaw::Unsound));
 }

@@ -19,9 +19,15 @@ pub(crate) struct Ticket {
     pub public_key: PublicKey,
     pub secret: Secret,
     pub expires: u64,
-    pub summary: Summary,
+    pub purpose: Purpose,
     /// The bytes as they were handed over, with any fields that this release does not know.
     encoded: Vec<u8>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Purpose {
+    Offer(Summary),
+    Inbox { quota: u64 },
 }
 
 impl Ticket {
@@ -30,23 +36,51 @@ impl Ticket {
         public_key: PublicKey,
         secret: Secret,
         expires: u64,
-        summary: Summary,
+        purpose: Purpose,
     ) -> Self {
+        let (kind, summary, quota) = match &purpose {
+            Purpose::Offer(summary) => (TicketKind::Offer, Some(summary.to_proto()), 0),
+            Purpose::Inbox { quota } => (TicketKind::Inbox, None, *quota),
+        };
         let encoded = proto::Ticket {
-            kind: TicketKind::Offer.into(),
+            kind: kind.into(),
             tail: Some(tail.to_tail()),
             public_key: public_key.as_bytes().to_vec(),
             secret: secret.expose().to_vec(),
             expires,
-            summary: Some(summary.to_proto()),
+            summary,
+            quota,
         }
         .encode_to_vec();
-        Self { tail, public_key, secret, expires, summary, encoded }
+        Self { tail, public_key, secret, expires, purpose, encoded }
     }
 
     pub fn parse(text: &str) -> Result<Self, TicketError> {
-        let (ticket, encoded) = armour::read(text, TicketKind::Offer)?;
-        Self::from_proto(ticket, encoded).ok_or(TicketError::Malformed)
+        let (ticket, encoded) =
+            armour::read::<proto::Ticket>(text, &[TicketKind::Offer, TicketKind::Inbox])?;
+        let purpose = match ticket.kind() {
+            TicketKind::Inbox => Purpose::Inbox { quota: ticket.quota },
+            _ => {
+                let summary = ticket.summary.clone().ok_or(TicketError::Malformed)?;
+                proto::Shape::try_from(summary.shape).map_err(|_| TicketError::Newer)?;
+                Purpose::Offer(Summary::from_proto(summary).map_err(TicketError::Flawed)?)
+            }
+        };
+        Self::from_proto(ticket, purpose, encoded).ok_or(TicketError::Malformed)
+    }
+
+    pub fn summary(&self) -> Result<&Summary, TicketError> {
+        match &self.purpose {
+            Purpose::Offer(summary) => Ok(summary),
+            Purpose::Inbox { .. } => Err(TicketError::WrongKind(TicketKind::Inbox)),
+        }
+    }
+
+    pub fn quota(&self) -> Result<u64, TicketError> {
+        match self.purpose {
+            Purpose::Offer(_) => Err(TicketError::WrongKind(TicketKind::Offer)),
+            Purpose::Inbox { quota } => Ok(quota),
+        }
     }
 
     pub fn check_time(&self, now: Now) -> Result<(), TicketError> {
@@ -66,13 +100,13 @@ impl Ticket {
         Sha256::digest(&self.encoded).into()
     }
 
-    fn from_proto(ticket: proto::Ticket, encoded: Vec<u8>) -> Option<Self> {
+    fn from_proto(ticket: proto::Ticket, purpose: Purpose, encoded: Vec<u8>) -> Option<Self> {
         Some(Self {
             tail: Route::from_tail(ticket.tail?)?,
             public_key: PublicKey::parse(&ticket.public_key)?,
             secret: Secret::parse(&ticket.secret)?,
             expires: ticket.expires,
-            summary: Summary::from_proto(ticket.summary?)?,
+            purpose,
             encoded,
         })
     }
@@ -85,6 +119,6 @@ pub(crate) fn write_reply(parcel: proto::Parcel) -> String {
 }
 
 pub(crate) fn read_reply(text: &str) -> Result<Parcel, TicketError> {
-    let (reply, _) = armour::read::<proto::Reply>(text, TicketKind::Reply)?;
+    let (reply, _) = armour::read::<proto::Reply>(text, &[TicketKind::Reply])?;
     reply.parcel.and_then(Parcel::from_proto).ok_or(TicketError::Malformed)
 }

@@ -105,3 +105,44 @@ fn a_senders_file_name_reaches_the_terminal_as_text() {
     shown += &text(&swarm.bob().command(&receive).output().unwrap());
     assert!(shown.contains("Received") && !shown.contains(['\u{1b}', '\u{202e}']), "{shown:?}");
 }
+
+#[test]
+fn a_settings_file_works_as_windows_saves_it() {
+    let (_folder, home) = lone_home();
+    fs::create_dir(&home.0).unwrap();
+    let text =
+        "\u{feff}custody_total = \"10 MiB\"\r\ncustody_per_ticket = '10MB'\r\nunlisted = true\r\n";
+    fs::write(
+        home.0.join("config.toml"),
+        Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)),
+    )
+    .unwrap();
+    let _node = Node::start(home.clone(), &["--listen", TCP]);
+    assert_eq!(home.json(&["status"])["published_addresses"], serde_json::json!([]));
+}
+
+#[test]
+fn the_doctor_names_each_problem_with_its_cure() {
+    let verdicts = |home: &Home| {
+        let output = home.command(&["doctor", "--json"]).output().unwrap();
+        let checks = lines(&output).into_iter().filter(|line| line["event"] == "check");
+        let problems = checks.filter(|check| check["verdict"] == "problem");
+        let cures = problems
+            .map(|check| format!("{} {} {}", check["check"], check["message"], check["cure"]));
+        (output.status.code(), cures.collect::<Vec<_>>())
+    };
+    let swarm = small_swarm();
+    assert_eq!(verdicts(swarm.alice()), (Some(0), vec![]));
+
+    let home = swarm.home("open");
+    fs::create_dir(&home.0).unwrap();
+    fs::set_permissions(&home.0, fs::Permissions::from_mode(0o777)).unwrap();
+    let (status, cures) = verdicts(&home);
+    assert!(
+        status == Some(1) && cures[0].contains("chmod o-w") && cures[1].contains("spores join"),
+        "{cures:?}"
+    );
+    let taken = swarm.nodes[0].address.split("/p2p").next().unwrap();
+    fs::write(home.0.join("config.toml"), format!("listen = '{taken}'")).unwrap();
+    assert!(verdicts(&home).1[1].contains("in use"));
+}

@@ -1,13 +1,18 @@
 //! One test program holds all of these, since each program takes long to link.
 
 mod commands;
+mod folders;
+mod inboxes;
 mod library;
+mod limits;
 mod squads;
 mod stranger;
+mod streams;
 mod transfers;
 mod wire;
 
-use std::process::{Command, Output};
+use std::io::Write;
+use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
 
@@ -47,6 +52,15 @@ fn failure(mut command: Command, status: i32, code: &str) -> String {
     let found = (output.status.code(), error["event"].as_str(), error["code"].as_str());
     assert_eq!(found, (Some(status), Some("error"), Some(code)), "{output:?}");
     error["message"].as_str().unwrap().into()
+}
+
+/// Runs a command with `input` on its standard input.
+fn feed(mut command: Command, input: &[u8]) -> Output {
+    let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = piped.spawn().unwrap();
+    // It may rightly stop reading.
+    child.stdin.take().unwrap().write_all(input).ok();
+    child.wait_with_output().unwrap()
 }
 
 /// All that a command printed.

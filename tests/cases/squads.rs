@@ -1,8 +1,6 @@
 //! One person's devices, as separate processes.
 
 use std::fs;
-use std::io::Write;
-use std::process::Stdio;
 
 use super::stranger::Stranger;
 use super::*;

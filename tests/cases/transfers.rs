@@ -1,8 +1,6 @@
 //! Files that cross a swarm of processes.
 
 use std::fs;
-use std::io::Write;
-use std::process::Stdio;
 
 use rustix::process::Signal;
 

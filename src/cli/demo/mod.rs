@@ -9,6 +9,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use bytes::Bytes;
 use bytesize::ByteSize;
 use rand::{Rng as _, SeedableRng};
 use serde_json::json;
@@ -20,11 +21,11 @@ use show::Show;
 use swarm::Swarm;
 
 use super::args::DemoArguments;
-use super::{Context, interruption};
+use super::{Context, unless_interrupted};
 use crate::crypto::Rng;
-use crate::daemon::system;
+use crate::daemon::{Cargo, system};
 use crate::error::{Error, ErrorKind, Explain, Result};
-use crate::store::{check_folder, hash_source, open_source};
+use crate::store::{Survey, check_folder};
 use crate::transfer::CHUNK_LEN;
 
 /// Her first device. Bob's follows her last.
@@ -38,13 +39,9 @@ const SHOW_SECONDS: u64 = 8;
 const INTRODUCTIONS_LIMIT: Duration = Duration::from_secs(4);
 
 pub(super) async fn run(context: &Context, arguments: DemoArguments) -> Result<()> {
-    let interrupted = interruption()?;
     let scratch = tempfile::Builder::new().prefix("spores-demo-").tempdir();
     let scratch = scratch.explain(ErrorKind::System, "cannot make a temporary folder")?;
-    tokio::select! {
-        result = show(context, &arguments, scratch.path()) => result,
-        () = interrupted => Err(Error::new(ErrorKind::Interrupted, "the demo was interrupted")),
-    }
+    unless_interrupted(show(context, &arguments, scratch.path()), "the demo was interrupted").await
 }
 
 async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> Result<()> {
@@ -63,8 +60,7 @@ async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> R
         None => write_sample(scratch, &mut rng)
             .explain(ErrorKind::System, "cannot write a sample file")?,
     };
-    let (_, size) = open_source(&source)
-        .explain(ErrorKind::BadPath, format!("cannot send {}", source.display()))?;
+    let size = Survey::of(std::slice::from_ref(&source), &context.home)?.size;
     let folder = arguments.out.clone().unwrap_or_else(|| scratch.join("received"));
     check_folder(&folder, size)
         .explain(ErrorKind::BadPath, format!("cannot receive into {}", folder.display()))?;
@@ -84,7 +80,9 @@ async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> R
 
     let rate_limit = Some((size / SHOW_SECONDS).max(CHUNK_LEN as u64));
     let preparing = watch::Sender::new(None);
-    let offer = swarm.node(ALICE)?.handle.send(&source, rate_limit, &preparing).await?;
+    let cargo = Cargo { paths: vec![source.clone().into()], is_note: false, rate_limit };
+    let original = fingerprint(context, &source)?;
+    let offer = swarm.node(ALICE)?.handle.send(cargo, &preparing).await?;
     let name = source.file_name().unwrap_or_default().display();
     output
         .say(format_args!("Alice offers \"{name}\" ({}) and hands Bob a ticket.", ByteSize(size)));
@@ -97,7 +95,9 @@ async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> R
 
     let mut show = Show::new(swarm, output, rng, offer.id, download);
     let [sent, received] = show.run(arguments).await?;
-    verify(&source, received.path.as_deref().unwrap_or_default().as_ref())?;
+    if fingerprint(context, received.path.as_deref().unwrap_or_default().as_ref())? != original {
+        return Err(Error::new(ErrorKind::Corrupt, "the copy differs from the original"));
+    }
     show.conclude(&sent, &received, arguments.out.is_some());
     Ok(())
 }
@@ -112,16 +112,10 @@ fn write_sample(folder: &Path, rng: &mut Rng) -> io::Result<PathBuf> {
     Ok(path)
 }
 
-/// Reads both files afresh, and takes nothing on the transfer's word.
-fn verify(original: &Path, copy: &Path) -> Result<()> {
-    let hash = |path: &Path| {
-        let manifest = hash_source(path, [0; 16], |_| true);
-        manifest
-            .map(|m| m.file_sha256)
-            .explain(ErrorKind::System, format!("cannot read {}", path.display()))
-    };
-    match hash(original)? == hash(copy)? {
-        true => Ok(()),
-        false => Err(Error::new(ErrorKind::Corrupt, "the copy differs from the original")),
-    }
+/// Reads the files afresh, and takes nothing on the transfer's word. Names may rightly change.
+fn fingerprint(context: &Context, path: &Path) -> Result<Vec<(u32, Bytes)>> {
+    let manifest = Survey::of(&[path.into()], &context.home)?.hash([0; 16], false, |_| true)?;
+    let mut hashes: Vec<_> = manifest.entries().map(|(_, e)| (e.depth, e.sha256)).collect();
+    hashes.sort();
+    Ok(hashes)
 }

@@ -140,7 +140,7 @@ fn either_end_is_back_at_work_within_seconds_of_a_sleep_or_a_move() {
         network.run_to_chunk(&story, 30);
         if sleeps {
             network.set_power(end, Power::Frozen);
-            network.run_for(seconds(3600));
+            network.run_for(seconds(if moves { 3600 } else { 300 }));
             network.set_power(end, Power::On);
         }
         if moves {

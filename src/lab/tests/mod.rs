@@ -2,8 +2,12 @@
 
 mod anonymity;
 mod churn;
+mod clocks;
 mod custody;
+mod faults;
+mod fixtures;
 mod guards;
+mod inboxes;
 mod prediction;
 mod squads;
 mod transfers;
@@ -16,9 +20,10 @@ use rand::Rng as _;
 use super::{Conditions, Network, Power};
 use crate::daemon::Settings;
 use crate::error::Error;
-use crate::node::Config;
+use crate::node::{Config, Node, Routed};
 use crate::onion::TransferId;
 use crate::squad::{Invitation, JoinProgress};
+use crate::time::Now;
 use crate::transfer::{CHUNK_LEN, Manifest, Source, Ticket, TransferState, TransferStatus};
 
 const ALICE: usize = 1;
@@ -70,12 +75,20 @@ impl Network {
         self.rng.fill_bytes(&mut content);
         let manifest = Manifest::of("report", &content);
         self.devices[sender].files.insert(SOURCE.into(), content);
-        Source { path: SOURCE.into(), manifest, rate_limit: None }
+        Source { paths: vec![SOURCE.into()], manifest, rate_limit: None }
     }
 
     fn offer_source(&mut self, sender: usize, source: &Source) -> Ticket {
+        self.issue(sender, |node, now| node.offer(now, source.clone()))
+    }
+
+    fn issue(
+        &mut self,
+        device: usize,
+        work: impl Fn(&mut Node, Now) -> Result<Routed<Ticket>, Error>,
+    ) -> Ticket {
         for _ in 0..300 {
-            match self.with_node(sender, |node, now| node.offer(now, source.clone())).unwrap() {
+            match self.with_node(device, &work).unwrap() {
                 // Through its text, as a person would carry it.
                 Ok(ticket) => return Ticket::parse(&ticket.to_text()).unwrap(),
                 Err(_) => self.run_for(Duration::from_millis(100)),
@@ -104,7 +117,8 @@ impl Network {
     }
 
     fn status(&self, device: usize, id: TransferId) -> TransferStatus {
-        self.devices[device].node.transfer_status(id).unwrap()
+        let device = &self.devices[device];
+        device.node.transfer_status(device.local(self.now()), id).unwrap()
     }
 
     fn run_to_chunk(&mut self, story: &Story, chunks: usize) {

@@ -191,6 +191,7 @@ fn a_ticket_outlives_a_change_of_onion_keys_but_not_its_week() {
     let late = network.with_node(BOB, |node, now| node.accept(now, &unused, "/out".into()));
     assert_eq!(late.unwrap_err().kind(), ErrorKind::Expired);
     network.skip(seconds(DAY));
+    network.run_for(seconds(10));
     assert_eq!(network.devices[ALICE].node.status(network.now()).transfers, []);
 }
 
@@ -218,4 +219,43 @@ fn a_slow_link_is_not_taken_for_a_dead_one() {
         let copies = cells.count() as f64 / (5.0 * 30.0);
         assert!(copies < 1.25, "seed {seed}: {copies}");
     }
+}
+
+#[test]
+fn a_declined_offer_ends_and_its_maker_is_told() {
+    let mut network = swarm(15, 8, &[]);
+    let ticket = network.offer(ALICE, CHUNK_LEN);
+    network.with_node(BOB, |node, now| node.decline(now, &ticket)).unwrap();
+    let error = network.run_to_end(ALICE, ticket.tail.id()).error.unwrap();
+    assert_eq!(error.to_string(), "the receiver declined the offer");
+}
+
+#[test]
+fn nothing_is_said_of_a_start_or_an_end_that_a_crash_could_undo() {
+    let mut network = swarm_with_unlisted_ends(16, 8, &[]);
+    let ticket = network.offer(ALICE, 8 * CHUNK_LEN);
+    network.devices[BOB].store_is_stuck = true;
+    let story = network.answer(ticket);
+    network.run_for(seconds(20));
+    assert_eq!(network.status(ALICE, story.upload).safety_words, None);
+    network.devices[BOB].store_is_stuck = false;
+    network.run_to_chunk(&story, 1);
+    network.devices[BOB].store_is_stuck = true;
+    network.run_to_end(BOB, story.download);
+    network.run_for(seconds(20));
+    assert_ne!(network.status(ALICE, story.upload).state, TransferState::Complete);
+    [Power::Off, Power::On].into_iter().for_each(|power| network.set_power(BOB, power));
+    network.finish(&story);
+}
+
+#[test]
+fn a_hundred_transfers_may_be_open_and_no_more() {
+    let mut network = swarm(17, 6, &[]);
+    let source = network.source(ALICE, 1);
+    let tickets: Vec<_> = (0..100).map(|_| network.offer_source(ALICE, &source)).collect();
+    let error =
+        network.with_node(ALICE, |node, now| node.offer(now, source.clone())).err().unwrap();
+    assert!(error.to_string().contains("100 transfers are open, which is the limit"));
+    network.with_node(ALICE, |node, now| node.cancel(now, tickets[0].tail.id()));
+    network.offer_source(ALICE, &source);
 }

@@ -74,12 +74,10 @@ impl Custody {
     /// Puts a parcel on disk. False if there is no room for it.
     pub fn keep(&mut self, now: Now, consignment: Consignment) -> bool {
         let (Some(lot), Some(number)) = (consignment.lot(), self.next_number) else { return false };
-        let same_ticket = |other: &Lot| (other.device, other.id) == (lot.device, lot.id);
-        let has_lot = self.lots.contains_key(&lot)
-            || (self.lots.len() < MAX_LOTS
-                && self.lots.keys().filter(|other| same_ticket(other)).count()
-                    < MAX_LOTS_PER_TICKET);
-        if !has_lot || self.writes.len() >= MAX_WRITES {
+        if !self.has_place_for(&lot) {
+            self.discard(|_, stock| stock.numbers().next().is_none());
+        }
+        if !self.has_place_for(&lot) || self.writes.len() >= MAX_WRITES {
             return false;
         }
         let record = consignment.to_record();
@@ -142,6 +140,13 @@ impl Custody {
             });
             self.commands.extend(displaced.map(ShelfCommand::Delete));
         }
+    }
+
+    fn has_place_for(&self, lot: &Lot) -> bool {
+        let same_ticket = |other: &&Lot| (other.device, other.id) == (lot.device, lot.id);
+        self.lots.contains_key(lot)
+            || (self.lots.len() < MAX_LOTS
+                && self.lots.keys().filter(same_ticket).count() < MAX_LOTS_PER_TICKET)
     }
 
     fn has_room(&self, lot: &Lot) -> bool {

@@ -127,7 +127,7 @@ impl Custody {
         // By the clock, so that the count goes on after a restart.
         notices.number = now.unix_ms().max(notices.number + 1);
         (notices.due, notices.sent) = (None, now.tick);
-        let holder = context.keys.salt.derive("spores/1 holder").mac(&[&lot.held_key]);
+        let holder = context.keys.salt.derive("spores/1 holder").mac(&[&lot.held_key, &lot.id.0]);
         let held = Held {
             holder: u64::from_be_bytes(holder.as_bytes().as_chunks().0[0]),
             number: notices.number,
@@ -136,7 +136,7 @@ impl Custody {
             echo: notices.echo,
             full: !has_room || notices.disk_has_failed,
         };
-        let last_word = squad.last_word(&lot.device, lot.id, &lot.held_key);
+        let last_word = squad.last_word(&lot.device, &lot.held_key);
         let last_word = last_word.filter(|_| std::mem::take(&mut notices.is_asked));
         let Some(route) = notices.route(context.rng) else { return Some(Vec::new()) };
         let held = seal_held(&held, &Secret::parse(&lot.held_key)?, route, context.rng);

@@ -1,0 +1,146 @@
+//! Showing a transfer as it goes, and how it ended.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use indicatif::ProgressBar;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::output::{Output, event, sentence};
+use crate::error::Result;
+use crate::transfer::{Direction, Renamed, TransferState, TransferStatus};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+/// The result of a transfer that has ended, as an object and as a line. Renamings are told here.
+pub(super) fn completion(output: Output, status: TransferStatus) -> Result<(Value, String)> {
+    if let Some(error) = status.error {
+        return Err(error);
+    }
+    let TransferStatus { id, bytes_total, path, safety_words, renamed, inbox, .. } = status;
+    for Renamed { from, to } in renamed.iter().take(status.renamed_count as usize) {
+        output.warn(format_args!("Renamed \"{from}\" to \"{to}\": the name is unsafe, or taken."));
+    }
+    if let more @ 1.. = status.renamed_count.saturating_sub(renamed.len() as u64) {
+        output.warn(format_args!("Renamed {more} more."));
+    }
+    let (size, seconds) = (ByteSize(bytes_total), status.seconds.unwrap_or_default());
+    let line = match (status.direction, &path) {
+        (Direction::Send, _) => {
+            format!("Sent {size} in {seconds:.1} s. The receiver has all of it.")
+        }
+        (_, Some(path)) => format!("Received {size} in {seconds:.1} s: {path}"),
+        (_, None) => format!("Received {size} in {seconds:.1} s."),
+    };
+    let mut object =
+        json!({ "event": "complete", "id": id, "bytes": bytes_total, "seconds": seconds });
+    for (name, value) in [("path", path), ("safety_words", safety_words), ("inbox", inbox)] {
+        value.into_iter().for_each(|value| object[name] = value.into());
+    }
+    if status.renamed_count > 0 {
+        (object["renamed"], object["renamed_count"]) =
+            (json!(renamed), status.renamed_count.into());
+    }
+    Ok((object, line))
+}
+
+/// A progress bar with remarks above it, or `progress` lines.
+pub(super) struct Display {
+    output: Output,
+    bar: Option<ProgressBar>,
+    shown: Option<(TransferStatus, Instant)>,
+    has_had_contact: bool,
+    deliveries: BTreeMap<String, TransferStatus>,
+}
+
+impl Display {
+    pub fn new(output: Output) -> Self {
+        Self { output, bar: None, shown: None, has_had_contact: false, deliveries: BTreeMap::new() }
+    }
+
+    /// True once: when this side is first known to have a route.
+    pub fn is_first_contact(&mut self, status: &TransferStatus) -> bool {
+        let has_route =
+            status.direction != Direction::Receive || status.state != TransferState::Waiting;
+        has_route && !std::mem::replace(&mut self.has_had_contact, true)
+    }
+
+    pub fn show(&mut self, status: &TransferStatus) {
+        let last = self.shown.as_ref().map(|(last, _)| last);
+        if let Some(words) = &status.safety_words
+            && last.is_none_or(|last| last.safety_words.is_none())
+        {
+            self.say(&format!("Safety words (the other side should see the same): {words}"));
+        } else if let Some((last, at)) = &self.shown
+            && (last == status || (last.state == status.state && at.elapsed() < PROGRESS_INTERVAL))
+        {
+            return;
+        }
+        if let Some(note) = &status.note
+            && last.is_none_or(|last| last.note != status.note)
+        {
+            self.say(&sentence(note));
+        }
+        if !status.state.has_ended() {
+            self.output.json(&event("progress", status));
+            self.draw(status);
+        }
+        self.shown = Some((status.clone(), Instant::now()));
+    }
+
+    /// Tells of each delivery to an inbox as it begins, meets trouble, and ends.
+    pub fn show_deliveries(&mut self, deliveries: Vec<TransferStatus>) {
+        for status in deliveries {
+            let last = self.deliveries.insert(status.id.clone(), status.clone());
+            let name = format!("Delivery {}", &status.id[..8]);
+            if last.as_ref().is_some_and(|last| last.state.has_ended() || *last == status) {
+                continue;
+            }
+            if let (None, Some(words)) = (&last, &status.safety_words) {
+                let size = ByteSize(status.bytes_total);
+                self.say(&format!("{name} has {size}. Safety words: {words}"));
+            }
+            if !status.state.has_ended() {
+                self.output.json(&event("progress", &status));
+                if let Some(note) = &status.note
+                    && last.is_some_and(|last| last.note != status.note)
+                {
+                    self.say(&format!("{name}: {note}."));
+                }
+                continue;
+            }
+            match completion(self.output, status.clone()) {
+                Ok((object, line)) => self.output.result(&object, line),
+                Err(error) => {
+                    self.output.result(&event("ended", &status), format!("{name}: {error}."))
+                }
+            }
+        }
+    }
+
+    fn draw(&mut self, status: &TransferStatus) {
+        let position = status.bytes_done + status.bytes_held;
+        if self.bar.is_none() && position > 0 && status.direction != Direction::Inbox {
+            let label = if status.direction == Direction::Send { "Sending" } else { "Receiving" };
+            let bar = self.output.progress_bar(label, status.bytes_total).with_position(position);
+            // What was done before this command started is no part of its rate.
+            bar.reset_eta();
+            self.bar = Some(bar);
+        }
+        if let Some(bar) = &self.bar {
+            bar.set_position(position);
+            if status.state == TransferState::Verifying {
+                bar.set_prefix("Verifying");
+            }
+        }
+    }
+
+    pub fn say(&self, line: &str) {
+        match &self.bar {
+            Some(bar) => bar.suspend(|| self.output.say(line)),
+            None => self.output.say(line),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! `doctor`: what is wrong with this set-up, and the cure.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use super::Context;
+use super::output::sentence;
+use super::session::Session;
+use crate::daemon::POLL;
+use crate::daemon::control::Request;
+use crate::error::{Error, ErrorKind, Result};
+use crate::node::{Checkup, describe_clock};
+use crate::store::free_space;
+use crate::time::CLOCK_TOLERANCE;
+
+/// How long the swarm gets to answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// The database is rewritten whole when a transfer ends, and may hold a large manifest.
+const LITTLE_SPACE: u64 = 256 << 20;
+const NO_SPACE: u64 = 8 << 20;
+
+enum Finding {
+    Fine(String),
+    /// What was found, and the cure.
+    Weak(String, String),
+    Wrong(String, String),
+}
+
+pub(super) async fn run(context: &Context) -> Result<()> {
+    let root = context.home.root();
+    // Before the node starts, since it mends the mode of its own folder.
+    let mut findings = vec![("permissions", permissions(root))];
+    match examine(context).await {
+        Ok((checkup, is_running)) => findings.extend([
+            ("clock", clock(&checkup)),
+            ("ports", ports(&checkup, is_running)),
+            ("swarm", swarm(&checkup)),
+        ]),
+        Err(error) => {
+            let check = if error.kind() == ErrorKind::Listen { "ports" } else { "node" };
+            let cure = "mend that, and run `spores doctor` again for the other checks";
+            findings.push((check, Finding::Wrong(error.to_string(), cure.into())));
+        }
+    }
+    findings.insert(1, ("disk", disk(root)));
+
+    let (output, mut wrong) = (context.output, Vec::new());
+    for (check, finding) in &findings {
+        let (verdict, found, cure) = match finding {
+            Finding::Fine(found) => ("ok", found, None),
+            Finding::Weak(found, cure) => ("warning", found, Some(cure)),
+            Finding::Wrong(found, cure) => ("problem", found, Some(cure)),
+        };
+        wrong.extend(matches!(finding, Finding::Wrong(..)).then_some(*check));
+        output.result(
+            &json!({ "event": "check", "check": check, "verdict": verdict, "message": found, "cure": cure }),
+            format_args!("{check:<13}{verdict:<9}{}", sentence(found)),
+        );
+        cure.into_iter().for_each(|cure| output.line(format_args!("{:22}{}", "", sentence(cure))));
+    }
+    match wrong.is_empty() {
+        true => Ok(()),
+        false => Err(Error::new(ErrorKind::System, format!("to mend: {}", wrong.join(", ")))),
+    }
+}
+
+/// The node's own account, and whether it was running already.
+async fn examine(context: &Context) -> Result<(Checkup, bool)> {
+    let mut session = Session::open(context).await?;
+    let limit = Instant::now() + PATIENCE;
+    loop {
+        let checkup: Checkup = session.ask(&Request::Checkup).await?;
+        if !checkup.is_starting || Instant::now() >= limit {
+            return Ok((checkup, !session.owns_node()));
+        }
+        sleep(POLL).await;
+    }
+}
+
+fn permissions(root: &Path) -> Finding {
+    let me = rustix::process::geteuid().as_raw();
+    let root = std::path::absolute(root).unwrap_or(root.into());
+    let (state, settings) = (root.join("state"), root.join("config.toml"));
+    for path in [&*state, &settings].into_iter().chain(root.ancestors()) {
+        let Ok(metadata) = path.metadata() else { continue };
+        let (mode, shown) = (metadata.mode() & 0o7777, path.display());
+        // In a sticky folder such as /tmp, nobody can replace another's entry.
+        let is_writable = mode & 0o002 != 0 && mode & 0o1000 == 0;
+        if ![0, me].contains(&metadata.uid()) {
+            let found = format!(
+                "{shown} belongs to user {}, who could take over this device",
+                metadata.uid()
+            );
+            return Finding::Wrong(found, "choose a --home of your own".into());
+        }
+        if is_writable {
+            let found = format!("{shown} has mode {mode:o}: any user can change what is in it");
+            return Finding::Wrong(found, format!("run `chmod o-w` on {shown}"));
+        }
+        if path == state && mode & 0o077 != 0 {
+            let found =
+                format!("{shown} had mode {mode:o}, and others may have read this device's keys");
+            return Finding::Weak(
+                found,
+                "a node sets it to 700; for new keys, start a new home".into(),
+            );
+        }
+    }
+    Finding::Fine("only this user can read the keys or change the settings".into())
+}
+
+fn disk(root: &Path) -> Finding {
+    let cure = format!("make room, or choose another --home than {}", root.display());
+    let found = |free| format!("{} is free in the home", ByteSize(free));
+    match free_space(root) {
+        Err(error) => Finding::Wrong(format!("the home cannot be written: {error}"), cure),
+        Ok(Some(free @ ..NO_SPACE)) => Finding::Wrong(found(free), cure),
+        Ok(Some(free @ ..LITTLE_SPACE)) => Finding::Weak(found(free), cure),
+        Ok(free) => Finding::Fine(free.map_or("the home can be written".into(), found)),
+    }
+}
+
+fn clock(checkup: &Checkup) -> Finding {
+    let cure = "set it right, as with `timedatectl set-ntp true`".into();
+    match checkup.clock_error {
+        Some(lead) if lead.unsigned_abs() > CLOCK_TOLERANCE => {
+            Finding::Wrong(describe_clock(lead), cure)
+        }
+        Some(lead) => Finding::Weak(describe_clock(lead) + ", which works, but stands out", cure),
+        None if checkup.has_compared_clocks => Finding::Fine("it agrees with the swarm's".into()),
+        None => Finding::Weak(
+            "there is no other device to compare it with".into(),
+            "check it by eye, or again once the swarm answers".into(),
+        ),
+    }
+}
+
+fn ports(checkup: &Checkup, is_running: bool) -> Finding {
+    match (&checkup.listeners[..], &checkup.status.published_addresses[..]) {
+        ([], _) if !is_running => {
+            Finding::Fine("no node is running, and commands need no port".into())
+        }
+        ([], _) => Finding::Fine("this node listens nowhere, and needs no port".into()),
+        (listeners, []) => {
+            Finding::Fine(format!("listening at {}, and relaying for nobody", listeners.join(", ")))
+        }
+        (_, published) => Finding::Fine(format!("listed at {}", published.join(", "))),
+    }
+}
+
+fn swarm(Checkup { shortage, status, .. }: &Checkup) -> Finding {
+    match (shortage, &status.warning) {
+        (Some(shortage), _) => Finding::Wrong(
+            shortage.clone(),
+            "check the network, or join by the address of another node in the swarm".into(),
+        ),
+        (None, Some(warning)) => {
+            Finding::Weak(warning.clone(), "ask more people to run `spores node`".into())
+        }
+        (None, None) => Finding::Fine(format!("{} relays are known", status.relays_known)),
+    }
+}

@@ -1,0 +1,105 @@
+//! The thread that reads and writes users' files.
+//!
+//! Work on single chunks is done here, in order. Work on a whole download gets a thread of its own.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use tokio::sync::mpsc;
+
+use super::driver::Input;
+use super::system;
+use crate::onion::TransferId;
+use crate::store::{Download, Home, read_chunk};
+use crate::transfer::{DiskCommand, DiskEvent, DiskTask};
+
+pub(super) fn run(
+    mut commands: mpsc::Receiver<DiskCommand>,
+    home: Home,
+    core: mpsc::Sender<Input>,
+) {
+    let mut files = Files { home, core, downloads: BTreeMap::new(), threads: Vec::new() };
+    while let Some(command) = commands.blocking_recv() {
+        files.perform(command);
+    }
+    files.downloads.values().for_each(|download| download.interrupt());
+    // A thread that panicked has already said so.
+    files.threads.into_iter().for_each(|thread| drop(thread.join()));
+}
+
+struct Files {
+    home: Home,
+    core: mpsc::Sender<Input>,
+    downloads: BTreeMap<TransferId, Arc<Download>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Files {
+    fn perform(&mut self, command: DiskCommand) {
+        let DiskCommand { id, place, task } = &command;
+        let (id, folder) = (*id, place.folder());
+        match task {
+            DiskTask::Read(chunk, manifest) => {
+                self.report(
+                    id,
+                    DiskEvent::Read(*chunk, read_chunk(&place.paths, manifest, *chunk)),
+                );
+            }
+            DiskTask::Release => self.home.unspool(&place.paths),
+            DiskTask::Write(chunk, data) => {
+                let result = self.download(&command).write(*chunk, data);
+                self.report(id, DiskEvent::Written(*chunk, explain(&folder, result)));
+            }
+            DiskTask::Scan(manifest) => {
+                let manifest = manifest.clone();
+                self.aside(&command, |download| download.scan(manifest), DiskEvent::Scanned);
+            }
+            DiskTask::Finish => self.aside(&command, Download::finish, DiskEvent::Finished),
+            DiskTask::Discard => self.aside(&command, Download::discard, |result| {
+                if result.is_err() {
+                    tracing::warn!("could not remove a partial download");
+                }
+                DiskEvent::Discarded
+            }),
+        }
+    }
+
+    fn download(&mut self, command: &DiskCommand) -> Arc<Download> {
+        self.downloads.retain(|_, download| !download.is_over());
+        let new = || Download::new(&self.home, command.id, command.place.clone()).into();
+        self.downloads.entry(command.id).or_insert_with(new).clone()
+    }
+
+    fn aside<T: 'static>(
+        &mut self,
+        command: &DiskCommand,
+        work: impl FnOnce(&Download) -> io::Result<T> + Send + 'static,
+        event: fn(Result<T, String>) -> DiskEvent,
+    ) {
+        let (download, core) = (self.download(command), self.core.clone());
+        let (id, folder) = (command.id, command.place.folder());
+        let run = move || {
+            let event = event(explain(&folder, work(&download)));
+            core.blocking_send(Input::Disk(id, event)).ok();
+        };
+        self.threads.retain(|thread| !thread.is_finished());
+        match system::spawn("file", run) {
+            Ok(thread) => self.threads.push(thread),
+            Err(error) => self.report(id, event(Err(error.to_string()))),
+        }
+    }
+
+    fn report(&self, id: TransferId, event: DiskEvent) {
+        self.core.blocking_send(Input::Disk(id, event)).ok();
+    }
+}
+
+fn explain<T>(folder: &Path, result: io::Result<T>) -> Result<T, String> {
+    let folder = folder.display();
+    result.map_err(|error| {
+        format!("cannot write to {folder}: {error}; it goes on once that is mended")
+    })
+}

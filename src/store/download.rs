@@ -1,0 +1,273 @@
+//! Files on their way in. They are hidden and private until all have been verified.
+//!
+//! Every path that a sender had a say in is opened through a [`Dir`] on the staging folder, which
+//! the kernel does not let it leave, by `..` or by a link. `placing` then moves whole entries out.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use bytesize::ByteSize;
+use cap_fs_ext::DirExt;
+use cap_std::fs::{Dir, DirBuilder, DirBuilderExt, MetadataExt, OpenOptions};
+use sha2::{Digest, Sha256};
+
+use super::layout::Layout;
+use super::names::Rules;
+use super::{Home, placing};
+use crate::onion::TransferId;
+use crate::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges};
+use crate::transfer::{chunk_span, chunks_in, span_len};
+
+/// The folder, inside the staging folder, that holds the tree. Its name is the format's version.
+pub(super) const TREE: &str = "v1";
+/// Past this many entries, the whole file system is synced at once.
+const MAX_SINGLE_SYNCS: u64 = 64;
+
+/// Creates the folder to receive into, and checks that it can take `room` bytes.
+pub(crate) fn check_folder(folder: &Path, room: u64) -> io::Result<()> {
+    if folder.exists() && !folder.is_dir() {
+        return Err(io::Error::other("it is not a folder"));
+    }
+    fs::create_dir_all(folder)?;
+    match free_space(folder)? {
+        Some(free) if free < room => {
+            let (room, free) = (ByteSize(room), ByteSize(free));
+            Err(io::Error::other(format!("the transfer needs {room}, and {free} is free")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Fails unless a file can be made there. Some file systems report no size at all.
+pub(crate) fn free_space(folder: &Path) -> io::Result<Option<u64>> {
+    let probe = tempfile::tempfile_in(folder).map_err(|error| io::Error::from(error.kind()))?;
+    let space = rustix::fs::fstatvfs(probe)?;
+    Ok((space.f_blocks > 0).then(|| space.f_bavail.saturating_mul(space.f_frsize)))
+}
+
+pub(crate) struct Download {
+    id: TransferId,
+    place: Place,
+    /// A file in the home that says: all is verified, and moving it out has begun.
+    seal: PathBuf,
+    is_over: AtomicBool,
+    /// Known from the first scan on. Long tasks hold the lock, and so take turns.
+    layout: Mutex<Option<Layout>>,
+}
+
+impl Download {
+    pub fn new(home: &Home, id: TransferId, place: Place) -> Self {
+        let seal = home.seals().join(id.to_string());
+        Self { id, place, seal, is_over: false.into(), layout: None.into() }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.is_over.load(Ordering::Relaxed)
+    }
+
+    /// Ends the task that is running, and refuses all later ones but [`Self::discard`].
+    pub fn interrupt(&self) {
+        self.is_over.store(true, Ordering::Relaxed);
+    }
+
+    /// Makes the staging folder if need be, and finds the chunks in it that match the manifest.
+    pub fn scan(&self, manifest: Manifest) -> io::Result<Ranges> {
+        let mut layout = self.lock();
+        self.go_on()?;
+        let (size, mut sound) = (manifest.summary.size, Ranges::default());
+        let is_sealed = self.seal.exists();
+        let is_new = create_private(&self.out()?, &self.staging_name())?;
+        let staging = self.staging()?;
+        let layout = layout.insert(Layout::new(manifest, probe(&staging), self.place.is_wrapped));
+        if is_sealed {
+            sound.insert(0..chunks_in(size));
+            return Ok(sound);
+        }
+        staging.create_dir_all(TREE)?;
+        let tree = self.tree()?;
+        for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
+            self.go_on()?;
+            tree.create_dir_all(layout.path(index))?;
+        }
+        let mut buffer = vec![0; CHUNK_LEN];
+        for chunk in (0..chunks_in(size)).filter(|_| !is_new) {
+            self.go_on()?;
+            let data = &mut buffer[..span_len(&chunk_span(chunk, size))];
+            let read = layout.manifest.parts(chunk).try_for_each(|part| {
+                let file = tree.open(layout.path(part.entry))?.into_std();
+                file.read_exact_at(&mut data[part.in_chunk], part.offset)
+            });
+            if read.is_ok() && layout.manifest.matches(chunk, data) {
+                sound.insert_one(chunk);
+            }
+        }
+        Ok(sound)
+    }
+
+    pub fn write(&self, chunk: u64, data: &[u8]) -> io::Result<()> {
+        self.go_on()?;
+        let (layout, tree) = (self.lock(), self.tree()?);
+        let layout = layout.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        layout.manifest.parts(chunk).try_for_each(|part| {
+            open(&tree, &layout.path(part.entry))?.write_all_at(&data[part.in_chunk], part.offset)
+        })
+    }
+
+    /// `None` if a hash does not match.
+    pub fn finish(&self) -> io::Result<Option<Placed>> {
+        let mut layout = self.lock();
+        let layout = layout.as_mut().ok_or(io::ErrorKind::NotFound)?;
+        if !self.seal.exists() {
+            if !self.verify(layout)? {
+                return Ok(None);
+            }
+            self.go_on()?;
+            File::create(&self.seal)?;
+            self.seal.parent().map(|seals| File::open(seals)?.sync_all()).transpose()?;
+        }
+        let (out, staging) = (self.out()?, self.staging()?);
+        let name = match self.place.is_wrapped {
+            true => placing::place_wrapped(&staging, &out, self.id)?,
+            false => placing::place_each(&staging, &out, layout)?,
+        };
+        out.remove_dir_all(self.staging_name())?;
+        out.open(".")?.sync_all()?;
+        self.interrupt();
+        let folder = self.place.folder();
+        Ok(Some(placing::report(name.map_or(folder.clone(), |name| folder.join(name)), layout)))
+    }
+
+    pub fn discard(&self) -> io::Result<()> {
+        self.interrupt();
+        *self.lock() = None;
+        fs::remove_file(&self.seal).ok();
+        match self.staging() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            staging => staging.and_then(|_| self.out()?.remove_dir_all(self.staging_name())),
+        }
+    }
+
+    /// Reads every file back, and syncs it meanwhile.
+    fn verify(&self, layout: &Layout) -> io::Result<bool> {
+        let tree = self.tree()?;
+        let is_few = layout.manifest.summary.entries <= MAX_SINGLE_SYNCS;
+        let mut buffer = vec![0; CHUNK_LEN];
+        for (index, entry) in layout.manifest.entries() {
+            let path = layout.path(index);
+            if entry.is_folder {
+                tree.create_dir_all(&path)?;
+                continue;
+            }
+            let file = open(&tree, &path)?;
+            if file.metadata()?.len() != entry.size {
+                file.set_len(entry.size)?;
+            }
+            let hash = std::thread::scope(|scope| {
+                let syncing = is_few.then(|| scope.spawn(|| file.sync_all()));
+                let hash = self.hash(&file, &mut buffer)?;
+                let synced = syncing.map(|thread| thread.join().expect("syncing does not panic"));
+                synced.transpose().map(|_| hash)
+            })?;
+            if entry.sha256 != hash[..] {
+                return Ok(false);
+            }
+        }
+        if is_few {
+            for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
+                tree.open(layout.path(index))?.sync_all()?;
+            }
+            tree.open(".")?.sync_all()?;
+        } else {
+            sync_file_system(tree.open(".")?.into_std())?;
+        }
+        Ok(true)
+    }
+
+    fn hash(&self, mut file: &File, buffer: &mut [u8]) -> io::Result<[u8; 32]> {
+        let mut hash = Sha256::new();
+        while let count @ 1.. = file.read(buffer)? {
+            self.go_on()?;
+            hash.update(&buffer[..count]);
+        }
+        Ok(hash.finalize().into())
+    }
+
+    fn go_on(&self) -> io::Result<()> {
+        if self.is_over() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<Layout>> {
+        self.layout.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Never created here: it may be where a drive is to be mounted.
+    fn out(&self) -> io::Result<Dir> {
+        Dir::open_ambient_dir(self.place.folder(), cap_std::ambient_authority())
+    }
+
+    fn staging_name(&self) -> String {
+        format!(".spores-{}.part", self.id)
+    }
+
+    fn staging(&self) -> io::Result<Dir> {
+        let staging = self.out()?.open_dir_nofollow(self.staging_name())?;
+        // Some drives give all their files to one user, whoever makes them.
+        let owner = staging.dir_metadata()?.uid();
+        if owner != rustix::process::geteuid().as_raw()
+            && owner != self.out()?.dir_metadata()?.uid()
+        {
+            return Err(io::Error::other("the partial download belongs to another user"));
+        }
+        for entry in staging.entries()? {
+            let name = entry?.file_name();
+            if name != TREE && name.as_encoded_bytes().starts_with(b"v") {
+                let problem = "the partial download is from a newer version of SPORES; upgrade";
+                return Err(io::Error::other(problem));
+            }
+        }
+        Ok(staging)
+    }
+
+    fn tree(&self) -> io::Result<Dir> {
+        self.staging()?.open_dir_nofollow(TREE)
+    }
+}
+
+fn open(tree: &Dir, path: &Path) -> io::Result<File> {
+    Ok(tree.open_with(path, OpenOptions::new().read(true).write(true).create(true))?.into_std())
+}
+
+/// True if it was not there yet.
+fn create_private(parent: &Dir, name: &str) -> io::Result<bool> {
+    match parent.create_dir_with(name, DirBuilder::new().mode(0o700)) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+        result => result.map(|()| true),
+    }
+}
+
+/// Finds the rules by trying. The probes stay, so that a full disk cannot change the answer later.
+fn probe(staging: &Dir) -> Rules {
+    let is_refused = |error: io::Error| {
+        !matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    };
+    Rules {
+        is_strict: !staging.exists("a:?") && staging.create("a:?").is_err_and(is_refused),
+        folds: (staging.exists("\u{e9}a") || staging.create("\u{e9}a").is_ok())
+            && ["\u{e9}A", "e\u{301}a"].iter().any(|twin| staging.exists(twin)),
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn sync_file_system(folder: File) -> io::Result<()> {
+    Ok(rustix::fs::syncfs(folder)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn sync_file_system(folder: File) -> io::Result<()> {
+    rustix::fs::sync();
+    folder.sync_all()
+}

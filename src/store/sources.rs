@@ -1,0 +1,214 @@
+//! The files being sent. They are read where they are, and only their names and bytes travel.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use rustix::fs::{Access, OFlags};
+use serde::{Deserialize, Serialize};
+
+use super::Home;
+use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::transfer::summary::{MAX_DEPTH, MAX_ENTRIES, MAX_PATH_LEN, MAX_SIZE, MAX_TOP_ENTRIES};
+use crate::transfer::{CHUNK_LEN, Flaw, Manifest, ManifestBuilder, chunk_span, span_len};
+
+const MAX_LISTED: usize = 1000;
+
+/// A path that the user named.
+pub(crate) struct Root {
+    /// With no link in it. A link that the user names is followed; none inside a folder is.
+    pub path: PathBuf,
+    name: OsString,
+}
+
+/// What is in the folders, but is not sent.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LeftOut {
+    /// The first thousand paths, each with the reason.
+    pub listed: Vec<(String, String)>,
+    pub count: u64,
+}
+
+/// All that is to be sent, in the manifest's order.
+#[derive(Default)]
+pub(crate) struct Survey {
+    found: Vec<Found>,
+    pub roots: Vec<PathBuf>,
+    pub size: u64,
+    pub left_out: LeftOut,
+}
+
+struct Found {
+    name: OsString,
+    depth: usize,
+    /// A folder has none.
+    size: Option<u64>,
+}
+
+impl Root {
+    pub fn find(given: &Path) -> Result<Self> {
+        let find = || {
+            let path = fs::canonicalize(given)?;
+            check(&path, &path.symlink_metadata()?)?;
+            let name = given.file_name().or(path.file_name()).unwrap_or("root".as_ref()).into();
+            io::Result::Ok(Self { path, name })
+        };
+        find().explain(ErrorKind::BadPath, failure(given))
+    }
+}
+
+impl Survey {
+    pub fn of(paths: &[PathBuf], home: &Home) -> Result<Self> {
+        if paths.len() > MAX_TOP_ENTRIES {
+            return Err(refusal(&paths[0], Flaw::TopEntries));
+        }
+        let keys = fs::metadata(home.state()).ok().map(|state| (state.dev(), state.ino()));
+        let mut survey = Self::default();
+        for given in paths {
+            let Root { mut path, name } = Root::find(given)?;
+            // The same path twice is a slip, as in `send *.txt notes.txt`.
+            if survey.roots.contains(&path) {
+                continue;
+            }
+            let (before, path_len) = (survey.found.len(), name.len());
+            survey.roots.push(path.clone());
+            survey.walk(&mut path, name, (0, path_len), keys).map_err(|f| refusal(given, f))?;
+            if survey.found.len() == before {
+                let reason = survey.left_out.listed.pop().unwrap_or_default().1;
+                return Err(reason).explain(ErrorKind::BadPath, failure(given));
+            }
+        }
+        Ok(survey)
+    }
+
+    /// `go_on` is told how much has been read, and stops the work by returning false.
+    pub fn hash(
+        &self,
+        id: [u8; 16],
+        is_note: bool,
+        go_on: impl Fn(u64) -> bool,
+    ) -> Result<Manifest> {
+        let (mut builder, mut buffer) = (ManifestBuilder::default(), vec![0; CHUNK_LEN]);
+        let (mut roots, mut folders, mut done) = (self.roots.iter(), Vec::<PathBuf>::new(), 0);
+        for Found { name, depth, size } in &self.found {
+            folders.truncate(*depth);
+            let inner = folders.last().map(|folder| folder.join(name));
+            let path = inner.or_else(|| roots.next().cloned()).unwrap_or_default();
+            let mut read = |size: u64| {
+                let mut file = open(&path, size)?.take(size + 1);
+                while let count @ 1.. = file.read(&mut buffer)? {
+                    builder.push(&buffer[..count]);
+                    done += count as u64;
+                    go_on(done).then_some(()).ok_or(io::ErrorKind::Interrupted)?;
+                }
+                let changed = || io::Error::other("it changed while it was being read");
+                (file.limit() == 1).then_some(()).ok_or_else(changed)
+            };
+            match size {
+                Some(size) => read(*size).explain(ErrorKind::BadPath, failure(&path))?,
+                None => folders.push(path),
+            }
+            builder.add(name.as_bytes(), *depth, size.is_none());
+        }
+        let first = self.roots.first().cloned().unwrap_or_default();
+        builder.finish(id, is_note).map_err(|flaw| refusal(&first, flaw))
+    }
+
+    fn walk(
+        &mut self,
+        path: &mut PathBuf,
+        name: OsString,
+        (depth, path_len): (usize, usize),
+        keys: Option<(u64, u64)>,
+    ) -> Result<(), Flaw> {
+        let (size, children) = match look_at(path, keys) {
+            Ok(found) => found,
+            Err(reason) => {
+                self.left_out.count += 1;
+                if self.left_out.listed.len() < MAX_LISTED {
+                    self.left_out.listed.push((path.display().to_string(), reason.to_string()));
+                }
+                return Ok(());
+            }
+        };
+        self.size = self.size.saturating_add(size.unwrap_or(0));
+        self.found.push(Found { name, depth, size });
+        Flaw::Size.unless(self.size <= MAX_SIZE)?;
+        Flaw::Entries.unless((self.found.len() + children.len()) as u64 <= MAX_ENTRIES)?;
+        Flaw::Depth.unless(depth + usize::from(size.is_none()) <= MAX_DEPTH)?;
+        Flaw::Path.unless(path_len <= MAX_PATH_LEN)?;
+        for child in children {
+            let place = (depth + 1, path_len + 1 + child.len());
+            path.push(&child);
+            self.walk(path, child, place, keys)?;
+            path.pop();
+        }
+        Ok(())
+    }
+}
+
+/// Errors are sentences for the sender.
+pub(crate) fn read_chunk(
+    roots: &[PathBuf],
+    manifest: &Manifest,
+    chunk: u64,
+) -> Result<Bytes, String> {
+    let mut data = vec![0; span_len(&chunk_span(chunk, manifest.summary.size))];
+    for part in manifest.parts(chunk) {
+        let (root, lineage) = manifest.lineage(part.entry);
+        let mut path = roots.get(root).cloned().unwrap_or_default();
+        path.extend(lineage[1..].iter().map(|(_, name)| OsStr::from_bytes(name)));
+        open(&path, part.file_size)
+            .and_then(|file| file.read_exact_at(&mut data[part.in_chunk], part.offset))
+            .map_err(|error| format!("{}: {error}", path.display()))?;
+    }
+    Ok(data.into())
+}
+
+/// A file's size, or a folder's names in order. `keys` is the folder that must never be sent.
+fn look_at(path: &Path, keys: Option<(u64, u64)>) -> io::Result<(Option<u64>, Vec<OsString>)> {
+    let metadata = path.symlink_metadata()?;
+    check(path, &metadata)?;
+    if metadata.is_file() {
+        return Ok((Some(metadata.len()), Vec::new()));
+    }
+    if keys == Some((metadata.dev(), metadata.ino())) {
+        return Err(io::Error::other("it holds this device's keys"));
+    }
+    let entries = fs::read_dir(path)?.take(MAX_ENTRIES as usize);
+    let mut names = entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    names.sort();
+    Ok((None, names))
+}
+
+fn check(path: &Path, metadata: &Metadata) -> io::Result<()> {
+    if metadata.is_symlink() {
+        return Err(io::Error::other("it is a symbolic link"));
+    }
+    if !metadata.is_file() && !metadata.is_dir() {
+        return Err(io::Error::other("it is a pipe, a socket or a device"));
+    }
+    Ok(rustix::fs::access(path, Access::READ_OK)?)
+}
+
+fn open(path: &Path, offered_size: u64) -> io::Result<File> {
+    // It may have been swapped for a link, or for a pipe, whose opening would wait for ever.
+    let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW;
+    let file = File::options().read(true).custom_flags(flags.bits() as i32).open(path)?;
+    match file.metadata()?.len() {
+        size if size == offered_size => Ok(file),
+        size => Err(io::Error::other(format!("it had {offered_size} bytes and now has {size}"))),
+    }
+}
+
+fn failure(path: &Path) -> String {
+    format!("cannot send {}", path.display())
+}
+
+fn refusal(path: &Path, flaw: Flaw) -> Error {
+    Error::new(ErrorKind::Limit, format!("{}: {flaw}", failure(path)))
+}
