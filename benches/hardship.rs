@@ -12,6 +12,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use readings::{is_wanted, peak_bytes};
+use rustix::process::Signal;
 use support::{Home, Ids, Node, Swarm, TCP, id, sha256, wait_until};
 
 const MIB: u64 = 1 << 20;
@@ -82,7 +83,9 @@ fn kills() {
     for kill in 1..=6 {
         wait_until("more has arrived", || done(swarm.bob()) > kill * SIZE / 7);
         let end = 2 - kill as usize % 2;
-        let (before, home) = (done(&swarm.nodes[end].home), swarm.nodes.remove(end).home);
+        let before = done(&swarm.nodes[end].home);
+        swarm.nodes[end].process.signal(Signal::KILL);
+        let home = swarm.nodes.remove(end).home;
         swarm.nodes.insert(end, Node::start(home.clone(), &["--listen", TCP]));
         let mut lowest = before;
         wait_until("it is past where it was", || {

@@ -68,8 +68,8 @@ fn play(scene: &Scene, first_rate: &mut Option<f64>) {
         "900",
     ]));
     // Progress lines come five times a second, which is the shortest pause that shows.
-    for line in watcher.lines() {
-        let now_done = line["bytes_done"].as_u64().unwrap_or(u64::MAX);
+    for line in watcher.lines().take_while(|line| line["state"] != "verifying") {
+        let now_done = line["bytes_done"].as_u64().unwrap_or(scene.size);
         if now_done > done {
             longest_pause = longest_pause.max(moved_at.elapsed());
             (done, moved_at) = (now_done, Instant::now());

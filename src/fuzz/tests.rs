@@ -6,7 +6,9 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::transfer::Ranges;
 
-const TARGETS: [(&str, fn(&[u8])); 5] = [
+type Target = fn(&[u8]);
+
+const TARGETS: [(&str, Target); 5] = [
     ("cell", cell),
     ("ticket", ticket),
     ("manifest", manifest),

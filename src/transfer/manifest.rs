@@ -235,14 +235,17 @@ pub(crate) fn span_len(span: &Range<u64>) -> usize {
     (span.end - span.start) as usize
 }
 
+/// A name, a depth and, unless it is a folder, its content.
+#[cfg(test)]
+type TestEntry<'a> = (&'a [u8], usize, Option<&'a [u8]>);
+
 #[cfg(test)]
 impl Manifest {
     pub fn of(name: &str, content: &[u8]) -> Self {
         Self::of_tree(&[(name.as_bytes(), 0, Some(content))]).unwrap()
     }
 
-    /// Each entry is a name, a depth and, unless it is a folder, its content.
-    pub fn of_tree(entries: &[(&[u8], usize, Option<&[u8]>)]) -> Result<Self, Flaw> {
+    pub fn of_tree(entries: &[TestEntry]) -> Result<Self, Flaw> {
         let mut builder = ManifestBuilder::default();
         for (name, depth, content) in entries {
             builder.push(content.unwrap_or_default());
