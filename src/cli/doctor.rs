@@ -39,6 +39,7 @@ pub(super) async fn run(context: &Context) -> Result<()> {
         Ok((checkup, is_running)) => findings.extend([
             ("clock", clock(&checkup)),
             ("ports", ports(&checkup, is_running)),
+            ("reach", reach(&checkup, is_running)),
             ("swarm", swarm(&checkup)),
         ]),
         Err(error) => {
@@ -150,6 +151,17 @@ fn ports(checkup: &Checkup, is_running: bool) -> Finding {
             Finding::Fine(format!("listening at {}, and relaying for nobody", listeners.join(", ")))
         }
         (_, published) => Finding::Fine(format!("listed at {}", published.join(", "))),
+    }
+}
+
+fn reach(Checkup { status, needs_circuit, .. }: &Checkup, is_running: bool) -> Finding {
+    let found = format!("it is reached {}", super::node::reached(status));
+    match *needs_circuit && is_running {
+        true => Finding::Weak(
+            found + ": it has no public address, and no circuit relay has taken it",
+            "forward a port and set `announce`, or on a LAN add --local".into(),
+        ),
+        false => Finding::Fine(found),
     }
 }
 

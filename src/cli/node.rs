@@ -2,6 +2,7 @@
 
 use bytesize::ByteSize;
 use libp2p::Multiaddr;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 
 use super::args::NodeArguments;
@@ -12,7 +13,11 @@ use crate::daemon::control::Request;
 use crate::daemon::{Daemon, Settings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::node::Status;
+use crate::reachability::Reached;
 use crate::transfer::TransferStatus;
+
+/// A full node has about 1,500 sockets, and many systems allow 1,024 unless asked.
+const WANTED_FILES: u64 = 8192;
 
 pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Result<()> {
     for (name, value) in &flags.set {
@@ -30,25 +35,49 @@ pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Res
 pub(super) async fn run(context: &Context) -> Result<()> {
     let Context { home, settings, output } = context;
     let interrupted = interruption()?;
+    allow_more_files();
     let start = || Daemon::start(home.root(), settings.clone());
     let node = match find_or(context, start).await? {
         Found::Absent(node) => node,
         // Unless that node has just stopped, this fails and says why.
         Found::Running(_) => start()?,
     };
-    let (peer_id, addresses) = (node.peer().to_string(), node.addresses());
+    let peer_id = node.peer().to_string();
+    let announced = settings.announce.iter().map(|address| format!("{address}/p2p/{peer_id}"));
+    let addresses: Vec<_> = announced.chain(node.addresses()).collect();
     output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
     output.say("The node is running. Others can join its swarm by any of these addresses:");
     addresses.iter().for_each(|address| output.line(address));
     if !settings.unlisted && node.status().await?.published_addresses.is_empty() {
         output.warn(
-            "None of them is public, so this device relays for nobody. On a LAN, add --local.",
+            "None of them is public, so it will be reached through the swarm's circuit relays. If \
+             the swarm is on a LAN, add --local.",
         );
     }
     tokio::select! {
         () = interrupted => Ok(()),
         () = node.handle.closed() => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
     }
+}
+
+fn allow_more_files() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.map_or(WANTED_FILES, |most| most.min(WANTED_FILES));
+    if current.is_some_and(|current| current < wanted) {
+        // Without it the node still runs, with fewer connections.
+        setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
+    }
+}
+
+/// How a running node is reached, in words.
+pub(super) fn reached(status: &Status) -> String {
+    let way = match status.reached {
+        Reached::Directly => "directly",
+        Reached::ThroughCircuits => "through circuit relays, and by punched holes",
+        Reached::OutboundOnly => "only over connections that it opens itself",
+    };
+    let is_listed = !status.published_addresses.is_empty();
+    format!("{way}{}", if is_listed { "" } else { "; it is unlisted, and relays for nobody" })
 }
 
 pub(super) async fn join(context: &Context, addresses: &[Multiaddr]) -> Result<()> {
@@ -94,13 +123,12 @@ pub(super) async fn status(context: &Context) -> Result<()> {
     object["running"] = is_running.into();
     output.json(&object);
 
-    let reached = match &status.published_addresses[..] {
-        [] => "unlisted, so it relays for nobody".into(),
-        addresses => addresses.join(", "),
-    };
     output.line(format_args!("Device     {}", status.peer_id));
     if is_running {
-        output.line(format_args!("Reached    {reached}"));
+        output.line(format_args!("Reached    {}", reached(&status)));
+        for address in &status.published_addresses {
+            output.line(format_args!("           {address}"));
+        }
         output.line(format_args!("Relayed    {}", ByteSize(status.relayed_bytes)));
     }
     output.line(format_args!(

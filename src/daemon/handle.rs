@@ -116,7 +116,7 @@ impl Handle {
         result.await.map_err(stopped)?
     }
 
-    async fn poll_until<T: Send + 'static>(
+    pub(super) async fn poll_until<T: Send + 'static>(
         &self,
         limit: tokio::time::Instant,
         look: impl Fn(&mut Node, Now) -> Option<T> + Clone + Send + 'static,

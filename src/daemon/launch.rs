@@ -9,9 +9,9 @@ use tokio::sync::{mpsc, oneshot};
 use super::driver::{Driver, Input};
 use super::system::{self, Clock};
 use super::workers::{self, StoreTask};
-use super::{Daemon, Handle, Settings, control, files, stopped};
+use super::{Daemon, Handle, Settings, control, files, metrics, stopped};
 use crate::error::{ErrorKind, Explain, Result};
-use crate::net::{Network, default_addresses};
+use crate::net::{Network, Options, default_addresses};
 use crate::node::{Node, RecordChange, Records};
 use crate::proto::LastRunRecord;
 use crate::store::{Database, Home};
@@ -84,6 +84,11 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
             .filter_map(|bytes| bytes.clone().try_into().ok())
             .collect(),
         best_effort: uses_defaults,
+        options: Options {
+            is_capped: settings.core().cap.is_set(),
+            policy: settings.core().policy,
+        },
+        metrics: settings.metrics.filter(|_| tenure == Tenure::Lasting),
     };
     let (net_thread, Bound { listeners, ports }) =
         start_network(home, &node, listening, tenure, commands, input.clone())?;
@@ -128,6 +133,8 @@ struct Listening {
     wanted: Vec<Multiaddr>,
     last_run: Vec<Multiaddr>,
     best_effort: bool,
+    options: Options,
+    metrics: Option<std::net::SocketAddr>,
 }
 
 struct Bound {
@@ -149,8 +156,13 @@ fn start_network(
         (home.clone(), node.keys().identity().clone(), system::runtime()?);
     let (report, started) = std::sync::mpsc::sync_channel::<Result<Bound>>(1);
     let run = async move {
+        let handle = Handle { core: input.clone(), home: home.clone() };
         let open = async {
-            let mut network = Network::new(identity.into())?;
+            let mut network = Network::new(identity.into(), listening.options)?;
+            if let Some(address) = listening.metrics {
+                let listener = metrics::bind(address).await?;
+                tokio::spawn(metrics::serve(listener, handle.clone(), network.gauges.clone()));
+            }
             let ports = network
                 .listen(&listening.wanted, &listening.last_run, listening.best_effort)
                 .await?;
@@ -163,11 +175,7 @@ fn start_network(
         match open.await {
             Ok((bound, network, socket)) => {
                 report.send(Ok(bound)).ok();
-                tokio::spawn(control::serve(
-                    socket,
-                    Handle { core: input.clone(), home },
-                    tenure != Tenure::Lasting,
-                ));
+                tokio::spawn(control::serve(socket, handle, tenure != Tenure::Lasting));
                 workers::run_network(network, commands, input).await;
             }
             Err(error) => drop(report.send(Err(error))),

@@ -5,6 +5,7 @@ mod driver;
 mod files;
 mod handle;
 mod launch;
+mod metrics;
 mod settings;
 mod squad;
 pub(crate) mod system;

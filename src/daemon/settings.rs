@@ -1,6 +1,7 @@
 //! Settings: defaults, then `config.toml`, then `SPORES_*` variables, then flags.
 
 use std::io::Read;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -14,11 +15,12 @@ use tracing::level_filters::LevelFilter;
 use crate::availability::Method;
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::node::Config;
-use crate::onion::{MAX_MEMBERS, Picker};
+use crate::onion::{Cap, MAX_CLAIM_PERCENT, MAX_MEMBERS, Picker};
+use crate::sampling::SAMPLES;
 use crate::squad::Quota;
-use crate::transport::AddressPolicy;
+use crate::transport::{AddressPolicy, LOCAL, without_peer};
 
-const NAMES: [&str; 13] = [
+const NAMES: [&str; 17] = [
     "theta",
     "layer_size",
     "guards",
@@ -28,6 +30,10 @@ const NAMES: [&str; 13] = [
     "local",
     "unlisted",
     "treat_as_public",
+    "announce",
+    "relay_rate",
+    "relay_per_day",
+    "metrics",
     "predictor",
     "custody_per_ticket",
     "custody_total",
@@ -48,6 +54,9 @@ pub struct Settings {
     pub(crate) local: bool,
     pub(crate) unlisted: bool,
     treat_as_public: Vec<IpNet>,
+    pub(crate) announce: Vec<Multiaddr>,
+    cap: Cap,
+    pub(crate) metrics: Option<SocketAddr>,
     predictor: Method,
     custody: Quota,
     pub(crate) log: LevelFilter,
@@ -65,6 +74,9 @@ impl Default for Settings {
             local: false,
             unlisted: false,
             treat_as_public: Vec::new(),
+            announce: Vec::new(),
+            cap: Cap::default(),
+            metrics: None,
             predictor: Method::Mixture,
             custody: Quota { per_ticket: 2 << 30, total: 8 << 30 },
             log: LevelFilter::WARN,
@@ -106,10 +118,15 @@ impl Settings {
                 theta: self.theta,
                 fixed_size: self.layer_size,
                 spread: !self.local,
+                max_claim: MAX_CLAIM_PERCENT,
                 round: self.round,
             },
             guards: self.guards,
             unlisted: self.unlisted,
+            announce: self.announce.clone(),
+            cap: self.cap,
+            samples: SAMPLES,
+            plain_swap: false,
             predictor: self.predictor,
             custody: self.custody,
             policy: AddressPolicy {
@@ -149,6 +166,14 @@ impl Settings {
             let size = text.trim().parse::<ByteSize>().map(|size| size.as_u64());
             size.map_err(|_| wrong("a size such as 500MB or 2 GiB"))
         };
+        let cap = || match text.trim() {
+            "none" => Ok(None),
+            text => {
+                let size = text.trim_end_matches("/s").parse::<ByteSize>().ok();
+                let size = size.map(|size| size.as_u64()).filter(|size| *size >= 1000);
+                size.map(Some).ok_or_else(|| wrong("none, or a size of 1kB or more such as 2MiB"))
+            }
+        };
         let addresses = || {
             let parsed =
                 list(&value).iter().map(|item| parse_address(item)).collect::<Result<_, _>>();
@@ -173,6 +198,22 @@ impl Settings {
                 let ranges = list(&value).iter().map(|item| item.parse()).collect::<Result<_, _>>();
                 self.treat_as_public =
                     ranges.map_err(|_| wrong("a list of ranges such as 198.18.0.0/15"))?;
+            }
+            "announce" => {
+                let given: Vec<_> = addresses()?;
+                self.announce = given.iter().map(without_peer).collect();
+                if !self.announce.iter().all(|address| LOCAL.admits_direct(address)) {
+                    return Err(wrong(&format!(
+                        "an IP address and a port, as in {ADDRESS_EXAMPLE}"
+                    )));
+                }
+            }
+            "relay_rate" => self.cap.rate = cap()?,
+            "relay_per_day" => self.cap.per_day = cap()?,
+            "metrics" if text.trim() == "off" => self.metrics = None,
+            "metrics" => {
+                let address = text.trim().parse();
+                self.metrics = Some(address.map_err(|_| wrong("off, or like 127.0.0.1:9464"))?);
             }
             "predictor" => {
                 self.predictor = match text.trim() {
@@ -251,10 +292,15 @@ mod tests {
         let text = "theta = 1\nlayer_size = 3\nguards = false\nround_seconds = 6\nlocal = true\n\
                     unlisted = true\nlog = 'debug'\nlisten = ['/ip6/::1/tcp/1']\n\
                     predictor = 'markov'\ncustody_per_ticket = '10MB'\ncustody_total = '10 MiB'\n\
+                    announce = '/ip4/11.0.0.1/tcp/1'\nmetrics = '[::1]:9464'\n\
+                    relay_rate = '2MB/s'\nrelay_per_day = 'none'\n\
                     join = '/dnsaddr/example.org'\ntreat_as_public = ['198.18.0.0/15', 'fd00::/8']";
         assert!(NAMES.iter().all(|name| text.contains(name)));
         let settings = from_file(text).unwrap();
-        let Config { picker, guards, unlisted, policy, predictor, custody } = settings.core();
+        let Config { picker, guards, unlisted, policy, predictor, custody, announce, cap, .. } =
+            settings.core();
+        assert_eq!((announce.len(), cap), (1, Cap { rate: Some(2_000_000), per_day: None }));
+        assert_eq!(settings.metrics.unwrap().port(), 9464);
         assert_eq!(
             (predictor, custody.per_ticket, custody.total),
             (Method::Markov, 10_000_000, 10 << 20)
@@ -277,6 +323,9 @@ mod tests {
             ("round_seconds = 1.5", "\"round_seconds\" must be a whole number from 1 to 3600"),
             ("guards = 7", "\"guards\" must be true or false"),
             ("join = ['10.0.0.1:80']", "\"10.0.0.1:80\" is not a TCP or QUIC address"),
+            ("announce = '/dns4/example.org/tcp/1'", "\"announce\" must be an IP address"),
+            ("relay_rate = 0", "\"relay_rate\" must be none, or a size"),
+            ("metrics = 9464", "\"metrics\" must be off, or like"),
             ("\ntheta 1", "line 2"),
         ] {
             let error = from_file(text).unwrap_err().to_string();

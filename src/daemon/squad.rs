@@ -7,6 +7,9 @@ use super::Handle;
 use crate::error::{Error, ErrorKind, Result};
 use crate::squad::{Invitation, MAX_NAME_LEN};
 
+/// Past this an invitation is made without a circuit, and works on the local network alone.
+const CIRCUIT_LIMIT: std::time::Duration = std::time::Duration::from_secs(15);
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum SquadRequest {
@@ -37,6 +40,10 @@ pub(crate) enum SquadRequest {
 
 impl Handle {
     pub async fn squad(&self, request: SquadRequest) -> Result<Value> {
+        if matches!(request, SquadRequest::Invite { .. }) {
+            let limit = tokio::time::Instant::now() + CIRCUIT_LIMIT;
+            self.poll_until(limit, |node, now| node.prepare_invitation(now).then_some(())).await?;
+        }
         self.change(move |node, now| {
             Ok(match request {
                 SquadRequest::Invite { name, approved } => {

@@ -57,7 +57,7 @@ pub fn cell(input: &[u8]) {
     if let Some(cell) = Route::from_tail(tail).and_then(|route| route.cell(&(), rng)) {
         let size = cell.clone().into_bytes().len();
         match Relay::default().peel(&keys, &entry, cell) {
-            Peeled::Refused => panic!("the cell was sound"),
+            Peeled::Refused | Peeled::Declined => panic!("the cell was sound"),
             Peeled::Forward(_, next) => assert_eq!(next.into_bytes().len(), size),
             Peeled::Deliver(delivery) => assert!(delivery.open(NOW, [&keys.squad]).is_none()),
             Peeled::Dropped => {}

@@ -1,5 +1,6 @@
 //! A device's signed identity, onion key, addresses and predicted availability.
 
+use std::net::IpAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use super::Keys;
 use crate::crypto::PublicKey;
 use crate::proto;
 use crate::time::{CLOCK_TOLERANCE, DAY, Now};
-use crate::transport::{Contact, parse_addresses};
+use crate::transport::{Contact, direct_ip, parse_addresses};
 
 const SIGNATURE_LABEL: &[u8] = b"spores/1 descriptor";
 const LIFE: u64 = 2 * DAY;
@@ -26,7 +27,11 @@ pub(crate) struct Availability {
 
 /// A descriptor whose signature holds: only signing or verifying makes one.
 #[derive(Clone)]
-pub(crate) struct Descriptor(Arc<Claims>);
+pub(crate) struct Descriptor {
+    claims: Arc<Claims>,
+    /// Where this device has itself reached the other directly. It is not part of what is signed.
+    pub seen_at: Option<IpAddr>,
+}
 
 pub(crate) struct Claims {
     pub contact: Contact,
@@ -42,7 +47,7 @@ impl Deref for Descriptor {
     type Target = Claims;
 
     fn deref(&self) -> &Claims {
-        &self.0
+        &self.claims
     }
 }
 
@@ -67,7 +72,7 @@ impl Descriptor {
         }
         .encode_to_vec();
         let signature = keys.sign(SIGNATURE_LABEL, &body);
-        Self(Arc::new(Claims {
+        Self::new(Claims {
             contact: Contact { peer: keys.peer(), addresses },
             onion_key,
             onion_key_until,
@@ -75,10 +80,21 @@ impl Descriptor {
             issued_ms,
             expires,
             signed: proto::SignedDescriptor { body, signature },
-        }))
+        })
     }
 
     pub fn verify(signed: proto::SignedDescriptor) -> Option<Self> {
+        #[cfg(test)]
+        return super::verify_once(signed, Self::check);
+        #[cfg(not(test))]
+        Self::check(signed)
+    }
+
+    fn new(claims: Claims) -> Self {
+        Self { claims: Arc::new(claims), seen_at: None }
+    }
+
+    fn check(signed: proto::SignedDescriptor) -> Option<Self> {
         if signed.body.len() > MAX_BODY {
             return None;
         }
@@ -88,7 +104,7 @@ impl Descriptor {
             return None;
         }
         let percent = |value: u32| value.min(100) as u8;
-        Some(Self(Arc::new(Claims {
+        Some(Self::new(Claims {
             contact: Contact {
                 peer: identity::PublicKey::from(key).to_peer_id(),
                 addresses: parse_addresses(body.addresses),
@@ -102,11 +118,16 @@ impl Descriptor {
             issued_ms: body.issued_ms,
             expires: body.expires.min(body.issued_ms / 1000 + LIFE),
             signed,
-        })))
+        }))
     }
 
     pub fn peer(&self) -> libp2p::PeerId {
         self.contact.peer
+    }
+
+    /// The IP addresses at which it says that it can be dialled directly.
+    pub fn claimed_ips(&self) -> impl Iterator<Item = IpAddr> {
+        self.contact.addresses.iter().filter_map(direct_ip)
     }
 
     /// Whether it has begun, give or take the tolerance for clocks, and not yet expired.

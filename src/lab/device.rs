@@ -8,6 +8,7 @@ use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 use sha2::{Digest, Sha256};
 
+use super::Cheat;
 use crate::crypto::Rng;
 use crate::node::{Config, Node, RecordChange, Records};
 use crate::onion::TransferId;
@@ -16,7 +17,7 @@ use crate::squad::{ShelfCommand, ShelfEvent};
 use crate::time::{Now, Tick};
 use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest, Placed, Ranges};
 use crate::transfer::{chunk_span, chunks_in};
-use crate::transport::NetEvent;
+use crate::transport::{NetEvent, direct_ip};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Power {
@@ -30,6 +31,7 @@ pub(crate) enum Power {
 pub(crate) struct Device {
     pub node: Node,
     pub power: Power,
+    pub cheat: Option<Cheat>,
     pub config: Config,
     pub address: Multiaddr,
     pub records: Records,
@@ -61,6 +63,7 @@ impl Device {
         Self {
             node,
             power: Power::On,
+            cheat: None,
             config,
             address,
             records: Records::new(),
@@ -83,6 +86,11 @@ impl Device {
 
     pub fn peer(&self) -> PeerId {
         self.node.peer()
+    }
+
+    /// What the other end of a new connection is told.
+    pub(super) fn connected(&self) -> NetEvent {
+        NetEvent::Connected { peer: self.peer(), ip: direct_ip(&self.address) }
     }
 
     pub(super) fn restart(&mut self, rng: Rng, now: Now) {

@@ -1,6 +1,7 @@
 //! The links between simulated devices, and the clock that jumps from event to event.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,10 +9,11 @@ use libp2p::{Multiaddr, PeerId};
 use prost::Message;
 use rand::{RngExt, SeedableRng};
 
+use super::Cheat;
 use super::device::{Device, Power};
 use crate::crypto::Rng;
 use crate::node::{Config, Node};
-use crate::proto::{RelayResponse, Verdict};
+use crate::proto::{RelayResponse, SignedDescriptor, Verdict};
 use crate::time::{Now, Tick};
 use crate::transport::{DialId, NetCommand, NetEvent, Protocol, RequestId};
 
@@ -53,6 +55,11 @@ pub(crate) struct Network {
     pub tap: Option<Vec<Crossing>>,
     /// The same for gossip, the squad's protocol and pairing, in both directions.
     pub squad_tap: Option<Vec<Crossing>>,
+    /// The latest descriptor of each device that floods.
+    pub(super) accomplices: BTreeMap<usize, SignedDescriptor>,
+    indices: BTreeMap<PeerId, usize>,
+    /// Where each device was at first, to save a search.
+    addressed: BTreeMap<Multiaddr, usize>,
     tick: Tick,
     agenda: BTreeMap<(Tick, u64), Entry>,
     scheduled: u64,
@@ -89,6 +96,9 @@ impl Network {
             rng: Rng::seed_from_u64(seed),
             tap: None,
             squad_tap: None,
+            accomplices: BTreeMap::new(),
+            indices: BTreeMap::new(),
+            addressed: BTreeMap::new(),
             tick: Tick::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,
@@ -106,16 +116,22 @@ impl Network {
     /// Adds a device in a /16 of its own, which joins by the first one.
     pub fn add(&mut self, config: Config) -> usize {
         let index = self.devices.len();
-        let address = format!("/ip4/{}.{}.0.1/tcp/4001", 11 + index / 256, index % 256);
+        self.add_at(config, [11 + (index / 256) as u8, index as u8, 0, 1].into())
+    }
+
+    pub fn add_at(&mut self, config: Config, ip: Ipv4Addr) -> usize {
+        let (index, address) = (self.devices.len(), format!("/ip4/{ip}/tcp/4001"));
         let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
         self.devices.push(Device::new(config, address.parse().unwrap(), rng, now));
+        self.indices.insert(self.devices[index].peer(), index);
+        self.addressed.insert(self.devices[index].address.clone(), index);
         let seed = (index > 0).then(|| self.devices[0].address.clone());
         self.with_node(index, |node, now| seed.map(|seed| node.join(now, seed)));
         index
     }
 
     pub fn index_of(&self, peer: PeerId) -> usize {
-        self.devices.iter().position(|device| device.peer() == peer).unwrap()
+        self.indices[&peer]
     }
 
     /// Acts on a node as its user would, and carries out what follows.
@@ -228,6 +244,15 @@ impl Network {
                     }
                 }
             }
+            // Every device here has a public address.
+            NetCommand::Probe(_) | NetCommand::Release(_) | NetCommand::Serve { .. } => {}
+            NetCommand::Reserve(circuit) => {
+                self.schedule(
+                    from,
+                    Duration::ZERO,
+                    What::Event(NetEvent::Unreserved(circuit.relay)),
+                );
+            }
             NetCommand::Dial { id, address, .. } => {
                 let (handshake, gives_up) = (4 * self.latency(), self.tick + DIAL_LIMIT);
                 self.schedule(from, handshake, What::Dial { id, address, gives_up });
@@ -314,15 +339,13 @@ impl Network {
     }
 
     fn dial(&mut self, from: usize, id: DialId, address: Multiaddr, gives_up: Tick) {
-        let target = self.devices.iter().position(|device| device.address == address);
+        let is_there = |index: &usize| self.devices[*index].address == address;
+        let target = self.addressed.get(&address).copied().filter(is_there);
+        let target = target.or_else(|| (0..self.devices.len()).find(is_there));
         let result = match target.map(|to| (to, self.devices[to].power)) {
             Some((to, Power::On)) if to != from => {
-                self.links.insert(link(from, to));
-                self.lingering.remove(&link(from, to));
-                let (caller, callee) = (self.devices[from].peer(), self.devices[to].peer());
-                self.tell(to, NetEvent::Connected(caller));
-                self.tell(from, NetEvent::Connected(callee));
-                Ok(callee)
+                self.connect(from, to);
+                Ok(self.devices[to].peer())
             }
             Some((_, Power::Frozen)) if self.tick < gives_up => {
                 return self.schedule(
@@ -336,7 +359,14 @@ impl Network {
         self.tell(from, NetEvent::Dialled { id, result });
     }
 
-    fn arrive(
+    pub(super) fn connect(&mut self, from: usize, to: usize) {
+        self.links.insert(link(from, to));
+        self.lingering.remove(&link(from, to));
+        self.tell(to, self.devices[from].connected());
+        self.tell(from, self.devices[to].connected());
+    }
+
+    pub(super) fn arrive(
         &mut self,
         from: usize,
         to: usize,
@@ -347,13 +377,21 @@ impl Network {
             if let Some(tap) = &mut self.tap {
                 tap.push(Crossing { from, to, frame: frame.clone() });
             }
-            if self.rng.random_bool(self.conditions.loss) {
+            if self.rng.random_bool(self.conditions.loss)
+                || self.devices[to].cheat == Some(Cheat::Drop)
+            {
                 return Some(
                     RelayResponse { verdict: Verdict::Accepted.into() }.encode_to_vec().into(),
                 );
             }
         }
         let peer = self.devices[from].peer();
+        if protocol == Protocol::Sampling {
+            let frame = self.falsify(from, frame);
+            let answer =
+                self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame));
+            return answer.map(|answer| self.falsify(to, answer));
+        }
         let answer =
             self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame.clone()));
         if matches!(protocol, Protocol::Squad | Protocol::Pairing) {

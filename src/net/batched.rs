@@ -11,8 +11,12 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use futures::{AsyncRead, AsyncWrite};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 const BATCH: usize = 128 * 1024;
+/// So many buffers may be that large at once. Stalled peers could fill one for each connection.
+static LARGE_BUFFERS: Semaphore = Semaphore::const_new(64);
+const SMALL_BATCH: usize = 4 * 1024;
 
 thread_local! {
     /// Shared, so that an idle connection holds no buffer.
@@ -24,11 +28,26 @@ pub(super) struct Batched<S> {
     unread: Bytes,
     unsent: Vec<u8>,
     sent: usize,
+    large_unread: Option<SemaphorePermit<'static>>,
+    large_unsent: Option<SemaphorePermit<'static>>,
+}
+
+/// How large a buffer may be, having asked for a large one.
+fn batch_size(permit: &mut Option<SemaphorePermit<'static>>) -> usize {
+    *permit = permit.take().or_else(|| LARGE_BUFFERS.try_acquire().ok());
+    if permit.is_some() { BATCH } else { SMALL_BATCH }
 }
 
 impl<S: AsyncWrite + Unpin> Batched<S> {
     pub fn new(socket: S) -> Self {
-        Self { socket, unread: Bytes::new(), unsent: Vec::new(), sent: 0 }
+        Self {
+            socket,
+            unread: Bytes::new(),
+            unsent: Vec::new(),
+            sent: 0,
+            large_unread: None,
+            large_unsent: None,
+        }
     }
 
     fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
@@ -39,7 +58,7 @@ impl<S: AsyncWrite + Unpin> Batched<S> {
                 count => self.sent += count,
             }
         }
-        (self.unsent, self.sent) = (Vec::new(), 0);
+        (self.unsent, self.sent, self.large_unsent) = (Vec::new(), 0, None);
         Poll::Ready(Ok(()))
     }
 }
@@ -52,15 +71,18 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Batched<S> {
     ) -> Poll<io::Result<usize>> {
         if self.unread.is_empty() {
             let _: Poll<()> = self.poll_send(context)?;
+            let mut permit = None;
+            let size = batch_size(&mut permit);
             self.unread = ready!(SCRATCH.with_borrow_mut(|scratch| {
-                let read = Pin::new(&mut self.socket).poll_read(context, scratch);
+                let read = Pin::new(&mut self.socket).poll_read(context, &mut scratch[..size]);
                 read.map_ok(|count| Bytes::copy_from_slice(&scratch[..count]))
             }))?;
+            self.large_unread = permit;
         }
         let count = buffer.len().min(self.unread.len());
         self.unread.copy_to_slice(&mut buffer[..count]);
         if self.unread.is_empty() {
-            self.unread = Bytes::new();
+            (self.unread, self.large_unread) = (Bytes::new(), None);
         }
         Poll::Ready(Ok(count))
     }
@@ -72,14 +94,14 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Batched<S> {
         context: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if self.unsent.len() + bytes.len() > BATCH {
+        if self.unsent.len() + bytes.len() > batch_size(&mut self.large_unsent) {
             ready!(self.poll_send(context))?;
         }
-        if bytes.len() > 4096 {
-            let room = BATCH - self.unsent.len();
+        let room = batch_size(&mut self.large_unsent) - self.unsent.len();
+        if bytes.len() > SMALL_BATCH {
             self.unsent.reserve_exact(room);
         }
-        let count = bytes.len().min(BATCH);
+        let count = bytes.len().min(room);
         self.unsent.extend_from_slice(&bytes[..count]);
         Poll::Ready(Ok(count))
     }

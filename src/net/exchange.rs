@@ -14,6 +14,7 @@ use libp2p::swarm::{CloseConnection, ConnectionDenied, ConnectionId, FromSwarm};
 use libp2p::swarm::{NetworkBehaviour, NotifyHandler, ToSwarm};
 use libp2p::{Multiaddr, PeerId};
 
+use super::gate::{site_of, way_in};
 use super::handler::{Handler, Report, Terms};
 use crate::transport::RequestId;
 
@@ -63,21 +64,21 @@ impl NetworkBehaviour for Exchange {
         &mut self,
         _: ConnectionId,
         _: PeerId,
-        _: &Multiaddr,
-        _: &Multiaddr,
+        local: &Multiaddr,
+        remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(self.terms.clone()))
+        Ok(Handler::new(self.terms.clone(), site_of(way_in(local, remote))))
     }
 
     fn handle_established_outbound_connection(
         &mut self,
         _: ConnectionId,
         _: PeerId,
-        _: &Multiaddr,
+        address: &Multiaddr,
         _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(self.terms.clone()))
+        Ok(Handler::new(self.terms.clone(), site_of(address)))
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {

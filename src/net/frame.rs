@@ -10,11 +10,17 @@ use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout};
 
+use super::budget::Claim;
+
 /// A stream on which nothing moves for this long is given up.
 pub(super) const STALL_LIMIT: Duration = Duration::from_secs(15);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Enough for any length below 256 MiB.
 const MAX_LENGTH_BYTES: usize = 4;
+/// A body's buffer starts this small and grows by this factor, so that to announce a frame is not
+/// enough to make a node hold one.
+const FIRST_BUFFER: usize = 1280;
+const GROWTH: usize = 16;
 
 /// Reads a length, and refuses one past `limit` before anything is allocated for it.
 pub(super) async fn read_length(
@@ -37,11 +43,21 @@ pub(super) async fn read_length(
 pub(super) async fn read_body(
     stream: &mut (impl AsyncRead + Unpin),
     length: usize,
+    mut claim: Option<&mut Claim>,
     progress: &mut (impl AsyncWrite + Unpin),
 ) -> io::Result<Bytes> {
-    let mut body = vec![0; length];
+    let mut body = Vec::new();
     let (mut filled, mut last_report) = (0, Instant::now());
     while filled < length {
+        let size = match body.len() {
+            size if filled < size => size,
+            size => (GROWTH * size).max(FIRST_BUFFER).min(length),
+        };
+        if let Some(claim) = &mut claim {
+            claim.grow(size - body.len()).await?;
+        }
+        body.reserve_exact(size - body.len());
+        body.resize(size, 0);
         match timeout(STALL_LIMIT, stream.read(&mut body[filled..])).await?? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),
             count => filled += count,
@@ -74,7 +90,7 @@ mod tests {
     async fn read(bytes: Vec<u8>, limit: usize) -> io::Result<Bytes> {
         let mut stream = Cursor::new(bytes);
         let length = read_length(&mut stream, limit).await?;
-        read_body(&mut stream, length, &mut sink()).await
+        read_body(&mut stream, length, None, &mut sink()).await
     }
 
     #[tokio::test]

@@ -2,13 +2,12 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::channel::mpsc;
-use futures::future::BoxFuture;
+use futures::future::{AbortHandle, Abortable, BoxFuture};
 use futures::stream::FuturesUnordered;
 use futures::{AsyncReadExt, AsyncWriteExt, FutureExt, SinkExt, StreamExt};
 use libp2p::core::upgrade::ReadyUpgrade;
@@ -17,14 +16,20 @@ use libp2p::swarm::handler::{FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{ConnectionHandler, ConnectionHandlerEvent};
 use libp2p::swarm::{StreamUpgradeError, SubstreamProtocol};
 use libp2p::{Stream, StreamProtocol};
-use tokio::sync::{Semaphore, oneshot};
-use tokio::time::timeout;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
 
+use super::budget::Budget;
 use super::frame;
+use super::gate::Site;
 use crate::transport::RequestId;
 
 /// Twice what an honest peer opens.
 const MAX_INBOUND_STREAMS: usize = 8;
+/// Requests that may come at once, where they are paced.
+const BURST: u32 = 32;
+/// How long an asker that has its answer is given to close its side.
+const FAREWELL: Duration = Duration::from_secs(1);
 /// However steadily it trickles, no exchange lasts longer: a data cell at 20 kbit/s.
 const EXCHANGE_LIMIT: Duration = Duration::from_secs(120);
 /// One report each tenth of a second for that long.
@@ -37,7 +42,9 @@ pub(super) struct Terms {
     pub max_request: usize,
     pub max_response: usize,
     /// Bytes of requests being read or answered, over all connections.
-    pub budget: Arc<Semaphore>,
+    pub budget: Budget,
+    /// A connection's requests are served no more often than this, but for a burst.
+    pub pace: Duration,
     /// Whether a connection stays open while it is idle.
     pub keeps_alive: bool,
 }
@@ -55,6 +62,9 @@ pub(crate) enum Report {
 
 pub(crate) struct Handler {
     terms: Terms,
+    site: Site,
+    /// When the requests served so far would have ended at the pace.
+    paced_until: Instant,
     unopened: VecDeque<(RequestId, Bytes)>,
     inbound: FuturesUnordered<BoxFuture<'static, io::Result<()>>>,
     outbound: FuturesUnordered<BoxFuture<'static, Report>>,
@@ -63,10 +73,24 @@ pub(crate) struct Handler {
 }
 
 impl Handler {
-    pub(super) fn new(terms: Terms) -> Self {
+    pub(super) fn new(terms: Terms, site: Site) -> Self {
         let (reporter, reports) = mpsc::channel(0);
         let (unopened, inbound, outbound) = Default::default();
-        Self { terms, unopened, inbound, outbound, reporter, reports }
+        Self {
+            terms,
+            site,
+            paced_until: Instant::now(),
+            unopened,
+            inbound,
+            outbound,
+            reporter,
+            reports,
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        self.inbound.len() < MAX_INBOUND_STREAMS
+            && self.paced_until <= Instant::now() + BURST * self.terms.pace
     }
 }
 
@@ -103,8 +127,9 @@ impl ConnectionHandler for Handler {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol, ..
-            }) if self.inbound.len() < MAX_INBOUND_STREAMS => {
-                self.inbound.push(limited(serve(protocol, terms, reporter)).boxed());
+            }) if self.has_room() => {
+                self.paced_until = self.paced_until.max(Instant::now()) + terms.pace;
+                self.inbound.push(limited(serve(protocol, self.site, terms, reporter)).boxed());
             }
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
                 protocol,
@@ -152,17 +177,29 @@ async fn limited<T>(exchange: impl Future<Output = io::Result<T>>) -> io::Result
     timeout(EXCHANGE_LIMIT, exchange).await?
 }
 
-async fn serve(stream: Stream, terms: Terms, mut reporter: mpsc::Sender<Report>) -> io::Result<()> {
+async fn serve(
+    stream: Stream,
+    site: Site,
+    terms: Terms,
+    mut reporter: mpsc::Sender<Report>,
+) -> io::Result<()> {
     let (mut reader, mut writer) = stream.split();
     let length = frame::read_length(&mut reader, terms.max_request).await?;
-    let _held =
-        terms.budget.try_acquire_many(length as u32).map_err(|_| io::ErrorKind::OutOfMemory)?;
-    let frame = frame::read_body(&mut reader, length, &mut writer).await?;
+    let (abort, aborted) = AbortHandle::new_pair();
+    let mut claim = terms.budget.claim(site, abort);
+    let reading = frame::read_body(&mut reader, length, Some(&mut claim), &mut writer);
+    let frame =
+        Abortable::new(reading, aborted).await.map_err(|_| io::ErrorKind::OutOfMemory)??;
+    let memory = claim.into_memory();
     let (answer, answered) = oneshot::channel();
     reporter.send(Report::Request { frame, answer }).await.map_err(io::Error::other)?;
     let response = answered.await.map_err(|_| io::ErrorKind::InvalidData)?;
+    drop(memory);
     frame::write(&mut writer, &response).await?;
-    writer.close().await
+    writer.close().await?;
+    // To let go first sends QUIC's STOP_SENDING, on which py-libp2p throws the answer away.
+    timeout(FAREWELL, reader.read(&mut [0])).await.ok();
+    Ok(())
 }
 
 async fn ask(
@@ -184,7 +221,8 @@ async fn ask(
             match frame::read_length(&mut reader, max_response).await? {
                 0 => reporter.send(Report::Progress(id)).await.map_err(io::Error::other)?,
                 length => {
-                    return frame::read_body(&mut reader, length, &mut futures::io::sink()).await;
+                    return frame::read_body(&mut reader, length, None, &mut futures::io::sink())
+                        .await;
                 }
             }
         }

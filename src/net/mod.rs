@@ -1,34 +1,47 @@
 //! Carries out the core's network commands with libp2p.
 
+mod backlog;
 mod batched;
+mod budget;
+mod circuits;
+mod dialling;
 mod exchange;
 mod frame;
+mod gate;
 mod gossip;
 mod handler;
 mod listen;
 mod members;
+mod mux;
+mod nat;
+mod outside;
 mod security;
+mod shield;
 mod swarm;
 mod tls;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
+use libp2p::core::ConnectedPoint;
 use libp2p::identity::Keypair;
-use libp2p::multiaddr::Protocol as Part;
-use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
-use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Swarm, TransportError, gossipsub, ping};
+use libp2p::swarm::SwarmEvent;
+use libp2p::{Multiaddr, PeerId, Swarm, TransportError, gossipsub, identify, ping};
+use prometheus_client::metrics::{counter::Counter, gauge::Gauge};
 use tokio::sync::oneshot;
 
+use circuits::Circuits;
+use dialling::{Dials, Errand, dial_cause, transport_cause};
 use handler::Report;
 pub(crate) use listen::default_addresses;
+use nat::NatEvent;
+use outside::Outside;
 use swarm::{Behaviour, BehaviourEvent};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::transport::{DialId, NetCommand, NetEvent, Protocol};
+use crate::transport::{AddressPolicy, NetCommand, NetEvent, Protocol};
 
 /// A listener on all interfaces reports them one by one, with nothing to mark the last.
 const LISTENERS_QUIET: Duration = Duration::from_millis(30);
@@ -39,21 +52,36 @@ pub(crate) enum Incoming {
     Request { protocol: Protocol, peer: PeerId, frame: Bytes, answer: oneshot::Sender<Bytes> },
 }
 
+pub(crate) struct Options {
+    pub policy: AddressPolicy,
+    /// The owner has capped what is relayed.
+    pub is_capped: bool,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Gauges {
+    pub direct_connections: Gauge,
+    pub circuit_connections: Gauge,
+    pub circuits_lent: Counter,
+}
+
 pub(crate) struct Network {
     swarm: Swarm<Behaviour>,
-    dials: BTreeMap<ConnectionId, DialId>,
+    options: Options,
+    dials: Dials,
+    circuits: Circuits,
+    outside: Outside,
     incoming: VecDeque<Incoming>,
     topic: Option<gossipsub::IdentTopic>,
+    pub gauges: Gauges,
 }
 
 impl Network {
-    pub fn new(identity: Keypair) -> Result<Self> {
-        Ok(Self {
-            swarm: swarm::build(identity)?,
-            dials: BTreeMap::new(),
-            incoming: VecDeque::new(),
-            topic: None,
-        })
+    pub fn new(identity: Keypair, options: Options) -> Result<Self> {
+        let circuits = Circuits::default();
+        let swarm = swarm::build(identity, &options, circuits.is_open.clone())?;
+        let (dials, outside, incoming, topic, gauges) = Default::default();
+        Ok(Self { swarm, options, dials, circuits, outside, incoming, topic, gauges })
     }
 
     /// Listens at every address, and returns them with their ports filled in. With `best_effort`
@@ -105,14 +133,24 @@ impl Network {
     }
 
     pub fn listeners(&self) -> Vec<Multiaddr> {
-        let mut listeners: Vec<_> = self.swarm.listeners().cloned().collect();
+        let mut listeners: Vec<_> =
+            self.swarm.listeners().filter(|a| !gate::is_circuit(a)).cloned().collect();
         listeners.sort_by_key(|address| (crate::transport::preference(address), address.clone()));
         listeners
     }
 
     pub fn execute(&mut self, command: NetCommand) {
         match command {
-            NetCommand::Dial { id, peer, address } => self.dial(id, peer, address),
+            NetCommand::Dial { id, peer, address } => self.dial_for_core(id, peer, address),
+            NetCommand::Probe(server) => self.probe(server),
+            NetCommand::Reserve(circuit) => self.go_to_relay(circuit, Errand::Reserve),
+            NetCommand::Release(relay) => self.release(relay),
+            NetCommand::Serve { addresses, is_open } => self.serve(addresses, is_open),
+            NetCommand::Request { id, protocol: Protocol::Relay, peer, .. }
+                if self.is_too_narrow(&peer) =>
+            {
+                self.emit(NetEvent::Response { id, frame: None });
+            }
             NetCommand::Request { id, protocol, peer, frame } => {
                 let behaviour = self.swarm.behaviour_mut();
                 match protocol {
@@ -148,68 +186,93 @@ impl Network {
         }
     }
 
-    fn dial(&mut self, id: DialId, peer: Option<PeerId>, address: Multiaddr) {
-        // Two nodes that dial each other from their listening TCP ports both end up as the caller.
-        let is_tcp = address.iter().all(|part| !matches!(part, Part::Udp(_)));
-        let options = match peer {
-            Some(peer) => {
-                let options = DialOpts::peer_id(peer)
-                    .condition(PeerCondition::Always)
-                    .addresses(vec![address]);
-                if is_tcp { options.allocate_new_port() } else { options }.build()
-            }
-            None => DialOpts::unknown_peer_id().address(address).allocate_new_port().build(),
-        };
-        let connection = options.connection_id();
-        match self.swarm.dial(options) {
-            Ok(()) => drop(self.dials.insert(connection, id)),
-            Err(error) => self.emit(NetEvent::Dialled { id, result: Err(dial_cause(&error)) }),
-        }
-    }
-
     fn on_swarm_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Relay((peer, report))) => {
-                self.on_report(Protocol::Relay, peer, report);
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Sampling((peer, report))) => {
-                self.on_report(Protocol::Sampling, peer, report);
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Squad((peer, report))) => {
-                self.on_report(Protocol::Squad, peer, report);
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Pairing((peer, report))) => {
-                self.on_report(Protocol::Pairing, peer, report);
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
-                message,
-                ..
-            })) => {
-                self.emit(NetEvent::Gossip(message.data));
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
-                connection,
-                result: Err(ping::Failure::Timeout),
-                ..
-            })) => drop(self.swarm.close_connection(connection)),
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id, .. } => {
-                self.emit(NetEvent::Connected(peer_id));
+            SwarmEvent::Behaviour(event) => self.on_behaviour_event(event),
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
+                self.gauge(&endpoint).inc();
+                let ip = gate::ip_of(gate::way_of(&endpoint)).filter(|_| !endpoint.is_relayed());
+                self.emit(NetEvent::Connected { peer: peer_id, ip });
+                self.look_out_through(connection_id, &endpoint);
                 self.end_dial(connection_id, Ok(peer_id));
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
                 self.end_dial(connection_id, Err(dial_cause(&error)));
             }
-            SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
-                self.emit(NetEvent::Disconnected(peer_id));
+            SwarmEvent::ConnectionClosed {
+                peer_id,
+                connection_id,
+                endpoint,
+                num_established,
+                ..
+            } => {
+                self.gauge(&endpoint).dec();
+                if num_established == 0 {
+                    self.emit(NetEvent::Disconnected(peer_id));
+                }
+                self.on_view_closed(connection_id);
             }
-            SwarmEvent::NewListenAddr { .. }
-            | SwarmEvent::ExpiredListenAddr { .. }
-            | SwarmEvent::ListenerClosed { .. } => self.emit(NetEvent::Listening(self.listeners())),
+            SwarmEvent::NewListenAddr { listener_id, .. }
+            | SwarmEvent::ExpiredListenAddr { listener_id, .. }
+            | SwarmEvent::ListenerClosed { listener_id, .. } => {
+                let is_closed = matches!(event, SwarmEvent::ListenerClosed { .. });
+                if !self.on_circuit_listener(listener_id, is_closed) {
+                    self.emit(NetEvent::Listening(self.listeners()));
+                }
+            }
             _ => {}
         }
     }
 
+    fn on_behaviour_event(&mut self, event: BehaviourEvent) {
+        use BehaviourEvent::*;
+        match event {
+            Relay((peer, report)) => self.on_report(Protocol::Relay, peer, report),
+            Sampling((peer, report)) => self.on_report(Protocol::Sampling, peer, report),
+            Squad((peer, report)) => self.on_report(Protocol::Squad, peer, report),
+            Pairing((peer, report)) => self.on_report(Protocol::Pairing, peer, report),
+            Gossip(gossipsub::Event::Message { message, .. }) => {
+                self.emit(NetEvent::Gossip(message.data));
+            }
+            Ping(event) => self.on_ping(event),
+            Identify(identify::Event::Received { connection_id, peer_id, info }) => {
+                self.on_identified(connection_id, peer_id, info);
+            }
+            Nat(NatEvent::Probe(event)) => self.on_probe_event(event),
+            Nat(NatEvent::Client(event)) => self.on_client_event(event),
+            Nat(NatEvent::Server(event)) => self.on_server_event(event),
+            _ => {}
+        }
+    }
+
+    fn on_ping(&mut self, ping::Event { peer, connection, result }: ping::Event) {
+        let is_needed = self.is_reserved_at(&peer);
+        let gate = &mut self.swarm.behaviour_mut().gate;
+        // On a slow link a ping may wait for long behind cells.
+        let is_busy = gate.idle_time(&peer) < 2 * swarm::PING_INTERVAL
+            && gate.links(&peer).last().is_some_and(|link| link.id == connection);
+        match result {
+            Ok(_) => {
+                gate.on_alive(peer, connection);
+                if is_needed {
+                    gate.note_use(&peer);
+                }
+            }
+            Err(ping::Failure::Unsupported) => {}
+            Err(_) if is_busy => {}
+            Err(_) => drop(self.swarm.close_connection(connection)),
+        }
+    }
+
+    fn gauge(&self, endpoint: &ConnectedPoint) -> &Gauge {
+        let Gauges { direct_connections, circuit_connections, .. } = &self.gauges;
+        if endpoint.is_relayed() { circuit_connections } else { direct_connections }
+    }
+
     fn on_report(&mut self, protocol: Protocol, peer: PeerId, report: Report) {
+        if !matches!(report, Report::Response(_, Err(_))) {
+            self.swarm.behaviour_mut().gate.note_use(&peer);
+        }
         match report {
             Report::Request { frame, answer } => {
                 self.incoming.push_back(Incoming::Request { protocol, peer, frame, answer });
@@ -224,34 +287,7 @@ impl Network {
         }
     }
 
-    fn end_dial(&mut self, connection: ConnectionId, result: Result<PeerId, String>) {
-        if let Some(id) = self.dials.remove(&connection) {
-            self.emit(NetEvent::Dialled { id, result });
-        }
-    }
-
     fn emit(&mut self, event: NetEvent) {
         self.incoming.push_back(Incoming::Event(event));
     }
-}
-
-fn dial_cause(error: &DialError) -> String {
-    match error {
-        DialError::LocalPeerId { .. } => "it is this device itself".into(),
-        DialError::WrongPeerId { .. } => "a device with another peer id answers there".into(),
-        DialError::Transport(errors) if !errors.is_empty() => transport_cause(&errors[0].1),
-        other => other.to_string(),
-    }
-}
-
-fn transport_cause(error: &TransportError<std::io::Error>) -> String {
-    let TransportError::Other(error) = error else {
-        return "it is not a TCP or QUIC address".into();
-    };
-    let causes =
-        std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
-    let last = causes.map(ToString::to_string).filter(|text| !text.is_empty()).last();
-    // The DNS transport lists the errors of its attempts, one a line.
-    let last = last.unwrap_or_default();
-    last.lines().last().unwrap_or_default().trim_start_matches([' ', '-']).into()
 }

@@ -1,20 +1,24 @@
 //! The libp2p swarm: its transports, its behaviours and their limits.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::NetworkBehaviour;
-use libp2p::{StreamProtocol, Swarm, SwarmBuilder, Transport, dns, identify, ping, tcp, yamux};
-use tokio::sync::Semaphore;
+use libp2p::{StreamProtocol, Swarm, SwarmBuilder, Transport, dns, identify, ping, relay, tcp};
 
+use super::Options;
 use super::batched::Batched;
+use super::budget::Budget;
 use super::exchange::Exchange;
+use super::gate::Gate;
 use super::gossip::Gossip;
 use super::handler::Terms;
 use super::members::MembersOnly;
+use super::mux::Yamux;
+use super::nat::Nat;
 use super::security::TlsOrNoise;
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::onion::MAX_RELAY_FRAME;
@@ -28,17 +32,23 @@ const PAIRING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/pair/1.0.0
 
 /// Twice the pause between greetings to guards, which thus stay connected.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
-const PING_INTERVAL: Duration = Duration::from_secs(120);
+/// Pings keep routers' mappings open, and two that fail end a connection.
+pub(super) const PING_INTERVAL: Duration = Duration::from_secs(15);
 const IDENTIFY_INTERVAL: Duration = Duration::from_secs(60 * 60);
-/// Each stream may buffer about one cell that nobody has read yet.
-const MAX_STREAMS: usize = 64;
+const MAX_QUIC_STREAMS: u32 = 32;
+/// Streams of one connection that have not yet named their protocol.
+const MAX_UNNAMED_STREAMS: usize = 16;
+/// The least pause between a connection's requests, over time, where each costs signature checks.
+const SWAP_PACE: Duration = Duration::from_secs(1);
+const PAIRING_PACE: Duration = Duration::from_millis(200);
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
     /// First, so that the others never hear of a connection that it refuses.
-    limits: connection_limits::Behaviour,
+    pub gate: Gate,
     identify: identify::Behaviour,
     ping: ping::Behaviour,
+    pub nat: Nat,
     pub relay: Exchange,
     pub sampling: Exchange,
     pub pairing: Exchange,
@@ -46,7 +56,11 @@ pub(super) struct Behaviour {
     pub gossip: Gossip,
 }
 
-pub(super) fn build(identity: Keypair) -> Result<Swarm<Behaviour>> {
+pub(super) fn build(
+    identity: Keypair,
+    options: &Options,
+    takes_circuits: Arc<AtomicBool>,
+) -> Result<Swarm<Behaviour>> {
     if std::env::var_os("SSLKEYLOGFILE").is_some() {
         let message =
             "SSLKEYLOGFILE is set, which would write every connection's keys to a file: unset it";
@@ -57,64 +71,63 @@ pub(super) fn build(identity: Keypair) -> Result<Swarm<Behaviour>> {
         .unwrap_or_else(|_| {
             (dns::ResolverConfig::from_parts(None, vec![], vec![]), Default::default())
         });
-    let mut multiplexer = yamux::Config::default();
-    multiplexer.set_max_num_streams(MAX_STREAMS);
+    let (me, multiplexer) = (identity.public().to_peer_id(), Yamux::new());
     let security = TlsOrNoise::new(&identity).explain(ErrorKind::System, "cannot set up TLS")?;
     let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
         .map(|socket, _| Batched::new(socket))
         .upgrade(Version::V1Lazy)
-        .authenticate(security)
-        .multiplex(multiplexer);
+        .authenticate(security.clone())
+        .multiplex(multiplexer.clone());
+    let (circuits, client) = relay::client::new(me);
+    let circuits = circuits.upgrade(Version::V1Lazy).authenticate(security).multiplex(multiplexer);
+    let nat = Nat::new(me, client, options, takes_circuits);
     let Ok(builder) = SwarmBuilder::with_existing_identity(identity)
         .with_tokio()
         .with_quic_config(|mut config| {
-            config.max_concurrent_stream_limit = MAX_STREAMS as u32;
+            config.max_concurrent_stream_limit = MAX_QUIC_STREAMS;
             config.max_stream_data = MAX_RELAY_FRAME as u32 + 1024;
-            config.max_connection_data = 8 * config.max_stream_data;
+            config.max_connection_data = 2 * config.max_stream_data;
             config
         })
         .with_other_transport(|_| tcp);
+    let Ok(builder) = builder.with_other_transport(|_| circuits);
     let Ok(builder) =
-        builder.with_dns_config(resolver, resolver_options).with_behaviour(Behaviour::new);
+        builder.with_dns_config(resolver, resolver_options).with_behaviour(|identity| {
+            Behaviour::new(identity, Gate::new(options.policy.clone()), nat)
+        });
     let swarm = builder.with_swarm_config(|config| {
         // Lazy negotiation saves a round trip on every cell.
         config
             .with_idle_connection_timeout(IDLE_TIMEOUT)
+            .with_max_negotiating_inbound_streams(MAX_UNNAMED_STREAMS)
             .with_substream_upgrade_protocol_override(Version::V1Lazy)
     });
     Ok(swarm.build())
 }
 
 impl Behaviour {
-    fn new(identity: &Keypair) -> Self {
-        let limits = ConnectionLimits::default()
-            .with_max_pending_incoming(Some(128))
-            .with_max_established_incoming(Some(512))
-            .with_max_established_per_peer(Some(8));
+    fn new(identity: &Keypair, gate: Gate, nat: Nat) -> Self {
         // The same words from every node, and no word of its local network.
         let identify = identify::Config::new("/spores/1.0.0".into(), identity.public())
             .with_agent_version("spores".into())
             .with_hide_listen_addrs(true)
             .with_cache_size(0)
             .with_interval(IDENTIFY_INTERVAL);
-        let exchange = |name, max_request, max_response, budget| {
-            let budget = Arc::new(Semaphore::new(budget));
-            let keeps_alive = name == SQUAD_PROTOCOL;
-            Exchange::new(Terms { name, max_request, max_response, budget, keeps_alive })
+        let exchange = |name, max_request, max_response, budget, pace| {
+            let (budget, keeps_alive) = (Budget::new(budget), name == SQUAD_PROTOCOL);
+            Exchange::new(Terms { name, max_request, max_response, budget, pace, keeps_alive })
         };
+        let (swap, squad, unpaced) = (MAX_SWAP_FRAME, MAX_SQUAD_FRAME, Duration::ZERO);
+        let ping = ping::Config::new().with_interval(PING_INTERVAL).with_timeout(PING_INTERVAL);
         Self {
-            limits: connection_limits::Behaviour::new(limits),
+            gate,
             identify: identify::Behaviour::new(identify),
-            ping: ping::Behaviour::new(ping::Config::new().with_interval(PING_INTERVAL)),
-            relay: exchange(RELAY_PROTOCOL, MAX_RELAY_FRAME, 64, 24 << 20),
-            sampling: exchange(SAMPLING_PROTOCOL, MAX_SWAP_FRAME, MAX_SWAP_FRAME, 2 << 20),
-            pairing: exchange(PAIRING_PROTOCOL, MAX_SQUAD_FRAME, MAX_SQUAD_FRAME, 2 << 20),
-            squad: MembersOnly::new(exchange(
-                SQUAD_PROTOCOL,
-                MAX_SQUAD_FRAME,
-                MAX_SQUAD_FRAME,
-                16 << 20,
-            )),
+            ping: ping::Behaviour::new(ping),
+            nat,
+            relay: exchange(RELAY_PROTOCOL, MAX_RELAY_FRAME, 64, 24 << 20, unpaced),
+            sampling: exchange(SAMPLING_PROTOCOL, swap, swap, 2 << 20, SWAP_PACE),
+            pairing: exchange(PAIRING_PROTOCOL, squad, squad, 2 << 20, PAIRING_PACE),
+            squad: MembersOnly::new(exchange(SQUAD_PROTOCOL, squad, squad, 16 << 20, unpaced)),
             gossip: Gossip::silent(),
         }
     }

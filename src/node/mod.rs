@@ -9,6 +9,7 @@ mod inboxes;
 mod job;
 mod jobs;
 mod planner;
+mod reaching;
 mod records;
 mod relaying;
 mod requests;
@@ -33,12 +34,13 @@ pub(crate) use status::{Checkup, RouteView};
 use crate::availability::{self, Method, Spells};
 use crate::crypto::Rng;
 use crate::identity::{Descriptor, Keys};
-use crate::onion::{Delivery, Forwarder, Guards, Picker, Relay, TransferId};
+use crate::onion::{Allowance, Cap, Delivery, Forwarder, Guards, Picker, Relay, TransferId};
+use crate::reachability::Reachability;
 use crate::sampling::{self, Sampling, SeedReport};
 use crate::squad::{Custody, Quota, Squad};
 use crate::time::{Now, Tick, earliest};
 use crate::transfer::DiskCommand;
-use crate::transport::{AddressPolicy, Connections, LOCAL, NetCommand, NetEvent, Protocol};
+use crate::transport::{AddressPolicy, Connections, NetCommand, NetEvent, Protocol};
 
 /// No deadline is nearer than this, so that work which is blocked cannot make a driver spin.
 const MIN_SLEEP: Duration = Duration::from_millis(2);
@@ -50,6 +52,13 @@ pub(crate) struct Config {
     /// Publish no descriptor and relay nothing.
     pub unlisted: bool,
     pub policy: AddressPolicy,
+    /// Addresses at which the owner says that this device is reached.
+    pub announce: Vec<Multiaddr>,
+    pub cap: Cap,
+    /// How many peers it keeps to pick routes from.
+    pub samples: usize,
+    /// The paper's peer sampling, to measure against.
+    pub plain_swap: bool,
     pub predictor: Method,
     pub custody: Quota,
 }
@@ -64,6 +73,9 @@ pub(crate) struct Node {
     own: Descriptor,
     /// Where this device listens, private addresses too. Only its siblings are told.
     listeners: Vec<Multiaddr>,
+    reachability: Reachability,
+    inviting_until: Tick,
+    allowance: Allowance,
     squad: Squad,
     custody: Custody,
     transfers_note: squad::TransfersNote,
@@ -102,12 +114,27 @@ impl Node {
 
     pub fn handle_net(&mut self, now: Now, event: NetEvent) {
         match event {
-            NetEvent::Listening(listeners) => {
-                self.listeners = LOCAL.publishable(&listeners);
-                self.reissue(now, self.config.policy.publishable(&listeners));
-                self.on_new_network(now);
+            NetEvent::Listening(listeners) => self.on_listening(now, listeners),
+            NetEvent::Probed { server, address } => {
+                self.reachability.on_probed(now, &self.connections, &server, address);
+                self.publish_addresses(now);
             }
-            NetEvent::Connected(peer) => {
+            NetEvent::Reserved { relay, is_limited } => {
+                let reservations = &mut self.reachability.reservations;
+                reservations.on_reserved(now, &mut self.connections, relay, is_limited);
+                self.publish_addresses(now);
+            }
+            NetEvent::Unreserved(relay) => {
+                self.reachability.reservations.on_unreserved(now, &self.connections, relay);
+                self.publish_addresses(now);
+            }
+            NetEvent::Lent(bytes) => self.allowance.spend(now, bytes),
+            NetEvent::Connected { peer, ip } => {
+                if let Some(ip) = ip {
+                    self.sampling.on_direct_connection(now, &peer, ip);
+                }
+                self.reachability.reservations.on_new_peer(now);
+                self.connections.locate(peer, ip);
                 if !self.connections.is_online() {
                     self.on_new_network(now);
                 }
@@ -134,7 +161,9 @@ impl Node {
                     squad.on_response(context, id, frame.clone())
                 });
                 let known = self.sampling.directory.len();
-                let seen = self.sampling.on_response(now, id, frame);
+                let seen = self.with_sampling(now, |sampling, context| {
+                    sampling.on_response(context, id, frame)
+                });
                 self.on_descriptors(now, known, &seen);
             }
         }
@@ -171,6 +200,7 @@ impl Node {
         }
         self.with_sampling(now, Sampling::advance);
         self.handle_squad_events(now);
+        self.advance_reachability(now);
         self.advance_guards(now);
         loop {
             self.read_deliveries(now);
@@ -189,6 +219,7 @@ impl Node {
     pub fn deadline(&self, now: Now) -> Tick {
         let parts = [
             self.sampling.deadline(now),
+            self.reachability_deadline(now),
             self.guards.deadline(now).filter(|_| self.config.guards),
             self.forwarder.deadline(now),
             self.jobs_deadline(now),
@@ -215,6 +246,7 @@ impl Node {
             self.squad.seek_all(now);
         }
         self.recent_share = self.squad.review_presence(now, &self.spells, self.config.picker.round);
+        self.sampling.review(now, &mut self.rng);
         let doubts_clock = self.doubts_clock(now);
         if !doubts_clock {
             self.custody.tidy(now, |peer| self.squad.is_sibling(peer));
@@ -264,6 +296,7 @@ impl Node {
         }
         if self.sampling.directory.len() > known_before {
             self.guards.on_new_peer(now);
+            self.reachability.reservations.on_new_peer(now);
         }
     }
 }

@@ -5,6 +5,7 @@ use rand::seq::SliceRandom;
 use super::Node;
 use crate::identity::Descriptor;
 use crate::onion::{Horizon, Layer, MAX_MEMBERS, Route, TransferId};
+use crate::sampling::shuffle_by_place;
 use crate::time::Now;
 use crate::transport::Reach;
 
@@ -34,6 +35,11 @@ pub(crate) enum Shortage {
          so check this device's clock"
     )]
     Clock(usize),
+    #[error(
+        "the known relays are reached through this device or its squad, which a ticket would show: \
+         waiting for more with a public address"
+    )]
+    Dependent,
 }
 
 /// The relays on this device's side of a transfer, each pair in the order that cells meet them.
@@ -86,7 +92,7 @@ impl Node {
         Err(match known {
             _ if !self.sampling.has_swarm() => Shortage::NoSwarm,
             _ if !self.sampling.has_been_answered() => Shortage::NoAnswer,
-            _ if !self.sampling.is_settled() => Shortage::Looking,
+            _ if !self.sampling.is_settled(now) => Shortage::Looking,
             MIN_RELAYS.. => return Ok(()),
             _ if turned_away.private => Shortage::Private(known),
             _ if turned_away.untimely => Shortage::Clock(known),
@@ -118,16 +124,18 @@ impl Node {
     }
 
     /// In a small swarm the guards leave enough live relays for the other layers.
-    fn guard_share(&self, now: Now) -> usize {
-        let relays = self.relays(now);
-        let live = relays.filter(|relay| !self.is_failing(now, relay)).count();
+    fn guard_share(&mut self, now: Now) -> usize {
+        let live = self.pool(now).iter().filter(|relay| !self.is_failing(now, relay)).count();
         (live / OWN_LAYERS).max(1)
     }
 
     /// Every relay known, in random order.
     fn pool(&mut self, now: Now) -> Layer {
         let mut pool: Layer = self.relays(now).cloned().collect();
-        pool.shuffle(&mut self.rng);
+        match self.config.picker.spread {
+            true => shuffle_by_place(&mut pool, &mut self.rng),
+            false => pool.shuffle(&mut self.rng),
+        }
         // A small swarm cannot fill its layers, so each must get its share of the relays that are
         // up. In a large one that would only favour attackers who are always on.
         if pool.len() < OWN_LAYERS * MAX_MEMBERS {
@@ -140,18 +148,27 @@ impl Node {
         matches!(self.connections.reach(now, &relay.contact), Reach::Slow | Reach::Down)
     }
 
-    /// Deals the pool out like cards, and picks a layer from each hand.
+    /// Deals the pool out like cards, and picks a layer from each hand. The last is the one that a
+    /// ticket shows, so it gets no relay whose circuits name the squad. Leaving out only those
+    /// addresses would not do: the relay's descriptor shows which are missing.
     fn deal<const N: usize>(
         &self,
         now: Now,
         pool: Layer,
         horizons: [Horizon; N],
     ) -> Result<[Layer; N], Shortage> {
-        if pool.len() < N {
-            return Err(Shortage::TooFew(pool.len()));
+        let (count, mut hands) = (pool.len(), [const { Layer::new() }; N]);
+        for relay in pool {
+            let open = if self.names_squad(&relay) { N - 1 } else { N };
+            // Of equal hands the last is served first, since it may have to pass later.
+            let smallest = hands[..open].iter_mut().rev().min_by_key(|hand| hand.len());
+            smallest.expect("a route has two hands or more").push(relay);
+        }
+        if hands.iter().any(Layer::is_empty) {
+            return Err(if count < N { Shortage::TooFew(count) } else { Shortage::Dependent });
         }
         Ok(std::array::from_fn(|index| {
-            let hand = pool.iter().skip(index).step_by(N).cloned().collect();
+            let hand = std::mem::take(&mut hands[index]);
             let mut layer = Layer::new();
             self.config.picker.fill(now, horizons[index], &mut layer, hand);
             layer

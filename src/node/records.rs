@@ -10,9 +10,10 @@ use super::{Config, Job, Node};
 use crate::availability::{self, Spells};
 use crate::crypto::Rng;
 use crate::identity::{Descriptor, Keys};
-use crate::onion::{Forwarder, Guards, Relay, TransferId};
+use crate::onion::{Allowance, Forwarder, Guards, Relay, TransferId};
 use crate::proto;
-use crate::sampling::{Directory, Sampling, Seeds};
+use crate::reachability::{Reachability, Reservations};
+use crate::sampling::{self, Directory, Sampling, Seeds};
 use crate::squad::{self, Custody, Squad};
 use crate::time::{Now, Tick};
 use crate::transfer::{Changes, Transfer};
@@ -24,6 +25,7 @@ const SQUAD: &str = "squad";
 const SEEDS: &str = "seeds";
 const PEERS: &str = "peers";
 const GUARDS: &str = "guards";
+const RELAYING: &str = "relaying";
 const JOB: &str = "job/";
 const MANIFEST: &str = "manifest/";
 
@@ -80,9 +82,11 @@ impl Node {
             Some(record) => Keys::from_record(record).ok_or(DamagedRecord(KEYS.into()))?,
             None => Keys::generate(now, &mut rng),
         };
-        let directory = Directory::new(&keys.salt, read(records, PEERS)?.unwrap_or_default(), now);
+        let (policy, peers) = (config.policy.clone(), read(records, PEERS)?.unwrap_or_default());
+        let (round, samples, is_plain) = (config.picker.round, config.samples, config.plain_swap);
+        let terms = sampling::Terms { policy: policy.clone(), round, samples, is_plain };
+        let directory = Directory::new(&keys.salt, &terms, peers, now);
         let has_rotated = keys.rotate(now, directory.is_out_of_date(now), &mut rng);
-        let round = config.picker.round;
         let mut spells = Spells::from_proto(&read(records, HISTORY)?.unwrap_or_default());
         spells.note_use(now, round);
         let mut connections = Connections::new(config.policy.clone());
@@ -91,23 +95,21 @@ impl Node {
         let mut squad = Squad::new(read(records, SQUAD)?.unwrap_or_default(), &mut context);
         let forecast =
             availability::predict(&spells, &squad.spells(), config.predictor, round, now);
+        let relaying: proto::RelayingRecord = read(records, RELAYING)?.unwrap_or_default();
+        let reservations = Reservations::new(relaying.circuits, now);
         let seeds = Seeds::new(read(records, SEEDS)?.unwrap_or_default(), now);
         let mut node = Self {
             own: Descriptor::issue(&keys, Vec::new(), forecast, now.unix_ms()),
             listeners: Vec::new(),
+            reachability: Reachability::new(policy, config.announce.clone(), reservations, now),
+            inviting_until: Tick::ZERO,
+            allowance: Allowance::new(config.cap, relaying.day, relaying.bytes),
             recent_share: squad.review_presence(now, &spells, round),
             squad,
             custody: Custody::new(config.custody),
             transfers_note: Default::default(),
             connections,
-            sampling: Sampling::new(
-                keys.peer(),
-                config.policy.clone(),
-                directory,
-                seeds,
-                round,
-                now,
-            ),
+            sampling: Sampling::new(keys.peer(), terms, directory, seeds, now, &mut rng),
             guards: Guards::new(read(records, GUARDS)?.unwrap_or_default(), now),
             relay: Relay::default(),
             forwarder: Forwarder::new(keys.peer()),
@@ -149,12 +151,17 @@ impl Node {
         let peers = self.sampling.directory.take_record();
         self.save(HISTORY, &self.spells.to_proto(), false);
         self.save(PEERS, &peers, false);
+        self.save_relaying();
         self.save_squad();
         self.save_guards();
     }
 
     pub(super) fn save_keys(&mut self) {
         self.save(KEYS, &self.keys.to_record(), true);
+    }
+
+    pub(super) fn save_relaying(&mut self) {
+        self.save(RELAYING, &self.relaying_record(), false);
     }
 
     pub(super) fn save_seeds(&mut self) {

@@ -37,14 +37,17 @@ impl Node {
         looped
     }
 
-    /// The verdict does not depend on whether the cell goes on or ends here.
+    /// The verdict does not depend on whether the cell goes on or ends here, until the owner's cap
+    /// is reached. Only the guards can learn from that, and they know in any case.
     fn take_cell(&mut self, now: Now, origin: Origin, entry: &Entry, cell: Cell) -> Verdict {
         if !self.forwarder.has_room(origin) {
             return Verdict::Busy;
         }
-        match self.relay.peel(&self.keys, entry, cell) {
+        match self.relay.peel_if(self.allowance.has_room(now), &self.keys, entry, cell) {
+            Peeled::Declined => return Verdict::Busy,
             Peeled::Refused => return Verdict::Refused,
             Peeled::Forward(next, cell) if !self.config.unlisted => {
+                self.allowance.spend(now, cell.len() as u64);
                 self.forwarder.push(now, origin, next, cell, &mut self.rng);
             }
             Peeled::Deliver(delivery) => self.deliveries.push_back(delivery),

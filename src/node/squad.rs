@@ -45,7 +45,7 @@ impl Node {
         if self.config.guards {
             self.guards.layer(now);
         }
-        let addresses = self.listeners.clone();
+        let addresses = self.own_addresses();
         self.with_squad(now, |squad, context| squad.invite(context, addresses, own_name, approved))
     }
 

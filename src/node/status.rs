@@ -3,10 +3,12 @@
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
+use super::planner::Plan;
 use super::{Job, Node, Shortage};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Descriptor;
 use crate::onion::{Layer, Origin, TransferId};
+use crate::reachability::Reached;
 use crate::time::Now;
 use crate::transfer::{TransferState, TransferStatus};
 
@@ -22,6 +24,8 @@ pub struct Status {
     pub peer_id: String,
     /// The addresses in its descriptor. With none, it is unlisted and relays nothing.
     pub published_addresses: Vec<String>,
+    /// How other devices open a connection to it.
+    pub reached: Reached,
     /// The devices that could be picked for a layer.
     pub relays_known: usize,
     /// The size of the cells passed on since the node started.
@@ -42,6 +46,8 @@ pub struct Status {
 pub(crate) struct Checkup {
     pub status: Status,
     pub listeners: Vec<String>,
+    /// Others should be able to dial it, and cannot.
+    pub needs_circuit: bool,
     /// Why no route can be built.
     pub shortage: Option<String>,
     /// The swarm has yet to answer, or to be explored.
@@ -57,12 +63,22 @@ pub(crate) struct RouteView {
     pub inward: Vec<Vec<PeerId>>,
 }
 
+impl RouteView {
+    fn of(plan: &Plan) -> Self {
+        let peers = |layers: &[Layer]| {
+            layers.iter().map(|layer| layer.iter().map(Descriptor::peer).collect()).collect()
+        };
+        Self { outward: peers(&plan.outward), inward: peers(&plan.inward) }
+    }
+}
+
 impl Node {
     pub fn status(&self, now: Now) -> Status {
         let published = self.own.contact.addresses.iter().filter(|_| self.is_listed());
         Status {
             peer_id: self.peer().to_string(),
             published_addresses: published.map(ToString::to_string).collect(),
+            reached: self.reachability.reached(),
             relays_known: self.relays(now).count(),
             relayed_bytes: self.forwarder.relayed_bytes(),
             squad: [&self.peer()]
@@ -86,6 +102,8 @@ impl Node {
         Checkup {
             status: self.status(now),
             listeners: self.listeners.iter().map(ToString::to_string).collect(),
+            needs_circuit: self.is_sought(now)
+                && self.reachability.reached() == Reached::OutboundOnly,
             shortage: shortage.map(|shortage| shortage.to_string()),
             is_starting: matches!(shortage, Some(Shortage::NoAnswer | Shortage::Looking)),
             has_compared_clocks: self.sampling.witnesses.lead().is_some(),
@@ -127,11 +145,13 @@ impl Node {
     }
 
     pub fn route(&self, id: TransferId) -> Option<RouteView> {
-        let plan = &self.jobs.get(&id)?.paths.as_ref().ok()?.plan;
-        let peers = |layers: &[Layer]| {
-            layers.iter().map(|layer| layer.iter().map(Descriptor::peer).collect()).collect()
-        };
-        Some(RouteView { outward: peers(&plan.outward), inward: peers(&plan.inward) })
+        Some(RouteView::of(&self.jobs.get(&id)?.paths.as_ref().ok()?.plan))
+    }
+
+    /// The layers that a new transfer would get.
+    #[cfg(test)]
+    pub fn draw_route(&mut self, now: Now) -> Option<RouteView> {
+        self.plan(now).ok().as_ref().map(RouteView::of)
     }
 
     pub fn warning(&self, now: Now) -> Option<String> {
@@ -139,6 +159,9 @@ impl Node {
         match self.check_swarm(now) {
             Err(Shortage::Looking) => None,
             Err(shortage) => Some(shortage.to_string()),
+            Ok(()) if self.allowance.is_used_up(now) => {
+                Some("relay_per_day is used up, so nothing is relayed until midnight in UTC".into())
+            }
             Ok(()) => (known < SMALL_SWARM).then(|| {
                 format!(
                     "only {known} relays hide you: whoever runs a few of them may trace a transfer"

@@ -2,6 +2,7 @@
 //!
 //! The formats are in `docs/protocol.md`.
 
+mod allowance;
 mod cell;
 mod envelope;
 mod forward;
@@ -16,11 +17,12 @@ mod tests;
 #[cfg(test)]
 mod vectors;
 
+pub(crate) use allowance::{Allowance, Cap};
 pub(crate) use cell::{Cell, MAX_RELAY_FRAME};
 pub(crate) use envelope::Entry;
 pub(crate) use forward::{Forwarder, Origin, Report};
 pub(crate) use guards::Guards;
 pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
-pub(crate) use pick::{Horizon, Layer, Picker};
+pub(crate) use pick::{Horizon, Layer, MAX_CLAIM_PERCENT, Picker};
 pub(crate) use relay::{Delivered, Delivery, Peeled, Relay};
 pub(crate) use route::Route;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::instruction::MemberList;
 use crate::identity::Descriptor;
 use crate::time::Now;
-use crate::transport::Prefix;
+use crate::transport::{Prefix, Scale};
 
 /// No claim counts for more, or a liar could end a layer early and carry most of its cells.
-const MAX_CLAIM_PERCENT: u8 = 90;
+pub(crate) const MAX_CLAIM_PERCENT: u8 = 90;
 
 pub(crate) type Layer = Vec<Descriptor>;
 
@@ -29,6 +29,8 @@ pub(crate) struct Picker {
     pub fixed_size: Option<usize>,
     /// Avoid two members in one operator's address range.
     pub spread: bool,
+    /// In percent: [`MAX_CLAIM_PERCENT`], or 100 as in the paper.
+    pub max_claim: u8,
     pub round: Duration,
 }
 
@@ -75,13 +77,17 @@ impl Picker {
             Horizon::Round if age <= self.round => relay.availability.next_round,
             _ => relay.availability.next_day,
         };
-        claim.min(MAX_CLAIM_PERCENT)
+        claim.min(self.max_claim)
     }
 }
 
 fn shares_prefix(relay: &Descriptor, layer: &[Descriptor]) -> bool {
     fn prefixes(relay: &Descriptor) -> impl Iterator<Item = Prefix> {
-        relay.contact.addresses.iter().filter_map(Prefix::of)
+        relay
+            .seen_at
+            .into_iter()
+            .chain(relay.claimed_ips())
+            .map(|ip| Prefix::of(ip, Scale::Operator))
     }
     layer.iter().flat_map(prefixes).any(|taken| prefixes(relay).any(|prefix| prefix == taken))
 }
@@ -92,7 +98,13 @@ mod tests {
     use crate::identity::{test_descriptor, test_devices};
 
     fn picker(theta: f64) -> Picker {
-        Picker { theta, fixed_size: None, spread: true, round: Duration::from_secs(60) }
+        Picker {
+            theta,
+            fixed_size: None,
+            spread: true,
+            max_claim: MAX_CLAIM_PERCENT,
+            round: Duration::from_secs(60),
+        }
     }
 
     fn relays(next_round: u8, next_day: u8, ip: impl Fn(usize) -> String) -> Layer {

@@ -28,6 +28,8 @@ pub(crate) enum Peeled {
     Refused,
     /// A replay or a bad instruction. The previous hop is answered as if all were well.
     Dropped,
+    /// It would go on, which is not allowed just now. It may be offered again.
+    Declined,
     Forward(MemberList, Cell),
     Deliver(Delivery),
 }
@@ -49,13 +51,26 @@ pub(crate) struct Delivered {
 }
 
 impl Relay {
-    pub fn peel(&mut self, keys: &Keys, entry: &Entry, mut cell: Cell) -> Peeled {
+    #[cfg(any(test, fuzzing))]
+    pub fn peel(&mut self, keys: &Keys, entry: &Entry, cell: Cell) -> Peeled {
+        self.peel_if(true, keys, entry, cell)
+    }
+
+    /// Unless it `may_forward`, only cells that end here are taken.
+    pub fn peel_if(
+        &mut self,
+        may_forward: bool,
+        keys: &Keys,
+        entry: &Entry,
+        mut cell: Cell,
+    ) -> Peeled {
         let Some(secret) = self.open(keys, entry) else { return Peeled::Refused };
         let Some(slot) = cell.peel(&secret.cell_key()) else { return Peeled::Refused };
-        if !self.replays.is_new(&slot.mark) {
-            return Peeled::Dropped;
+        let instruction = Instruction::open(&slot.sealed_instruction, &secret);
+        if !may_forward && matches!(instruction, Some(Instruction::Forward(_))) {
+            return Peeled::Declined;
         }
-        match Instruction::open(&slot.sealed_instruction, &secret) {
+        match instruction.filter(|_| self.replays.is_new(&slot.mark)) {
             Some(Instruction::Forward(next)) => Peeled::Forward(next, cell),
             Some(Instruction::Deliver(deliver)) => {
                 Peeled::Deliver(Delivery { deliver, layer: secret, cell })

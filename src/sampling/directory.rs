@@ -1,32 +1,65 @@
-//! The peers that routes are picked from.
+//! The peers that routes are picked from: a min-wise sample of those that this device has reached.
 //!
-//! Of all peers seen, it keeps those that rank first under a private hash. Hearing of a peer more
-//! often does not raise its chance, and a short absence does not cost it its place.
+//! Each operator's range, each site in it, each host in that and each identity on that has a rank
+//! under a private hash. A full directory drops the last of its most crowded range, so neither being
+//! heard of often nor having many identities in one place gains anything. A short absence costs
+//! nothing either, which would favour attackers who are always on.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
+use libp2p::PeerId;
+
+use super::Terms;
 use crate::crypto::Secret;
 use crate::identity::Descriptor;
 use crate::proto;
-use crate::time::Now;
+use crate::time::{DAY, HOUR, Now};
+use crate::transport::{Prefix, Scale};
 
-const CAPACITY: usize = 256;
+pub(crate) const SAMPLES: usize = 256;
+/// Peers that were reached only through circuits could all be on one host. They get a tenth of the
+/// places, or this many.
+const FEWEST_CIRCUIT_PLACES: usize = 8;
+/// Every rank is drawn anew once in this time, each at its own moment.
+const RANK_LIFE: u64 = 14 * DAY;
+
+/// Operator, site, host, identity. A peer with no known place is a range of its own.
+type Ranks = [u64; 4];
 
 pub(crate) struct Directory {
     rank_key: Secret,
-    peers: BTreeMap<[u8; 32], Descriptor>,
+    capacity: usize,
+    /// In `local` mode addresses say nothing.
+    ranks_by_place: bool,
+    ranked_at: u64,
+    peers: BTreeMap<Ranks, Descriptor>,
+    ranks: BTreeMap<PeerId, Ranks>,
+    /// The size and rank of the range that would lose a peer next; `None` while there is room.
+    bar: Option<(usize, u64)>,
     /// Whether a peer, or an address of one, is missing from the stored record.
     has_news: bool,
 }
 
 impl Directory {
-    pub fn new(salt: &Secret, record: proto::PeersRecord, now: Now) -> Self {
-        let rank_key = salt.derive("spores/1 directory rank");
-        let mut directory = Self { rank_key, peers: BTreeMap::new(), has_news: false };
-        for descriptor in record.peers.into_iter().filter_map(Descriptor::verify) {
-            directory.insert(now, descriptor);
-        }
-        directory.has_news = false;
+    pub fn new(salt: &Secret, terms: &Terms, record: proto::PeersRecord, now: Now) -> Self {
+        let mut directory = Self {
+            rank_key: salt.derive("spores/1 directory rank"),
+            capacity: terms.samples,
+            ranks_by_place: !terms.policy.local,
+            ranked_at: now.unix(),
+            peers: BTreeMap::new(),
+            ranks: BTreeMap::new(),
+            bar: None,
+            has_news: false,
+        };
+        let read = |record: proto::PeerRecord| {
+            let mut peer = Descriptor::verify(record.descriptor?)?;
+            peer.seen_at = record.seen_at.parse().ok();
+            Some(peer)
+        };
+        record.peers.into_iter().filter_map(read).for_each(|peer| directory.put(peer));
+        directory.trim(now);
         directory
     }
 
@@ -44,26 +77,63 @@ impl Directory {
         self.len() > 0 && !self.iter().any(|peer| peer.is_current(now))
     }
 
-    /// True if the peer is new and was kept.
-    pub fn insert(&mut self, now: Now, new: Descriptor) -> bool {
-        let rank = *self.rank_key.mac(&[&new.peer().to_bytes()]).as_bytes();
-        if let Some(known) = self.peers.get_mut(&rank) {
-            if new.issued_ms > known.issued_ms || !known.is_current(now) {
-                self.has_news |= new.contact != known.contact;
-                *known = new;
-            }
-            return false;
+    pub fn get(&self, peer: &PeerId) -> Option<&Descriptor> {
+        self.peers.get(self.ranks.get(peer)?)
+    }
+
+    /// Takes a later descriptor of a peer that is in the sample. False if it is not in it.
+    pub fn refresh(&mut self, now: Now, new: &Descriptor) -> bool {
+        let ranks = self.ranks.get(&new.peer());
+        let Some(known) = ranks.and_then(|ranks| self.peers.get_mut(ranks)) else { return false };
+        if new.issued_ms > known.issued_ms || !known.is_current(now) {
+            self.has_news |= new.contact != known.contact;
+            let seen_at = std::mem::replace(known, new.clone()).seen_at;
+            known.seen_at = seen_at;
         }
-        self.peers.insert(rank, new);
-        if self.peers.len() > CAPACITY {
-            let last = self.peers.iter().max_by_key(|(rank, peer)| (!peer.is_current(now), *rank));
-            if let Some(last) = last.map(|(rank, _)| *rank) {
-                self.peers.remove(&last);
+        true
+    }
+
+    /// Whether a peer would get a place, if it were where it claims to be.
+    pub fn might_keep(&self, peer: &Descriptor) -> bool {
+        let (Some(bar), Some(ip)) = (self.bar, peer.claimed_ips().next()) else { return true };
+        let operator = self.rank(0, &Prefix::of(ip, Scale::Operator).to_bytes());
+        let range =
+            self.peers.range([operator, 0, 0, 0]..=[operator, u64::MAX, u64::MAX, u64::MAX]);
+        (range.clone().count() + 1, operator) < bar
+            || range.last().is_some_and(|(last, _)| self.ranks_of(&peer.peer(), Some(ip)) < *last)
+    }
+
+    /// Offers a place to a peer that was reached at `ip`, or else through a circuit. True if it is
+    /// new and was kept.
+    pub fn insert(&mut self, now: Now, mut new: Descriptor, ip: Option<IpAddr>) -> bool {
+        let peer = new.peer();
+        let is_known = self.refresh(now, &new);
+        if let Some(known) = self.get(&peer) {
+            // One that answers in both families would else be ranked anew at every turn.
+            let has_moved = |ip: IpAddr| {
+                known.seen_at.is_none_or(|old| old != ip && old.is_ipv4() == ip.is_ipv4())
+            };
+            if !ip.is_some_and(has_moved) {
+                return false;
             }
+            new = known.clone();
+            self.remove(self.ranks[&peer]);
         }
-        let kept = self.peers.contains_key(&rank);
-        self.has_news |= kept;
-        kept
+        new.seen_at = ip;
+        self.put(new);
+        self.trim(now);
+        let is_kept = self.ranks.contains_key(&peer);
+        self.has_news |= is_kept || is_known;
+        is_kept && !is_known
+    }
+
+    /// Call once a round: ranks rotate and descriptors expire.
+    pub fn review(&mut self, now: Now) {
+        if now.unix().abs_diff(self.ranked_at) >= HOUR {
+            self.ranked_at = now.unix();
+            std::mem::take(&mut self.peers).into_values().for_each(|peer| self.put(peer));
+        }
+        self.trim(now);
     }
 
     pub fn has_news(&self) -> bool {
@@ -72,30 +142,150 @@ impl Directory {
 
     pub fn take_record(&mut self) -> proto::PeersRecord {
         self.has_news = false;
-        proto::PeersRecord { peers: self.iter().map(|peer| peer.signed.clone()).collect() }
+        let record = |peer: &Descriptor| proto::PeerRecord {
+            descriptor: Some(peer.signed.clone()),
+            seen_at: peer.seen_at.map(|ip| ip.to_string()).unwrap_or_default(),
+        };
+        proto::PeersRecord { peers: self.iter().map(record).collect() }
     }
+
+    fn put(&mut self, peer: Descriptor) {
+        let ranks = self.ranks_of(&peer.peer(), peer.seen_at);
+        self.ranks.insert(peer.peer(), ranks);
+        self.peers.insert(ranks, peer);
+    }
+
+    fn remove(&mut self, ranks: Ranks) {
+        if let Some(peer) = self.peers.remove(&ranks) {
+            self.ranks.remove(&peer.peer());
+        }
+    }
+
+    fn trim(&mut self, now: Now) {
+        while let Some(surplus) = self.surplus_circuit(now) {
+            self.remove(surplus);
+        }
+        self.bar = None;
+        while self.len() >= self.capacity {
+            let expired = self.peers.iter().find(|(_, peer)| !peer.is_current(now));
+            let expired = expired.map(|(ranks, _)| *ranks);
+            let all: Vec<Ranks> = self.peers.keys().copied().collect();
+            let crowd = most_crowded(&all, 0);
+            if self.len() == self.capacity {
+                let has_bar = expired.is_none() && self.ranks_by_place;
+                return self.bar = has_bar.then_some((crowd.len(), crowd[0][0]));
+            }
+            self.remove(expired.unwrap_or_else(|| (1..4).fold(crowd, most_crowded)[0]));
+        }
+    }
+
+    fn surplus_circuit(&self, now: Now) -> Option<Ranks> {
+        let unplaced = self.peers.iter().filter(|(_, peer)| peer.seen_at.is_none());
+        let places = FEWEST_CIRCUIT_PLACES.max(self.len().min(self.capacity) / 10);
+        (self.ranks_by_place && unplaced.clone().count() > places).then_some(())?;
+        unplaced.max_by_key(|(ranks, peer)| (!peer.is_current(now), **ranks)).map(|(r, _)| *r)
+    }
+
+    fn ranks_of(&self, peer: &PeerId, ip: Option<IpAddr>) -> Ranks {
+        let identity = self.rank(3, peer.as_ref().digest());
+        let Some(ip) = ip.filter(|_| self.ranks_by_place) else { return [identity; 4] };
+        let rank = |scale| self.rank(scale as u8, &Prefix::of(ip, scale).to_bytes());
+        [rank(Scale::Operator), rank(Scale::Site), rank(Scale::Host), identity]
+    }
+
+    fn rank(&self, level: u8, name: &[u8]) -> u64 {
+        let hash = |epoch: u64| {
+            let hash = self.rank_key.mac(&[&[level], &epoch.to_be_bytes(), name]);
+            u64::from_be_bytes(std::array::from_fn(|index| hash.as_bytes()[index]))
+        };
+        let phase = hash(u64::MAX) % RANK_LIFE;
+        hash((self.ranked_at + phase) / RANK_LIFE)
+    }
+}
+
+/// Of sorted ranks, the largest group that agrees at `level`; of equal ones, the last.
+fn most_crowded(ranks: &[Ranks], level: usize) -> &[Ranks] {
+    ranks.chunk_by(|a, b| a[level] == b[level]).max_by_key(|group| group.len()).unwrap_or(ranks)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
     use crate::crypto::test_rng;
     use crate::identity::test_devices;
 
+    type Met = (Descriptor, Option<IpAddr>);
+
+    /// Each claims a /16 of its own, and is found where `place` says.
+    fn met(count: u8, seed: u8, place: impl Fn(usize) -> Option<String>) -> Vec<Met> {
+        let devices = test_devices(count, seed.into()).into_iter().enumerate();
+        devices
+            .map(|(index, (_, peer))| (peer, place(index).map(|ip| ip.parse().unwrap())))
+            .collect()
+    }
+
+    fn scattered() -> Vec<Met> {
+        [21, 22].into_iter().flat_map(|s| met(200, s, |i| Some(format!("{s}.{i}.0.1")))).collect()
+    }
+
+    fn directory<'a>(peers: impl IntoIterator<Item = &'a Met>) -> Directory {
+        let salt = Secret::random(&mut test_rng(3));
+        let terms = Terms {
+            policy: Default::default(),
+            round: Default::default(),
+            samples: SAMPLES,
+            is_plain: false,
+        };
+        let mut directory = Directory::new(&salt, &terms, Default::default(), Now::test(0));
+        for (peer, ip) in peers {
+            directory.insert(Now::test(0), peer.clone(), *ip);
+        }
+        Directory::new(&salt, &terms, directory.take_record(), Now::test(0))
+    }
+
+    fn sample(directory: &Directory) -> BTreeSet<PeerId> {
+        directory.iter().map(Descriptor::peer).collect()
+    }
+
+    fn places(directory: &Directory, peers: &[Met]) -> usize {
+        peers.iter().filter(|(peer, _)| directory.get(&peer.peer()).is_some()).count()
+    }
+
     #[test]
     fn the_sample_depends_on_neither_order_nor_repetition() {
-        let mut peers: Vec<_> = [1, 2].into_iter().flat_map(|s| test_devices(200, s)).collect();
-        let salt = Secret::random(&mut test_rng(3));
-        let mut sample = |repeats: usize| {
-            let mut directory = Directory::new(&salt, Default::default(), Now::test(0));
-            peers.reverse();
-            for (_, peer) in peers.iter().chain(peers[..40].iter().cycle().take(repeats)) {
-                directory.insert(Now::test(0), peer.clone());
-            }
-            directory.iter().map(Descriptor::peer).collect::<Vec<_>>()
+        let peers = scattered();
+        let plain = sample(&directory(&peers));
+        assert_eq!(plain.len(), SAMPLES);
+        let flooded = peers.iter().rev().chain(peers[..40].iter().cycle().take(2000));
+        assert_eq!(sample(&directory(flooded)), plain);
+    }
+
+    #[test]
+    fn many_identities_in_one_range_count_as_one_whatever_they_claim() {
+        let crowd = met(200, 1, |index| Some(format!("9.9.9.{index}")));
+        assert!(places(&directory(crowd.iter().chain(&scattered())), &crowd) <= 1);
+    }
+
+    #[test]
+    fn peers_behind_circuits_get_a_tenth_or_eight_until_a_punch_places_them() {
+        let hidden = met(200, 1, |_| None);
+        assert_eq!(places(&directory(scattered().iter().chain(&hidden)), &hidden), SAMPLES / 10);
+        assert_eq!(directory(&hidden).len(), 8);
+        let punched = met(200, 1, |index| Some(format!("9.{index}.0.1")));
+        assert_eq!(directory(hidden.iter().chain(&punched)).len(), 200);
+    }
+
+    #[test]
+    fn ranks_rotate_slowly() {
+        let directory = &mut directory(&scattered());
+        let first = directory.ranks.clone();
+        let mut redrawn = |days: u64| {
+            directory.review(Now::test(days * DAY * 1000));
+            directory.ranks.iter().filter(|(peer, ranks)| first[peer][0] != ranks[0]).count()
         };
-        let plain = sample(0);
-        assert_eq!(plain.len(), CAPACITY);
-        assert_eq!(sample(2000), plain);
+        assert!((5..40).contains(&redrawn(1)));
+        assert_eq!(redrawn(14), SAMPLES);
     }
 }

@@ -1,15 +1,19 @@
 //! Peer sampling: finding the devices that routes are picked from.
 //!
 //! Swaps keep the overlay mixed. Routes are not picked from the swap's view, which a few flooding
-//! peers could fill, but from a [`Directory`] that everything seen passes through. Neither holds
-//! off an attacker with very many identities.
+//! peers could fill, but from a [`Directory`] of peers that were reached. It does not hold off an
+//! attacker with addresses in very many ranges, nor one who supplied a device's only seed.
 
 mod directory;
+mod hearsay;
+mod order;
 mod seeds;
 mod view;
+mod visits;
 mod witnesses;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,9 +21,12 @@ use libp2p::PeerId;
 use prost::Message;
 use rand::RngExt;
 
-pub(crate) use directory::Directory;
+pub(crate) use directory::{Directory, SAMPLES};
+use hearsay::Hearsay;
+pub(crate) use order::shuffle_by_place;
 pub(crate) use seeds::{SeedReport, Seeds};
 use view::View;
+use visits::Visits;
 use witnesses::Witnesses;
 
 use crate::crypto::Rng;
@@ -28,8 +35,10 @@ use crate::proto;
 use crate::time::{Backoff, Now, Tick, earliest};
 use crate::transport::{AddressPolicy, Connections, DialId, Protocol, Reach, RequestId};
 
-/// Entries of the view in each swap.
+/// Other peers' descriptors in each swap...
 const SWAP_LEN: usize = 12;
+/// ...and how many of them come from the view, which has the freshest.
+const FROM_VIEW: usize = 4;
 /// Thirteen descriptors of the largest size, with room to spare.
 pub(crate) const MAX_SWAP_FRAME: usize = 8 * 1024;
 
@@ -37,25 +46,46 @@ const FIRST_INTERVAL: Duration = Duration::from_millis(100);
 /// While a node knows fewer peers than this, each new one brings its swaps back to a quick pace.
 const ENOUGH_PEERS: usize = 48;
 const EAGER_INTERVAL: Duration = Duration::from_millis(400);
-/// Swaps to try before routes are picked, so that they are not picked from the first few peers.
+/// Swaps to try before routes are picked, so that they are not picked from the first few peers...
 const SETTLING_SWAPS: u32 = 4;
+/// ...and how long the first visits are waited for.
+const SETTLING_TIME: Duration = Duration::from_secs(3);
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(5);
 const PARTNER_POLL: Duration = Duration::from_millis(100);
 
+#[derive(Clone)]
+pub(crate) struct Terms {
+    pub policy: AddressPolicy,
+    pub round: Duration,
+    /// The size of the directory.
+    pub samples: usize,
+    /// The paper's swap and nothing more, to measure against: routes are picked from the view.
+    pub is_plain: bool,
+}
+
 pub(crate) struct Sampling {
     me: PeerId,
-    policy: AddressPolicy,
+    terms: Terms,
     view: View,
+    hearsay: Hearsay,
+    visits: Visits,
     pub directory: Directory,
     pub seeds: Seeds,
     timer: Backoff,
-    /// Partners that are being dialled, and since when.
-    partners: Vec<(Descriptor, Tick)>,
+    partners: Vec<Partner>,
     open: BTreeMap<RequestId, OpenSwap>,
     attempts: u32,
-    has_been_answered: bool,
+    first_answer: Option<Tick>,
     pub turned_away: TurnedAway,
     pub witnesses: Witnesses,
+}
+
+/// A peer that is being dialled.
+struct Partner {
+    descriptor: Descriptor,
+    since: Tick,
+    /// A visit asks for descriptors and gives none but its own.
+    is_visit: bool,
 }
 
 struct OpenSwap {
@@ -82,58 +112,76 @@ pub(crate) struct Context<'a> {
 impl Sampling {
     pub fn new(
         me: PeerId,
-        policy: AddressPolicy,
+        terms: Terms,
         directory: Directory,
         seeds: Seeds,
-        round: Duration,
         now: Now,
+        rng: &mut Rng,
     ) -> Self {
         Self {
             me,
-            policy,
             view: View::default(),
+            hearsay: Hearsay::new(now, rng),
+            visits: Visits::default(),
             directory,
             seeds,
-            timer: Backoff::new(now.tick, FIRST_INTERVAL, round),
+            timer: Backoff::new(now.tick, FIRST_INTERVAL, terms.round),
             partners: Vec::new(),
             open: BTreeMap::new(),
             attempts: 0,
-            has_been_answered: false,
+            first_answer: None,
             turned_away: TurnedAway::default(),
             witnesses: Witnesses::default(),
+            terms,
         }
     }
 
     /// The devices that can be dialled and sealed to.
     pub fn relays(&self, now: Now) -> impl Iterator<Item = &Descriptor> {
-        self.directory.iter().filter(move |peer| peer.is_current(now) && self.can_dial(peer))
+        let viewed = self.view.peers().iter().filter(|_| self.terms.is_plain);
+        let known = self.directory.iter().filter(|_| !self.terms.is_plain).chain(viewed);
+        known.filter(move |peer| peer.is_current(now) && self.can_dial(peer))
     }
 
     pub fn has_swarm(&self) -> bool {
-        !self.seeds.is_empty() || self.directory.len() > 0
+        !self.seeds.is_empty() || self.directory.len() > 0 || !self.hearsay.is_empty()
     }
 
     pub fn has_been_answered(&self) -> bool {
-        self.has_been_answered
+        self.first_answer.is_some()
     }
 
-    pub fn is_settled(&self) -> bool {
-        self.has_been_answered && self.attempts > SETTLING_SWAPS
+    pub fn is_settled(&self, now: Now) -> bool {
+        let Some(first_answer) = self.first_answer else { return false };
+        let is_visiting = !self.visits.is_idle() || self.partners.iter().any(|p| p.is_visit);
+        self.attempts > SETTLING_SWAPS
+            && !(is_visiting && self.knows_few() && now.since(first_answer) < SETTLING_TIME)
     }
 
     pub fn advance(&mut self, context: &mut Context) {
         let now = context.now;
-        self.seeds.advance(now, context.connections, self.directory.len());
+        for seed in self.seeds.advance(now, context.connections, self.directory.len()) {
+            self.swap(context, seed, false);
+        }
+        let partner =
+            |is_visit| move |descriptor| Partner { descriptor, since: now.tick, is_visit };
         if self.timer.fire(now) {
             self.attempts = self.attempts.saturating_add(1);
-            let partner = self.next_partner(context.rng);
-            self.partners.extend(partner.map(|partner| (partner, now.tick)));
+            let next = self.next_partner(context.rng);
+            self.partners.extend(next.map(partner(false)));
         }
-        for (partner, since) in std::mem::take(&mut self.partners) {
-            context.connections.connect(now, &partner.contact, PARTNER_TIMEOUT);
-            match context.connections.reach(now, &partner.contact) {
-                Reach::Ready => self.swap(context, partner.peer()),
-                _ if now.since(since) < PARTNER_TIMEOUT => self.partners.push((partner, since)),
+        let is_wanted = |peer: &Descriptor| {
+            self.directory.get(&peer.peer()).is_none() && self.directory.might_keep(peer)
+        };
+        let visit = self.visits.next(now, self.knows_few(), context.rng, is_wanted);
+        self.partners.extend(visit.map(partner(true)));
+        for partner in std::mem::take(&mut self.partners) {
+            let contact = &partner.descriptor.contact;
+            context.connections.connect(now, contact, PARTNER_TIMEOUT);
+            match context.connections.reach(now, contact) {
+                Reach::Ready => self.swap(context, contact.peer, partner.is_visit),
+                Reach::Down if partner.is_visit => {}
+                _ if now.since(partner.since) < PARTNER_TIMEOUT => self.partners.push(partner),
                 _ => {}
             }
         }
@@ -141,14 +189,28 @@ impl Sampling {
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         let dialling = (!self.partners.is_empty()).then_some(now.tick + PARTNER_POLL);
-        earliest([Some(self.timer.due()), dialling, self.seeds.deadline()])
+        earliest([Some(self.timer.due()), dialling, self.visits.deadline(), self.seeds.deadline()])
+    }
+
+    /// Call once a round.
+    pub fn review(&mut self, now: Now, rng: &mut Rng) {
+        self.directory.review(now);
+        self.hearsay.review(now, rng);
     }
 
     /// Takes peers on a sibling's word.
     pub fn introduce(&mut self, now: Now, peers: impl Iterator<Item = Descriptor>) {
-        for peer in peers.filter(|peer| peer.peer() != self.me) {
-            self.directory.insert(now, peer);
+        for peer in peers {
+            if self.admit(now, &peer) {
+                self.view.merge(peer.clone(), &mut Vec::new());
+                self.hear_of(now, &peer);
+            }
         }
+        self.timer.hasten(now, FIRST_INTERVAL);
+    }
+
+    /// Call when this device's addresses have changed, so that others soon hear of them.
+    pub fn spread_news(&mut self, now: Now) {
         self.timer.hasten(now, FIRST_INTERVAL);
     }
 
@@ -159,6 +221,11 @@ impl Sampling {
         self.open.insert(id, OpenSwap { peer, given: Vec::new() });
     }
 
+    pub fn on_direct_connection(&mut self, now: Now, peer: &PeerId, ip: IpAddr) {
+        let known = self.visits.take_punched(peer).or_else(|| self.directory.get(peer).cloned());
+        known.into_iter().for_each(|known| self.meet(now, &known, Some(ip)));
+    }
+
     pub fn on_dialled(
         &mut self,
         context: &mut Context,
@@ -166,7 +233,7 @@ impl Sampling {
         result: Result<PeerId, String>,
     ) {
         if let Some(peer) = self.seeds.on_dialled(id, result) {
-            self.swap(context, peer);
+            self.swap(context, peer, false);
         }
     }
 
@@ -178,65 +245,89 @@ impl Sampling {
         frame: Bytes,
     ) -> Option<(Bytes, Vec<Descriptor>)> {
         let swap = proto::Swap::decode(frame).ok()?;
-        let (answer, given) = self.offer(context, peer, SWAP_LEN.min(swap.wanted() as usize));
-        Some((answer, self.absorb(context.now, peer, swap, given, false)))
+        let count = SWAP_LEN.min(swap.wanted() as usize);
+        let (answer, given) = self.offer(context, peer, count, count);
+        Some((answer, self.absorb(context, OpenSwap { peer, given }, swap, false)))
     }
 
     /// Returns the descriptors that came; none if the request was not a swap.
     pub fn on_response(
         &mut self,
-        now: Now,
+        context: &mut Context,
         id: RequestId,
         frame: Option<Bytes>,
     ) -> Vec<Descriptor> {
-        let Some(OpenSwap { peer, given }) = self.open.remove(&id) else { return Vec::new() };
+        let now = context.now;
+        let Some(open) = self.open.remove(&id) else { return Vec::new() };
         let swap = frame.and_then(|frame| proto::Swap::decode(frame).ok());
-        self.seeds.on_swapped(now, peer, swap.is_some());
+        self.seeds.on_swapped(now, open.peer, swap.is_some());
         let Some(swap) = swap else { return Vec::new() };
-        if !std::mem::replace(&mut self.has_been_answered, true) {
-            self.attempts = 0;
+        if self.first_answer.is_none() {
+            (self.first_answer, self.attempts) = (Some(now.tick), 0);
             self.timer.hasten(now, FIRST_INTERVAL);
         }
-        self.absorb(now, peer, swap, given, true)
+        self.absorb(context, open, swap, true)
     }
 
-    /// The oldest of the view. In a small swarm, or after a restart, the view runs dry, and any
-    /// known peer serves, even one whose descriptor has expired.
+    fn knows_few(&self) -> bool {
+        self.directory.len() < ENOUGH_PEERS.min(self.terms.samples)
+    }
+
+    /// The oldest of the view, or else any known peer, even one whose descriptor has expired. The
+    /// view runs dry in a small swarm and after a restart, and a flood may have filled it.
     fn next_partner(&mut self, rng: &mut Rng) -> Option<Descriptor> {
-        self.view.pop_oldest().or_else(|| {
-            let index = rng.random_range(0..self.directory.len().max(1));
-            self.directory.iter().nth(index).cloned()
-        })
+        let index = rng.random_range(0..self.directory.len().max(1));
+        let known = self.directory.iter().nth(index).cloned();
+        if known.is_some() && !self.terms.is_plain && self.attempts.is_multiple_of(2) {
+            return known;
+        }
+        self.view.pop_oldest().or(known)
     }
 
-    fn swap(&mut self, context: &mut Context, peer: PeerId) {
-        let (frame, given) = self.offer(context, peer, SWAP_LEN);
+    fn swap(&mut self, context: &mut Context, peer: PeerId, is_visit: bool) {
+        let (frame, given) =
+            self.offer(context, peer, if is_visit { 0 } else { SWAP_LEN }, SWAP_LEN);
         let id = context.connections.request(context.now, Protocol::Sampling, peer, frame);
         self.open.insert(id, OpenSwap { peer, given });
     }
 
-    fn offer(&self, context: &mut Context, to: PeerId, count: usize) -> (Bytes, Vec<PeerId>) {
-        let given = self.view.sample(context.now, to, count, context.rng);
+    /// A swap with `count` others, and those of them that came from the view.
+    fn offer(
+        &self,
+        context: &mut Context,
+        to: PeerId,
+        count: usize,
+        wanted: usize,
+    ) -> (Bytes, Vec<PeerId>) {
+        let from_view = if self.terms.is_plain { count } else { count.min(FROM_VIEW) };
+        let viewed = self.view.sample(context.now, to, from_view, context.rng);
+        let given: Vec<_> = viewed.iter().map(Descriptor::peer).collect();
+        let skipped = [&given[..], &[to]].concat();
+        let heard = self.hearsay.sample(&skipped, count - given.len(), context.rng);
         let swap = proto::Swap {
             own: context.own.map(|own| own.signed.clone()),
-            others: given.iter().map(|peer| peer.signed.clone()).collect(),
-            wanted: Some(count as u32),
+            others: viewed.iter().chain(heard).map(|peer| peer.signed.clone()).collect(),
+            wanted: Some(wanted as u32),
         };
-        (swap.encode_to_vec().into(), given.iter().map(Descriptor::peer).collect())
+        (swap.encode_to_vec().into(), given)
     }
 
     fn absorb(
         &mut self,
-        now: Now,
-        from: PeerId,
+        context: &Context,
+        OpenSwap { peer: from, mut given }: OpenSwap,
         swap: proto::Swap,
-        mut given: Vec<PeerId>,
         was_asked: bool,
     ) -> Vec<Descriptor> {
-        // Checking a signature is the main cost of a swap, and most have been seen before.
+        let now = context.now;
+        // Checking a signature is the main cost of a swap, and in a small swarm most are known.
         let verify = |signed: proto::SignedDescriptor| {
-            let known = self.directory.iter().find(|known| known.signed == signed);
-            known.cloned().or_else(|| Descriptor::verify(signed))
+            let known =
+                self.view.peers().iter().find(|known| known.signed.signature == signed.signature);
+            known
+                .filter(|known| known.signed == signed)
+                .cloned()
+                .or_else(|| Descriptor::verify(signed))
         };
         let own = swap.own.and_then(verify).filter(|own| own.peer() == from);
         own.iter().filter(|_| was_asked).for_each(|own| self.witnesses.hear(now, own));
@@ -245,12 +336,42 @@ impl Sampling {
         seen.retain(|descriptor| self.admit(now, descriptor));
         for descriptor in &seen {
             self.view.merge(descriptor.clone(), &mut given);
-            if self.directory.insert(now, descriptor.clone()) && self.directory.len() < ENOUGH_PEERS
-            {
-                self.timer.hasten(now, EAGER_INTERVAL);
+            let is_speaker = descriptor.peer() == from;
+            if is_speaker {
+                self.meet(now, descriptor, context.connections.ip(&from));
+            }
+            // What nobody asked for could be sent without end, and crowd out every other visit.
+            if is_speaker || was_asked || self.knows_few() {
+                self.hear_of(now, descriptor);
+            } else {
+                self.directory.refresh(now, descriptor);
             }
         }
         seen
+    }
+
+    fn hear_of(&mut self, now: Now, peer: &Descriptor) {
+        if self.terms.is_plain {
+            return;
+        }
+        self.hearsay.insert(peer);
+        if self.terms.policy.local {
+            self.meet(now, peer, None);
+        } else if !self.directory.refresh(now, peer) && self.directory.might_keep(peer) {
+            self.visits.add(peer);
+        }
+    }
+
+    fn meet(&mut self, now: Now, peer: &Descriptor, ip: Option<IpAddr>) {
+        if ip.is_none() && !self.terms.policy.local {
+            self.visits.on_met_through_circuit(peer);
+        }
+        if self.directory.insert(now, peer.clone(), ip) {
+            self.visits.on_new_sample();
+            if self.knows_few() && !self.terms.is_plain {
+                self.timer.hasten(now, EAGER_INTERVAL);
+            }
+        }
     }
 
     fn admit(&mut self, now: Now, descriptor: &Descriptor) -> bool {
@@ -264,6 +385,6 @@ impl Sampling {
     }
 
     fn can_dial(&self, descriptor: &Descriptor) -> bool {
-        descriptor.contact.addresses.iter().any(|address| self.policy.admits(address))
+        descriptor.contact.addresses.iter().any(|address| self.terms.policy.admits(address))
     }
 }

@@ -6,7 +6,7 @@ use libp2p::{Multiaddr, PeerId};
 
 use crate::proto;
 use crate::time::{Backoff, Now, Tick};
-use crate::transport::{Connections, DialId};
+use crate::transport::{Circuit, Connections, DialId, without_peer};
 
 /// Past this many, the seed that was given longest ago is forgotten.
 const MAX_SEEDS: usize = 32;
@@ -26,6 +26,8 @@ struct Seed {
     step: Step,
     report: SeedReport,
     answered_at: Option<Tick>,
+    /// Who was last found at the address.
+    peer: Option<PeerId>,
 }
 
 #[derive(PartialEq)]
@@ -68,6 +70,7 @@ impl Seeds {
             step: Step::Idle,
             report: SeedReport::Pending,
             answered_at: None,
+            peer: None,
         });
     }
 
@@ -75,17 +78,37 @@ impl Seeds {
         self.0.iter().find(|seed| seed.address == *address).map(|seed| &seed.report)
     }
 
+    /// A seed may be a circuit relay, whether or not it is a SPORES node.
+    pub fn circuits(&self) -> impl Iterator<Item = Circuit> {
+        let circuit =
+            |seed: &Seed| Some(Circuit { relay: seed.peer?, address: without_peer(&seed.address) });
+        self.0.iter().filter(|seed| seed.report != SeedReport::Pending).filter_map(circuit)
+    }
+
     pub fn to_record(&self) -> proto::SeedsRecord {
         proto::SeedsRecord { addresses: self.0.iter().map(|seed| seed.address.to_vec()).collect() }
     }
 
-    pub(super) fn advance(&mut self, now: Now, connections: &mut Connections, peers_known: usize) {
+    /// Returns the seeds to swap with that are connected already.
+    pub(super) fn advance(
+        &mut self,
+        now: Now,
+        connections: &mut Connections,
+        peers_known: usize,
+    ) -> Vec<PeerId> {
+        let mut due = Vec::new();
         for seed in self.0.iter_mut().filter(|seed| seed.step == Step::Idle) {
             let is_recent = seed.answered_at.is_some_and(|at| now.since(at) < REVISIT);
             if seed.timer.fire(now) && (!is_recent || peers_known < FEW_PEERS) {
-                seed.step = Step::Dialling(connections.dial_seed(seed.address.clone()));
+                let ready = seed.peer.filter(|peer| connections.is_ready(now, peer));
+                due.extend(ready);
+                seed.step = match ready {
+                    Some(peer) => Step::Swapping(peer),
+                    None => Step::Dialling(connections.dial_seed(seed.address.clone())),
+                };
             }
         }
+        due
     }
 
     pub(super) fn deadline(&self) -> Option<Tick> {
@@ -101,7 +124,7 @@ impl Seeds {
         let seed = self.0.iter_mut().find(|seed| seed.step == Step::Dialling(id))?;
         match result {
             Ok(peer) => {
-                seed.step = Step::Swapping(peer);
+                (seed.step, seed.peer) = (Step::Swapping(peer), Some(peer));
                 Some(peer)
             }
             Err(reason) => {

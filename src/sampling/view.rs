@@ -13,6 +13,10 @@ const VIEW_LEN: usize = 40;
 pub(super) struct View(Vec<Descriptor>);
 
 impl View {
+    pub fn peers(&self) -> &[Descriptor] {
+        &self.0
+    }
+
     pub fn pop_oldest(&mut self) -> Option<Descriptor> {
         let (oldest, _) = self.0.iter().enumerate().min_by_key(|(_, peer)| peer.issued_ms)?;
         Some(self.0.swap_remove(oldest))
@@ -20,7 +24,7 @@ impl View {
 
     pub fn sample(&self, now: Now, to: PeerId, count: usize, rng: &mut Rng) -> Vec<Descriptor> {
         let useful = self.0.iter().filter(|peer| peer.peer() != to && peer.is_current(now));
-        useful.cloned().sample(rng, count)
+        useful.sample(rng, count).into_iter().cloned().collect()
     }
 
     /// A full view takes a new peer only in the place of one that was `given` away in this swap.

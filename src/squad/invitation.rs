@@ -7,7 +7,7 @@ use crate::crypto::Secret;
 use crate::error::Result;
 use crate::proto::{self, TicketKind};
 use crate::transfer::{TicketError, armour};
-use crate::transport::{Contact, parse_addresses};
+use crate::transport::{Contact, parse_own_addresses};
 
 #[derive(Clone)]
 pub(crate) struct Invitation {
@@ -21,7 +21,7 @@ impl Invitation {
         let read = |invitation: proto::Invitation| {
             let peer = PeerId::from_bytes(&invitation.device).ok()?;
             Some(Self {
-                inviter: Contact { peer, addresses: parse_addresses(invitation.addresses) },
+                inviter: Contact { peer, addresses: parse_own_addresses(invitation.addresses) },
                 secret: Secret::parse(&invitation.secret)?,
                 expires: invitation.expires,
             })

@@ -88,8 +88,8 @@ impl Squad {
         };
         let Invitation { inviter, secret, expires } = &joining.invitation;
         if now.since(joining.last_answer) >= SILENCE_LIMIT {
-            let message = "the inviting device does not answer: it must be running, and within \
-                           reach of this one, as on the same network";
+            let message = "the inviting device does not answer: it must be running, and be in a \
+                           swarm or on the same network as this one";
             joining.progress = Err(match now.unix() >= *expires {
                 true => TicketError::Expired.explain(TicketKind::Invitation),
                 false => Error::new(ErrorKind::Unreachable, message),

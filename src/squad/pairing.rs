@@ -60,6 +60,10 @@ impl Squad {
         Ok(Invitation { inviter: Contact { peer: self.me, addresses }, secret, expires })
     }
 
+    pub fn is_inviting(&self, now: Now) -> bool {
+        self.invitations.iter().any(|record| record.guest.is_none() && now.unix() < record.expires)
+    }
+
     /// How the invitation stands, after the user's `decision` if there is one.
     pub fn follow_invitation(
         &mut self,

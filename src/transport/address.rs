@@ -7,12 +7,13 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use ipnet::IpNet;
-use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
+use libp2p::{Multiaddr, PeerId};
 
 /// A device lists at most this many addresses...
 const MAX_ADDRESSES: usize = 6;
-/// ...in at most this many bytes, so that a member list always has room for eight devices.
+/// ...in at most this many bytes, so that a member list always has room for eight devices. A
+/// circuit through an IPv4 relay takes 51 or 53.
 const MAX_ADDRESS_BYTES: usize = 116;
 
 /// Never a peer, in any mode. Link-local ranges hold cloud providers' metadata services.
@@ -44,24 +45,44 @@ pub(crate) struct AddressPolicy {
 pub(crate) static LOCAL: AddressPolicy = AddressPolicy { local: true, treat_as_public: Vec::new() };
 
 impl AddressPolicy {
+    /// A circuit is judged by its relay's address.
     pub fn admits(&self, address: &Multiaddr) -> bool {
-        let Some(ip) = direct_ip(address) else { return false };
+        let ip = direct_ip(address).or_else(|| direct_ip(&Circuit::parse(address)?.address));
+        ip.is_some_and(|ip| self.admits_ip(ip))
+    }
+
+    pub fn admits_direct(&self, address: &Multiaddr) -> bool {
+        direct_ip(address).is_some_and(|ip| self.admits_ip(ip))
+    }
+
+    pub fn admits_ip(&self, ip: IpAddr) -> bool {
         let within = |ranges: &[IpNet]| ranges.iter().any(|range| range.contains(&ip));
         !within(&NEVER) && (self.local || within(&self.treat_as_public) || !within(&NOT_PUBLIC))
     }
 
-    /// The listeners worth telling others about, best first.
-    pub fn publishable(&self, listeners: &[Multiaddr]) -> Vec<Multiaddr> {
-        let mut admitted: Vec<_> = listeners.iter().filter(|a| self.admits(a)).cloned().collect();
+    /// The addresses worth telling others about, best first.
+    pub fn publishable(&self, addresses: &[Multiaddr]) -> Vec<Multiaddr> {
+        let mut admitted: Vec<_> = addresses.iter().filter(|a| self.admits(a)).cloned().collect();
         admitted.sort_by_key(preference);
         within_budget(admitted)
     }
 }
 
-/// Sorts TCP before QUIC, which costs more processor time per cell, and loopback first of each.
-pub(crate) fn preference(address: &Multiaddr) -> (bool, bool) {
-    let is_tcp = address.iter().any(|part| matches!(part, Protocol::Tcp(_)));
-    (!is_tcp, !direct_ip(address).is_some_and(|ip| ip.is_loopback()))
+/// Sorts circuits last, TCP before QUIC, which costs more processor time per cell, and loopback
+/// first of each.
+pub(crate) fn preference(address: &Multiaddr) -> (bool, bool, bool) {
+    let ip = direct_ip(address);
+    (ip.is_none(), is_quic(address), !ip.is_some_and(|ip| ip.is_loopback()))
+}
+
+pub(crate) fn is_quic(address: &Multiaddr) -> bool {
+    address.iter().any(|part| matches!(part, Protocol::Udp(_)))
+}
+
+/// The address without the peer id that libp2p puts at its end.
+pub(crate) fn without_peer(address: &Multiaddr) -> Multiaddr {
+    let mut bare = address.clone();
+    if matches!(bare.pop(), Some(Protocol::P2p(_))) { bare } else { address.clone() }
 }
 
 /// Reads a peer's addresses, passing over kinds that this release does not know.
@@ -69,17 +90,22 @@ pub(crate) fn parse_addresses(encoded: Vec<Vec<u8>>) -> Vec<Multiaddr> {
     within_budget(encoded.into_iter().filter_map(|bytes| Multiaddr::try_from(bytes).ok()))
 }
 
+/// Reads the addresses of one of the user's own devices: its private ones, then its published ones.
+pub(crate) fn parse_own_addresses(encoded: Vec<Vec<u8>>) -> Vec<Multiaddr> {
+    let addresses = encoded.into_iter().filter(|bytes| bytes.len() <= MAX_ADDRESS_BYTES);
+    addresses.filter_map(|bytes| bytes.try_into().ok()).take(2 * MAX_ADDRESSES).collect()
+}
+
 fn within_budget(addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Multiaddr> {
-    let mut spent = 0;
+    let mut room = MAX_ADDRESS_BYTES;
     let fits = |address: &Multiaddr| {
-        spent += address.len();
-        spent <= MAX_ADDRESS_BYTES
+        room.checked_sub(address.len()).inspect(|left| room = *left).is_some()
     };
-    addresses.into_iter().take(MAX_ADDRESSES).take_while(fits).collect()
+    addresses.into_iter().filter(fits).take(MAX_ADDRESSES).collect()
 }
 
 /// The IP address of a plain TCP or QUIC address; `None` for names and for anything else.
-fn direct_ip(address: &Multiaddr) -> Option<IpAddr> {
+pub(crate) fn direct_ip(address: &Multiaddr) -> Option<IpAddr> {
     let mut parts = address.iter();
     let ip = match parts.next()? {
         Protocol::Ip4(ip) => IpAddr::V4(ip),
@@ -94,14 +120,54 @@ fn direct_ip(address: &Multiaddr) -> Option<IpAddr> {
     }
 }
 
-/// An IPv4 /16 or an IPv6 /32: about what one operator holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Prefix(IpNet);
+/// The way to a device that holds a reservation at a circuit relay.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Circuit {
+    pub relay: PeerId,
+    /// The relay's own.
+    pub address: Multiaddr,
+}
+
+impl Circuit {
+    /// Reads `ADDRESS/p2p/RELAY/p2p-circuit`.
+    pub fn parse(address: &Multiaddr) -> Option<Self> {
+        (address.iter().last()? == Protocol::P2pCircuit).then_some(())?;
+        let mut address = address.clone();
+        address.pop();
+        let Protocol::P2p(relay) = address.pop()? else { return None };
+        Some(Self { relay, address })
+    }
+
+    pub fn to_address(&self) -> Multiaddr {
+        self.address.clone().with(Protocol::P2p(self.relay)).with(Protocol::P2pCircuit)
+    }
+}
+
+/// How much of the address space is taken to be in one hand.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Scale {
+    /// An IPv4 /16 or an IPv6 /32.
+    Operator,
+    /// A /24 or a /48.
+    Site,
+    /// One IPv4 address or a /64.
+    Host,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Prefix(IpAddr);
 
 impl Prefix {
-    pub fn of(address: &Multiaddr) -> Option<Self> {
-        let ip = direct_ip(address)?;
-        IpNet::new(ip, if ip.is_ipv4() { 16 } else { 32 }).ok().map(|net| Self(net.trunc()))
+    pub fn of(ip: IpAddr, scale: Scale) -> Self {
+        let lengths = if ip.is_ipv4() { [16, 24, 32] } else { [32, 48, 64] };
+        Self(IpNet::new_assert(ip, lengths[scale as usize]).network())
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        match self.0 {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+            IpAddr::V6(ip) => ip.octets(),
+        }
     }
 }
 
@@ -147,6 +213,23 @@ mod tests {
         ] {
             assert!(!admits(&local, address), "{address}");
         }
+    }
+
+    #[test]
+    fn a_circuit_is_judged_by_its_relay_and_two_fit_in_a_descriptor() {
+        let relay = crate::identity::test_devices(1, 1)[0].0.peer();
+        let through = |address: &str| format!("{address}/p2p/{relay}/p2p-circuit");
+        let (policy, public) = (AddressPolicy::default(), through("/ip4/11.0.0.1/udp/1/quic-v1"));
+        for address in [
+            through("/ip4/10.0.0.1/tcp/1"),
+            through("/dns4/example.org/tcp/1"),
+            through(&public),
+            format!("{public}/ip4/10.0.0.1/tcp/1"),
+            "/ip4/11.0.0.1/tcp/1/p2p-circuit".into(),
+        ] {
+            assert!(!admits(&policy, &address), "{address}");
+        }
+        assert_eq!(policy.publishable(&vec![public.parse().unwrap(); 3]).len(), 2);
     }
 
     #[test]

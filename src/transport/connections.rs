@@ -4,6 +4,7 @@
 //! address must not make it look dead to everyone else's cells.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -49,6 +50,8 @@ pub(crate) enum Reach {
 pub(crate) struct Connections {
     policy: AddressPolicy,
     links: BTreeMap<PeerId, Link>,
+    /// Where the peers are that are connected directly.
+    ips: BTreeMap<PeerId, IpAddr>,
     dials: BTreeMap<(PeerId, Multiaddr), Dial>,
     pending_dials: BTreeMap<DialId, (PeerId, Multiaddr)>,
     requests: BTreeMap<RequestId, PeerId>,
@@ -75,6 +78,7 @@ impl Connections {
         Self {
             policy,
             links: BTreeMap::new(),
+            ips: BTreeMap::new(),
             dials: BTreeMap::new(),
             pending_dials: BTreeMap::new(),
             requests: BTreeMap::new(),
@@ -105,6 +109,18 @@ impl Connections {
     /// Whether this device is on the network at all, as far as it can tell.
     pub fn is_online(&self) -> bool {
         !self.links.is_empty()
+    }
+
+    /// Where a peer is connected from or at, unless it is connected through a circuit.
+    pub fn ip(&self, peer: &PeerId) -> Option<IpAddr> {
+        self.ips.get(peer).copied()
+    }
+
+    pub fn locate(&mut self, peer: PeerId, ip: Option<IpAddr>) {
+        match ip {
+            Some(ip) => self.ips.insert(peer, ip),
+            None => self.ips.remove(&peer),
+        };
     }
 
     pub fn open_requests(&self, peer: &PeerId) -> usize {
@@ -205,6 +221,7 @@ impl Connections {
 
     pub fn on_disconnected(&mut self, peer: &PeerId) {
         self.links.remove(peer);
+        self.ips.remove(peer);
     }
 
     pub fn on_dialled(&mut self, now: Now, id: DialId, succeeded: bool) {

@@ -5,11 +5,13 @@ mod address;
 mod connections;
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 
-pub(crate) use address::{AddressPolicy, LOCAL, Prefix, parse_addresses, preference};
+pub(crate) use address::{AddressPolicy, Circuit, LOCAL, Prefix, Scale, direct_ip, is_quic};
+pub(crate) use address::{parse_addresses, parse_own_addresses, preference, without_peer};
 pub(crate) use connections::{Connections, Contact, Reach};
 
 /// The request-response protocols that a node speaks.
@@ -52,14 +54,26 @@ pub(crate) enum NetCommand {
     },
     /// Sends a message to the siblings that are listening.
     Publish(Vec<u8>),
+    /// Asks a connected peer to dial this device back. A [`NetEvent::Probed`] may follow.
+    Probe(PeerId),
+    /// Asks a relay for a reservation, which is then renewed until [`NetEvent::Unreserved`].
+    Reserve(Circuit),
+    /// Gives up the reservation at this relay.
+    Release(PeerId),
+    /// Where this device serves as a circuit relay, and whether it takes new circuits just now.
+    Serve {
+        addresses: Vec<Multiaddr>,
+        is_open: bool,
+    },
 }
 
 #[derive(Debug)]
 pub(crate) enum NetEvent {
     /// The addresses at which this node listens, all of them.
     Listening(Vec<Multiaddr>),
-    /// A new connection, which takes over from any older one to that peer.
-    Connected(PeerId),
+    /// A new connection, which takes over from any older one to that peer. `ip` is where the peer
+    /// is, unless the connection is a circuit.
+    Connected { peer: PeerId, ip: Option<IpAddr> },
     /// The last connection to that peer has closed.
     Disconnected(PeerId),
     /// The peer that answered, or why none did.
@@ -70,4 +84,12 @@ pub(crate) enum NetEvent {
     Progress(RequestId),
     /// `None` if the request failed.
     Response { id: RequestId, frame: Option<Bytes> },
+    /// The address at which `server` reached this device, if it could.
+    Probed { server: PeerId, address: Option<Multiaddr> },
+    /// A limited relay's circuits carry enough for a hole punch, and no data cell.
+    Reserved { relay: PeerId, is_limited: bool },
+    /// The reservation at this relay was refused, or has ended.
+    Unreserved(PeerId),
+    /// A circuit was opened through this device, which may carry this many bytes.
+    Lent(u64),
 }

@@ -1,6 +1,8 @@
 //! Whole stories, on the real core. Times in here are simulated.
 
 mod anonymity;
+mod caps;
+mod cheats;
 mod churn;
 mod clocks;
 mod custody;

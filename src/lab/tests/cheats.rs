@@ -1,0 +1,207 @@
+//! A thousand devices that come and go, some of which cheat. Each test prints what the paper's
+//! plain swap gives beside its own figure.
+
+use std::ops::Range;
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::*;
+use crate::lab::Cheat;
+use crate::onion::Picker;
+
+const DEVICES: usize = 1000;
+/// Honest devices that stay on, whose routes are looked at.
+const OBSERVERS: Range<usize> = 1..41;
+/// The others pick no routes, and filling their directories would take most of the run. With these
+/// they visit fewer peers, so there is less honest gossip than in a real swarm.
+const FEW_SAMPLES: usize = 12;
+/// Every other device is on half the time, for ten rounds at a stretch.
+const SWITCHING: f64 = 0.1;
+const ROUND: Duration = Duration::from_secs(60);
+const ROUNDS: usize = 12;
+/// Each flooder's swaps in a round, beyond the one that everyone makes.
+const FLOOD_RATE: usize = 10;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Rules {
+    Ours,
+    Paper,
+}
+
+struct Crowd {
+    network: Network,
+    cheats: Range<usize>,
+}
+
+impl Crowd {
+    /// Without a `cheat`, the cheats do nothing but share one /24.
+    fn new(rules: Rules, percent: usize, cheat: Option<Cheat>) -> Self {
+        let mut config = config(&[]);
+        if rules == Rules::Paper {
+            config.plain_swap = true;
+            config.picker = Picker { spread: false, max_claim: 100, ..config.picker };
+        }
+        let mut network = Network::new(percent as u64, Conditions::default());
+        let cheats = DEVICES - DEVICES * percent / 100..DEVICES;
+        for index in 0..DEVICES {
+            let samples = if OBSERVERS.contains(&index) { config.samples } else { FEW_SAMPLES };
+            let config = Config { samples, ..config.clone() };
+            match (cheats.contains(&index), cheat) {
+                (true, None) => network.add_at(config, [9, 9, 9, index as u8].into()),
+                _ => network.add(config),
+            };
+            network.devices[index].cheat = cheat.filter(|_| cheats.contains(&index));
+            if index >= OBSERVERS.end && network.rng.random_bool(0.5) {
+                network.set_power(index, Power::Off);
+            }
+        }
+        let mut crowd = Self { network, cheats };
+        for _ in 0..ROUNDS {
+            crowd.switch();
+            crowd.network.run_for(ROUND);
+        }
+        crowd
+    }
+
+    fn switch(&mut self) {
+        let network = &mut self.network;
+        for index in OBSERVERS.end..DEVICES {
+            if network.rng.random_bool(SWITCHING) {
+                let is_on = network.devices[index].power == Power::On;
+                network.set_power(index, if is_on { Power::Off } else { Power::On });
+            }
+        }
+        let online: Vec<_> =
+            (0..DEVICES).filter(|i| network.devices[*i].power == Power::On).collect();
+        for &from in &online {
+            let floods = network.devices[from].cheat == Some(Cheat::Flood);
+            for _ in 0..if floods { FLOOD_RATE } else { 0 } {
+                let to = *online.choose(&mut network.rng).unwrap();
+                if to != from {
+                    network.push_swap(from, to);
+                }
+            }
+        }
+    }
+
+    /// Each observer's guards, and the fresh layers of twenty of its routes.
+    fn layers(&mut self) -> Vec<Vec<usize>> {
+        let network = &mut self.network;
+        let draw = |network: &mut Network, observer| {
+            let route = network.with_node(observer, |node, now| node.draw_route(now))?;
+            let layers = route.outward.into_iter().chain(route.inward.into_iter().take(1));
+            let numbers = |layer: Vec<_>| layer.into_iter().map(|p| network.index_of(p)).collect();
+            Some(layers.map(numbers).collect::<Vec<Vec<_>>>())
+        };
+        OBSERVERS.for_each(|observer| drop(draw(network, observer)));
+        network.run_for(seconds(20));
+        let mut layers = Vec::new();
+        for observer in OBSERVERS {
+            for turn in 0..20 {
+                let route = draw(network, observer).unwrap();
+                layers.extend(route.into_iter().skip(usize::from(turn > 0)));
+            }
+        }
+        layers
+    }
+
+    fn share_of_places(&mut self) -> f64 {
+        let places = self.layers().concat();
+        places.iter().filter(|member| self.cheats.contains(member)).count() as f64
+            / places.len() as f64
+    }
+
+    /// A layer's cells are spread evenly over those of its members that are on. Half of the cheats
+    /// are, give or take some luck, which is taken out by averaging over who might be.
+    fn share_of_cells(&mut self) -> f64 {
+        let (layers, rng) = (self.layers(), &mut self.network.rng);
+        let carriers: Vec<_> = std::iter::repeat_n(&layers, 20)
+            .flatten()
+            .filter_map(|layer| {
+                let on = layer.iter().filter(|_| rng.random_bool(0.5)).collect::<Vec<_>>();
+                on.choose(rng).map(|carrier| self.cheats.contains(carrier))
+            })
+            .collect();
+        carriers.iter().filter(|is_cheat| **is_cheat).count() as f64 / carriers.len() as f64
+    }
+
+    /// The median time that the observers, in pairs, take to send 8 MiB. All must finish.
+    fn median_time(&mut self) -> f64 {
+        let mut pairs = Vec::new();
+        let source = self.network.source(OBSERVERS.start, 32 * CHUNK_LEN);
+        let content = self.network.devices[OBSERVERS.start].files[Path::new(SOURCE)].clone();
+        for sender in OBSERVERS.step_by(2) {
+            self.network.devices[sender].files.insert(SOURCE.into(), content.clone());
+            pairs.push((sender + 1, self.network.offer_source(sender, &source)));
+        }
+        let mut open: Vec<_> = pairs
+            .iter()
+            .map(|(receiver, ticket)| (*receiver, self.network.accept(*receiver, ticket)))
+            .collect();
+        let mut times = Vec::new();
+        for tenth in 1..6000 {
+            if tenth % 600 == 0 {
+                self.switch();
+            }
+            self.network.run_for(Duration::from_millis(100));
+            let ended =
+                open.extract_if(.., |(at, id)| self.network.status(*at, *id).state.has_ended());
+            for (receiver, _) in ended.collect::<Vec<_>>() {
+                assert!(
+                    self.network.devices[receiver].files.remove(Path::new(COPY)).unwrap()
+                        == content
+                );
+                times.push(f64::from(tenth) / 10.0);
+            }
+            if open.is_empty() {
+                return times[times.len() / 2];
+            }
+        }
+        panic!("{} transfers did not finish", open.len());
+    }
+}
+
+/// Ours, then the paper's.
+fn compare(what: &str, measure: impl Fn(Rules) -> f64) -> (f64, f64) {
+    let (ours, paper) = (measure(Rules::Ours), measure(Rules::Paper));
+    println!("{what}: {ours:.3}, and {paper:.3} with the plain swap");
+    (ours, paper)
+}
+
+#[test]
+fn a_tenth_that_flood_the_swap_get_at_most_15_percent_of_places() {
+    let (ours, paper) = compare("flooders' share of places", |rules| {
+        Crowd::new(rules, 10, Some(Cheat::Flood)).share_of_places()
+    });
+    assert!(ours <= 0.15 && paper > 0.5);
+}
+
+#[test]
+fn a_fifth_in_one_site_get_at_most_2_percent_of_places() {
+    let (ours, paper) = compare("one site's share of places", |rules| {
+        Crowd::new(rules, 20, None).share_of_places()
+    });
+    assert!(ours <= 0.02 && paper > 0.1);
+}
+
+#[test]
+fn a_twentieth_that_claim_to_be_always_on_carry_at_most_7_percent_of_cells() {
+    let (ours, paper) = compare("boasters' share of cells", |rules| {
+        Crowd::new(rules, 5, Some(Cheat::Boast)).share_of_cells()
+    });
+    assert!(ours <= 0.07 && paper > ours);
+}
+
+#[test]
+fn a_tenth_that_drop_cells_at_most_double_the_median_time() {
+    let (ours, _) = compare("median time with droppers over that without", |rules| {
+        let mut crowd = Crowd::new(rules, 10, Some(Cheat::Drop));
+        let with = crowd.median_time();
+        crowd.network.devices.iter_mut().for_each(|device| device.cheat = None);
+        let without = crowd.median_time();
+        println!("{with} s with droppers, {without} s without");
+        with / without
+    });
+    assert!(ours <= 2.0);
+}

@@ -1,0 +1,152 @@
+//! How this device looks from outside: whether it can be dialled, and where a hole may be punched.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use libp2p::autonat::{self, OutboundProbeError, OutboundProbeEvent, ResponseError};
+use libp2p::core::ConnectedPoint;
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::ConnectionId;
+use libp2p::{Multiaddr, PeerId, identify};
+
+use super::dialling::Purpose;
+use super::gate::ip_of;
+use super::{Network, listen, nat};
+use crate::transport::{NetEvent, is_quic, without_peer};
+
+const MAX_SIGHTINGS: usize = 4;
+const MAX_MIRRORS: usize = 4;
+/// DCUtR is replaced after so many connections, of each of which it keeps a trace.
+const PUNCHER_LIFE: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Outside {
+    /// Direct connections that this device chose to open. Only their peers are believed.
+    witnesses: BTreeSet<ConnectionId>,
+    /// Where they saw it, the latest first.
+    sightings: VecDeque<Multiaddr>,
+    /// A router may map the QUIC port to any other, and forgets that when it is idle. So a device
+    /// behind one keeps a QUIC connection to some public peer, who tells it the mapping.
+    mirrors: BTreeSet<ConnectionId>,
+    spare_mirrors: VecDeque<(PeerId, Multiaddr)>,
+    /// What DCUtR was last given, and how many connections it has seen since.
+    punched_at: BTreeSet<Multiaddr>,
+    puncher_age: usize,
+    /// The server that AutoNAT has been told to ask, until it does.
+    server: Option<PeerId>,
+}
+
+impl Network {
+    pub(super) fn probe(&mut self, server: PeerId) {
+        // The server puts in the IP address that it sees, so the local network's is not told.
+        let blank = |address: &Multiaddr| address.replace(0, |_| Some(Protocol::Ip4(0.into())));
+        let ports: Vec<_> = self.listeners().iter().filter_map(blank).collect();
+        let Some(probe) = self.swarm.behaviour_mut().nat.probe.as_mut() else { return };
+        ports.into_iter().for_each(|port| probe.inner.probe_address(port));
+        self.outside.server.replace(server).inspect(|old| probe.inner.remove_server(old));
+        probe.inner.add_server(server, None);
+    }
+
+    pub(super) fn on_probe_event(&mut self, event: autonat::Event) {
+        let autonat::Event::OutboundProbe(event) = event else { return };
+        match event {
+            OutboundProbeEvent::Request { peer, .. } => {
+                if let Some(probe) = self.swarm.behaviour_mut().nat.probe.as_mut() {
+                    probe.inner.remove_server(&peer);
+                }
+            }
+            OutboundProbeEvent::Response { peer: server, address, .. } => {
+                self.emit(NetEvent::Probed { server, address: Some(without_peer(&address)) });
+            }
+            OutboundProbeEvent::Error {
+                peer: Some(server),
+                error: OutboundProbeError::Response(ResponseError::DialError),
+                ..
+            } => self.emit(NetEvent::Probed { server, address: None }),
+            OutboundProbeEvent::Error { .. } => {}
+        }
+    }
+
+    /// Call before the dial is ended.
+    pub(super) fn look_out_through(&mut self, id: ConnectionId, endpoint: &ConnectedPoint) {
+        if self.dials.contains_key(&id) && !endpoint.is_relayed() && !self.options.policy.local {
+            self.outside.witnesses.insert(id);
+            if is_quic(endpoint.get_remote_address()) {
+                self.outside.mirrors.insert(id);
+            }
+        }
+        self.outside.puncher_age += 1;
+        if self.outside.puncher_age >= PUNCHER_LIFE {
+            self.replace_puncher();
+        }
+    }
+
+    pub(super) fn on_view_closed(&mut self, id: ConnectionId) {
+        self.outside.witnesses.remove(&id);
+        if self.outside.mirrors.remove(&id) {
+            self.keep_mirror();
+        }
+    }
+
+    pub(super) fn on_identified(&mut self, id: ConnectionId, peer: PeerId, info: identify::Info) {
+        let (policy, seen) = (&self.options.policy, without_peer(&info.observed_addr));
+        if !self.outside.witnesses.contains(&id) || !policy.admits_direct(&seen) {
+            return;
+        }
+        // A TCP dial comes from a new port; most routers keep the listening one as it is.
+        let is_alike = |listener: &&Multiaddr| {
+            !is_quic(listener)
+                && ip_of(listener).map(|ip| ip.is_ipv4()) == ip_of(&seen).map(|ip| ip.is_ipv4())
+        };
+        let sighting = match is_quic(&seen) {
+            true => Some(seen.clone()),
+            false => {
+                let port = self.listeners().iter().find(is_alike).and_then(listen::port);
+                port.map(|port| listen::with_port(&seen, port))
+            }
+        };
+        let Outside { sightings, spare_mirrors, .. } = &mut self.outside;
+        if let Some(sighting) = sighting {
+            sightings.retain(|old| *old != sighting);
+            sightings.truncate(MAX_SIGHTINGS - 1);
+            sightings.push_front(sighting);
+        }
+        // Only at the host that is connected already, so that it cannot point at another.
+        let host =
+            self.swarm.behaviour().gate.links(&peer).last().and_then(|link| ip_of(&link.way));
+        let is_mirror = |a: &Multiaddr| is_quic(a) && policy.admits_direct(a) && ip_of(a) == host;
+        if let Some(address) = info.listen_addrs.iter().map(without_peer).find(is_mirror) {
+            spare_mirrors.retain(|(known, _)| *known != peer);
+            spare_mirrors.truncate(MAX_MIRRORS - 1);
+            spare_mirrors.push_front((peer, address));
+        }
+        self.update_punching();
+        self.keep_mirror();
+    }
+
+    pub(super) fn keep_mirror(&mut self) {
+        let is_ipv4 = |address: &Multiaddr| ip_of(address).is_some_and(|ip| ip.is_ipv4());
+        if self.outside.mirrors.is_empty()
+            && !self.swarm.external_addresses().any(is_ipv4)
+            && !self.dials.values().any(|purpose| matches!(purpose, Purpose::Mirror))
+            && let Some((peer, address)) = self.outside.spare_mirrors.pop_front()
+        {
+            self.dial(Purpose::Mirror, Some(peer), address);
+        }
+    }
+
+    pub(super) fn update_punching(&mut self) {
+        let addresses = self.swarm.external_addresses().chain(&self.outside.sightings);
+        let addresses: BTreeSet<_> = addresses.cloned().collect();
+        if addresses != self.outside.punched_at {
+            self.outside.punched_at = addresses;
+            self.replace_puncher();
+        }
+    }
+
+    fn replace_puncher(&mut self) {
+        let (me, addresses) = (*self.swarm.local_peer_id(), self.outside.punched_at.iter());
+        self.swarm.behaviour_mut().nat.punch =
+            nat::punching(me, &Vec::from_iter(addresses.cloned()));
+        self.outside.puncher_age = 0;
+    }
+}
