@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from internet import run
+from nodes import Swarm
+
+
+@pytest.fixture(scope="session", autouse=True)
+def sealed_off():
+    if run("ip", "link", "show", "up") or os.getpid() != 1:
+        pytest.exit("start these tests with tests/system/run, which seals them off", 1)
+    for folder in ["/run/netns", "/etc/netns"]:
+        Path(folder).mkdir(exist_ok=True)
+        run("mount", "-t", "tmpfs", "tmpfs", folder)
+
+
+@pytest.fixture
+def swarm(tmp_path):
+    with Swarm(tmp_path) as swarm:
+        yield swarm

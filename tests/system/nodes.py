@@ -1,0 +1,150 @@
+"""The real binary, on the hosts of an `Internet`."""
+
+import hashlib
+import json
+import os
+import re
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from internet import PUBLIC_RANGE, Host, Internet, numbers
+
+BINARY = Path(os.environ["BINARY"]).resolve()
+EXAMPLES = Path(os.environ["EXAMPLES"])
+MIB = 1 << 20
+# Only there so that a broken build fails instead of hanging.
+PATIENCE = 240
+LISTEN = "/ip4/0.0.0.0/tcp/4001,/ip4/0.0.0.0/udp/4001/quic-v1"
+
+
+def wait_until(what: str, is_so: Callable[[], object]) -> float:
+    """Returns the seconds that it took."""
+    start = time.monotonic()
+    while not is_so():
+        assert time.monotonic() - start < PATIENCE, f"gave up waiting until {what}"
+        time.sleep(0.2)
+    return time.monotonic() - start
+
+
+def sha256(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def random_file(folder: Path, size: int) -> Path:
+    path = folder / f"file{next(numbers)}"
+    path.write_bytes(os.urandom(size))
+    return path
+
+
+class Swarm(ExitStack):
+    """Whatever it starts ends with it."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = folder
+        self.internet = Internet()
+        self.seed: str | None = None
+
+    def spawn(self, host: Host, *command: str | Path) -> subprocess.Popen[str]:
+        process = subprocess.Popen(
+            host.space.command(*command), stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        self.enter_context(process)
+        self.callback(process.kill)
+        return process
+
+    def device(self, host: Host, **settings: object) -> "Node":
+        """A home that knows the seed, with no node running."""
+        joining = {"join": self.seed} if self.seed else {}
+        return Node(self, host, {"treat_as_public": PUBLIC_RANGE, **joining, **settings})
+
+    def node(self, host: Host, **settings: object) -> "Node":
+        """The first is the seed."""
+        node = self.device(host, **{"listen": LISTEN, "metrics": "127.0.0.1:9464", **settings})
+        node.start()
+        self.seed = self.seed or node.address
+        return node
+
+    def servers(self, count: int, **settings: object) -> list["Node"]:
+        return [self.node(self.internet.server(), **settings) for _ in range(count)]
+
+
+class Node:
+    def __init__(self, swarm: Swarm, host: Host, settings: dict[str, object]) -> None:
+        self.swarm, self.host = swarm, host
+        self.home = swarm.folder / f"home{next(numbers)}"
+        self.home.mkdir()
+        lines = [f"{name} = {json.dumps(value)}\n" for name, value in settings.items()]
+        (self.home / "config.toml").write_text("".join(lines))
+
+    def spawn(self, *arguments: str | Path) -> subprocess.Popen[str]:
+        return self.swarm.spawn(self.host, BINARY, "--home", self.home, "--json", *arguments)
+
+    def start(self) -> None:
+        self.process = self.spawn("node")
+        self.peer: str = next_line(self.process)["peer_id"]
+        self.address = f"/ip4/{self.host.public_ip}/tcp/4001/p2p/{self.peer}"
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def run(self, *arguments: str | Path) -> Any:
+        """Returns the last line of a command that must succeed."""
+        output = self.host.space.run(BINARY, "--home", self.home, "--json", *arguments)
+        return json.loads(output.splitlines()[-1])
+
+    def status(self, field: str) -> Any:
+        return self.run("status")[field]
+
+    def wait_for_relays(self, count: int) -> float:
+        return wait_until(f"{count} relays are known", lambda: self.status("relays_known") >= count)
+
+    def wait_to_be_reached(self, how: str) -> float:
+        return wait_until(f"a node is reached {how}", lambda: self.status("reached") == how)
+
+    def circuit_relays(self) -> list[str]:
+        return re.findall(r"/p2p/(\w+)/p2p-circuit", " ".join(self.status("published_addresses")))
+
+    def metrics(self) -> dict[str, int]:
+        text = self.host.space.run("curl", "-fsS", "--noproxy", "*", "127.0.0.1:9464/metrics")
+        return {name: int(value) for name, value in re.findall(r"(?m)^spores_(\w+) (\d+)$", text)}
+
+    def peak_memory(self) -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+
+    def offer(self, file: Path, *flags: str) -> tuple[str, Path]:
+        ticket = self.swarm.folder / f"ticket{next(numbers)}"
+        return self.run("send", file, "--ticket", ticket, "--detach", *flags)["id"], ticket
+
+
+def next_line(process: subprocess.Popen[str]) -> Any:
+    assert process.stdout
+    return json.loads(process.stdout.readline())
+
+
+class Transfer:
+    def __init__(self, sender: Node, receiver: Node, size: int, *flags: str) -> None:
+        self.sender, self.receiver = sender, receiver
+        self.file = random_file(sender.swarm.folder, size)
+        self.upload, ticket = sender.offer(self.file, *flags)
+        self.out = receiver.home / "out"
+        self.download = receiver.run("receive", ticket, "--out", self.out, "-y", "--detach")["id"]
+
+    def bytes_done(self) -> int:
+        transfers = self.receiver.status("transfers")
+        return int(next(t["bytes_done"] for t in transfers if t["id"] == self.download))
+
+    def wait_for_bytes(self, count: int) -> float:
+        return wait_until(f"{count} bytes have arrived", lambda: self.bytes_done() >= count)
+
+    def finish(self) -> float:
+        """Returns the seconds that the receiver counted."""
+        self.sender.run("wait", self.upload, "--timeout", str(PATIENCE))
+        assert sha256(self.out / self.file.name) == sha256(self.file)
+        return float(self.receiver.run("wait", self.download)["seconds"])
