@@ -2,7 +2,14 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = ["onion.proto", "sampling.proto", "squad.proto", "store.proto", "transfer.proto"];
+    let files = [
+        "links.proto",
+        "onion.proto",
+        "sampling.proto",
+        "squad.proto",
+        "store.proto",
+        "transfer.proto",
+    ];
     prost_build::Config::new()
         // Large fields share their frame's buffer instead of being copied out of it.
         .bytes([
@@ -14,6 +21,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             ".spores.Piece.data",
             ".spores.Manifest",
             ".spores.Entry",
+            ".spores.ErrandAnswer",
+            ".spores.Links",
+            ".spores.ArchiveRecord.record",
+            ".spores.PublicationRecord.record",
         ])
         .compile_fds(protox::compile(files, ["proto"])?)?;
     Ok(())

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use readings::{is_wanted, peak_bytes};
 use rustix::process::Signal;
-use support::{Swarm, TCP};
+use support::{Home, Swarm, TCP};
 
 const NODES: usize = 32;
 const QUIC: &str = "/ip4/127.0.0.1/udp/0/quic-v1";
@@ -42,6 +42,41 @@ fn main() {
     let mut first_rate = None;
     for scene in SCENES.iter().filter(|scene| is_wanted(scene.name)) {
         play(scene, &mut first_rate);
+    }
+    if is_wanted("links") {
+        links();
+    }
+}
+
+/// The file has one byte, so `receive` ends soon after the first. A newcomer has joined the swarm,
+/// but has no running node and no guards.
+fn links() {
+    const RUNS: usize = 9;
+    let swarm = Swarm::start(NODES, &["--listen", TCP]);
+    swarm.acquaint(24);
+    let file = swarm.file("file", 1);
+    let mut seconds = [const { Vec::new() }; 3];
+    let mut time = |column: usize, home: &Home, arguments: &[&str]| {
+        let start = Instant::now();
+        let line = home.json(arguments);
+        seconds[column].push(start.elapsed().as_secs_f64());
+        line
+    };
+    for run in 0..RUNS {
+        let newcomer = swarm.home(&format!("newcomer{run}"));
+        newcomer.json(&["join", "--local", &swarm.nodes[0].address]);
+        for (column, receiver) in [(1, &swarm.nodes[2 + run].home), (2, &newcomer)] {
+            let sender = &swarm.nodes[2 + column * RUNS + run].home;
+            let sent = time(0, sender, &["send", &file, "--detach"]);
+            let link = sent["link"].as_str().unwrap();
+            time(column, receiver, &["receive", link, "--yes", "--out", &swarm.path("out")]);
+        }
+    }
+    let steps = ["ready", "received by a running node", "received by a newcomer"];
+    for (step, mut seconds) in steps.into_iter().zip(seconds) {
+        seconds.sort_by(f64::total_cmp);
+        let (median, worst) = (seconds[seconds.len() / 2], seconds[seconds.len() - 1]);
+        println!("links: {step} in {median:.2} s (median), {worst:.2} s at worst");
     }
 }
 

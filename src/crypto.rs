@@ -1,6 +1,7 @@
 //! Keys, and the one choice of cipher suite. Every primitive comes from a library.
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::digest;
 use hpke::{Deserializable, Kem as _, OpModeR, OpModeS, PskBundle, Serializable};
 use rand::{Rng as _, RngExt};
 use zeroize::{Zeroize, ZeroizeOnDrop};
@@ -282,6 +283,31 @@ pub(crate) fn unpad(padded: &[u8]) -> Option<&[u8]> {
 #[cfg(test)]
 pub(crate) fn test_rng(seed: u64) -> Rng {
     rand::SeedableRng::seed_from_u64(seed)
+}
+
+/// For the content of files. On a processor without SHA instructions, the `sha1` and `sha2` crates
+/// use no vector instructions either.
+pub(crate) struct BulkHash(digest::Context);
+
+impl BulkHash {
+    pub fn sha1() -> Self {
+        Self(digest::Context::new(&digest::SHA1_FOR_LEGACY_USE_ONLY))
+    }
+
+    pub fn sha256() -> Self {
+        Self(digest::Context::new(&digest::SHA256))
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0.update(bytes);
+        self
+    }
+
+    /// Also starts anew.
+    pub fn finish(&mut self) -> Vec<u8> {
+        let fresh = digest::Context::new(self.0.algorithm());
+        std::mem::replace(&mut self.0, fresh).finish().as_ref().to_vec()
+    }
 }
 
 #[cfg(test)]

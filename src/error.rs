@@ -23,6 +23,8 @@ pub enum ErrorKind {
     BadPath,
     /// A ticket is damaged, cut short, or from a newer release.
     BadTicket,
+    /// The swarm has no record of a link.
+    NotFound,
     /// This home has no such transfer.
     UnknownTransfer,
     /// This device was never told of a swarm.

@@ -12,7 +12,7 @@
 //! let node = spores::Daemon::start(Path::new("home"), settings)?;
 //!
 //! let offer = node.send(Path::new("notes.pdf")).await?;
-//! println!("{}", offer.ticket);
+//! println!("{}", offer.link);
 //! node.wait(&offer.id, |step| eprintln!("{} bytes", step.bytes_done)).await?;
 //! # Ok(())
 //! # }
@@ -29,6 +29,7 @@ pub mod fuzz;
 mod identity;
 #[cfg(test)]
 mod lab;
+mod links;
 mod net;
 mod node;
 mod onion;

@@ -38,11 +38,11 @@ pub(super) enum Command {
         #[arg(long)]
         local: bool,
     },
-    /// Offer files and print the ticket to hand to their receiver, or deliver them to an inbox
+    /// Offer files and print the link to hand to their receiver, or deliver them to an inbox
     Send(SendArguments),
-    /// Take what a ticket offers
+    /// Take what a link or ticket offers
     Receive(ReceiveArguments),
-    /// Open a drop box, and print the ticket with which anyone can deliver to it
+    /// Open a drop box, and print the link by which anyone can deliver to it
     Inbox(InboxArguments),
     /// Take in a reply that was carried by hand
     Import {
@@ -78,7 +78,7 @@ pub(super) enum SquadCommand {
     Invite(InviteArguments),
     /// Join the squad that made an invitation
     Join {
-        /// A file that holds the invitation, or - for standard input [default: ask for it]
+        /// A file that holds the link or invitation, or - for standard input [default: ask for it]
         #[arg(allow_hyphen_values = true)]
         source: Option<PathBuf>,
         /// What the others call this device [default: the machine's name]
@@ -101,7 +101,7 @@ pub(super) enum SquadCommand {
 
 #[derive(Args)]
 pub(super) struct InviteArguments {
-    /// Write the invitation to this new file instead of printing it
+    /// Write the whole invitation to this new file instead, for a device that has no swarm yet
     #[arg(long, value_name = "FILE")]
     pub ticket: Option<PathBuf>,
     /// Admit the first device that presents it, without asking
@@ -142,12 +142,11 @@ pub(super) struct SendArguments {
     /// The name that standard input gets at the receiver
     #[arg(long, default_value = "stdin")]
     pub name: PathBuf,
-    /// Deliver to the inbox whose ticket is in this file, or on standard input for -
-    #[arg(long, value_name = "SOURCE", conflicts_with = "ticket", allow_hyphen_values = true)]
+    /// Deliver to the inbox whose link or ticket is in this file, or on standard input for -
+    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["ticket", "expires"], allow_hyphen_values = true)]
     pub to: Option<PathBuf>,
-    /// Write the ticket to this new file instead of printing it
-    #[arg(long, value_name = "FILE")]
-    pub ticket: Option<PathBuf>,
+    #[command(flatten)]
+    pub handing: HandingArguments,
     /// Send no more than this each second, as in 2MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     pub limit_rate: Option<u64>,
@@ -157,8 +156,18 @@ pub(super) struct SendArguments {
 }
 
 #[derive(Args)]
+pub(super) struct HandingArguments {
+    /// Make no link, and write a self-contained ticket to this new file, or to standard output for -
+    #[arg(long, value_name = "FILE")]
+    pub ticket: Option<PathBuf>,
+    /// How long it is good for, as in 12h or 1y. A ticket lasts a week at most
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = parse_life)]
+    pub expires: Duration,
+}
+
+#[derive(Args)]
 pub(super) struct ReceiveArguments {
-    /// A file that holds the ticket, or - for standard input [default: ask for it]
+    /// A file that holds the link or ticket, or - for standard input [default: ask for it]
     #[arg(allow_hyphen_values = true)]
     pub source: Option<PathBuf>,
     /// The folder to receive into, where nothing is overwritten, or - for standard output
@@ -181,9 +190,8 @@ pub(super) struct InboxArguments {
     /// Each delivery lands in a new folder under this one
     #[arg(long, value_name = "DIR", default_value = ".")]
     pub out: PathBuf,
-    /// Write the ticket to this new file instead of printing it
-    #[arg(long, value_name = "FILE")]
-    pub ticket: Option<PathBuf>,
+    #[command(flatten)]
+    pub handing: HandingArguments,
     /// Take no more than this in all
     #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = parse_size)]
     pub quota: u64,
@@ -221,6 +229,11 @@ fn parse_seconds(text: &str) -> Result<Duration, String> {
     plain
         .or_else(|| humantime::parse_duration(text).ok())
         .ok_or("give seconds, or a time such as 5m".into())
+}
+
+fn parse_life(text: &str) -> Result<Duration, String> {
+    let is_sensible = |life: &Duration| (1..=10 * 31_557_600).contains(&life.as_secs());
+    parse_seconds(text).ok().filter(is_sensible).ok_or("give a time up to 10y, such as 12h".into())
 }
 
 fn parse_round(text: &str) -> Result<Duration, String> {

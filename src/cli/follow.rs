@@ -16,7 +16,7 @@ use crate::transfer::{TransferState, TransferStatus};
 
 /// How long a command's own node stays to tell the other side how the transfer ended.
 pub(super) const LINGER: Duration = Duration::from_secs(20);
-const CANCEL_LINGER: Duration = Duration::from_secs(5);
+const CANCEL_LINGER: Duration = Duration::from_secs(10);
 
 pub(super) async fn after_start(
     context: &Context,
@@ -47,6 +47,7 @@ pub(super) async fn wait(context: &Context, id: &str, limit: Option<Duration>) -
 pub(super) async fn cancel(context: &Context, id: &str) -> Result<()> {
     stored(context, id).await?;
     let mut session = Session::open(context).await?;
+    let before: Sighting = session.ask(&Request::Transfer { id: id.into() }).await?;
     let Sighting { status, .. } = session.ask(&Request::Cancel { id: id.into() }).await?;
     let (name, line) = match status.state {
         TransferState::Cancelled => ("cancelled", "The transfer is cancelled."),
@@ -54,7 +55,10 @@ pub(super) async fn cancel(context: &Context, id: &str) -> Result<()> {
         _ => ("ended", "The transfer had already failed."),
     };
     context.output.result(&event(name, &status), line);
-    linger(context.output, &mut session, &status.id, CANCEL_LINGER).await;
+    // A link is not withdrawn until the DHT says so.
+    if session.owns_node() || before.status.link.is_some() {
+        settle(context.output, &mut session, &status.id, CANCEL_LINGER).await;
+    }
     Ok(())
 }
 
@@ -111,9 +115,12 @@ pub(super) async fn until_end(
 }
 
 pub(super) async fn linger(output: Output, session: &mut Session<'_>, id: &str, limit: Duration) {
-    if !session.owns_node() {
-        return;
+    if session.owns_node() {
+        settle(output, session, id, limit).await;
     }
+}
+
+async fn settle(output: Output, session: &mut Session<'_>, id: &str, limit: Duration) {
     let request = Request::Transfer { id: id.into() };
     let settle = async {
         while let Ok(Sighting { is_settled: false, .. }) = session.ask(&request).await {

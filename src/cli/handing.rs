@@ -1,4 +1,4 @@
-//! Giving the user a text to hand over: a ticket, a reply or an invitation.
+//! Giving the user a text to hand over: a link, a ticket, a reply or an invitation.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -8,11 +8,14 @@ use qrcode::{EcLevel, QrCode};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
+use super::args::HandingArguments;
 use super::output::{Output, sentence};
 use super::session::Session;
 use crate::daemon::control::Request;
-use crate::daemon::{Preparing, Sighting};
-use crate::error::{ErrorKind, Explain, Result};
+use crate::daemon::{Offer, Preparing, Sighting};
+use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::node::Handing;
+use crate::transfer::TICKET_LIFE;
 
 /// A new file, or standard output.
 pub(super) struct Outlet<'a> {
@@ -46,32 +49,22 @@ impl<'a> Outlet<'a> {
         Ok(())
     }
 
-    /// For the ticket of the transfer that `line` names. If it is lost, nobody could ever use it.
-    pub async fn deliver_or_cancel(
+    /// Hands over an offer's link or ticket. If that fails nobody could use it, and it is cancelled.
+    pub async fn hand_over(
         &self,
         session: &mut Session<'_>,
         output: Output,
-        text: &str,
+        offer: &Offer,
         line: &mut Value,
     ) -> Result<()> {
-        let result = self.deliver(output, text, line);
-        if let (Err(_), Some(id)) = (&result, line["id"].as_str()) {
-            session.ask::<Sighting>(&Request::Cancel { id: id.into() }).await?;
+        let result = match offer.link.is_empty() {
+            true => self.deliver(output, &offer.ticket, line),
+            false => show_link(output, &offer.link, line),
+        };
+        if result.is_err() {
+            session.ask::<Sighting>(&Request::Cancel { id: offer.id.clone() }).await?;
         }
         result
-    }
-
-    /// Only in a terminal, and only beside a text that is printed.
-    pub fn show_qr_code(&self, output: Output, text: &str) {
-        let terminal = console::Term::stderr();
-        if self.file.is_none() && !output.is_json && terminal.is_term() {
-            // Black on white whatever the terminal's own colours.
-            let lines = qr_code(text).unwrap_or_default();
-            for line in lines.lines() {
-                let line = console::style(line).for_stderr().color256(16).on_color256(231);
-                terminal.write_line(&line.to_string()).ok();
-            }
-        }
     }
 
     fn failure(&self, path: &Path) -> String {
@@ -79,9 +72,40 @@ impl<'a> Outlet<'a> {
     }
 }
 
-/// Without its line breaks the text is all capitals and digits, which make the smallest code.
+impl HandingArguments {
+    pub fn check(&self) -> Result<(Handing, Outlet<'_>)> {
+        let handing = Handing { life: self.expires.as_secs(), by_link: self.ticket.is_none() };
+        if !handing.by_link && handing.life > TICKET_LIFE {
+            let message =
+                "a ticket lasts a week at most: leave --ticket out, for a link that lasts longer";
+            return Err(Error::new(ErrorKind::Usage, message));
+        }
+        Ok((handing, Outlet::new(self.ticket.as_deref(), "ticket")?))
+    }
+}
+
+pub(super) fn show_link(output: Output, link: &str, line: &mut Value) -> Result<()> {
+    line["link"] = link.into();
+    if output.is_json {
+        return Ok(());
+    }
+    show_qr_code(output, link);
+    writeln!(io::stdout(), "{link}").explain(ErrorKind::System, "cannot print the link")
+}
+
+/// In a terminal it is black on white, whatever the terminal's own colours.
+pub(super) fn show_qr_code(output: Output, text: &str) {
+    for line in qr_code(text).filter(|_| !output.is_json).unwrap_or_default().lines() {
+        let line = console::style(line).for_stderr().color256(16).on_color256(231);
+        writeln!(io::stderr(), "{line}").ok();
+    }
+}
+
+/// Capitals and digits make the smallest code.
 fn qr_code(text: &str) -> Option<String> {
-    let code = QrCode::with_error_correction_level(text.replace('\n', ""), EcLevel::L).ok()?;
+    let code =
+        QrCode::with_error_correction_level(text.replace('\n', "").to_uppercase(), EcLevel::L)
+            .ok()?;
     Some(code.render::<Dense1x2>().build())
 }
 

@@ -4,7 +4,7 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use super::args::InboxArguments;
-use super::handing::{Outlet, show_preparation};
+use super::handing::show_preparation;
 use super::session::Session;
 use super::{Context, follow};
 use crate::daemon::Offer;
@@ -12,24 +12,23 @@ use crate::daemon::control::Request;
 use crate::error::{Error, ErrorKind, Explain, Result};
 
 pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<()> {
-    let InboxArguments { out, ticket, quota, detach } = arguments;
+    let InboxArguments { out, handing, quota, detach } = arguments;
     if out.as_os_str() == "-" {
         let message = "an inbox needs a folder; for one named \"-\", write ./-";
         return Err(Error::new(ErrorKind::Usage, message));
     }
-    let (output, outlet) = (context.output, Outlet::new(ticket.as_deref(), "ticket")?);
+    let (output, (handing, outlet)) = (context.output, handing.check()?);
     let folder = std::path::absolute(&out).explain(ErrorKind::BadPath, "cannot use --out")?;
-    let mut session = Session::open_for_transfer(context, detach).await?;
-    let request = Request::OpenInbox { folder: folder.clone().into(), quota };
-    let Offer { id, ticket, .. } =
-        session.connection.ask_with(&request, show_preparation(output)).await?;
-    let mut started = json!({ "event": "started", "id": id });
-    outlet.deliver_or_cancel(&mut session, output, &ticket, &mut started).await?;
+    let mut session = Session::open_for_transfer(context, None, detach).await?;
+    let request = Request::OpenInbox { folder: folder.clone().into(), quota, handing };
+    let offer: Offer = session.connection.ask_with(&request, show_preparation(output)).await?;
+    let mut started = json!({ "event": "started", "id": offer.id });
+    outlet.hand_over(&mut session, output, &offer, &mut started).await?;
     output.say(format_args!(
-        "Anyone who gives the ticket to `spores send --to` can deliver to {}, up to {} in all.",
+        "Anyone who gives it to `spores send --to` can deliver to {}, up to {} in all.",
         folder.display(),
         ByteSize(quota)
     ));
     output.json(&started);
-    follow::after_start(context, session, &id, detach).await
+    follow::after_start(context, session, &offer.id, detach).await
 }

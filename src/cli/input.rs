@@ -6,7 +6,8 @@ use std::path::Path;
 
 use super::output::Output;
 use crate::error::{Error, ErrorKind, Explain, Result};
-use crate::transfer::{MAX_TICKET_TEXT, armour};
+use crate::links::Link;
+use crate::transfer::{MAX_TICKET_TEXT, TicketError, armour};
 
 const MAX_ANSWER: u64 = 4096;
 
@@ -25,7 +26,7 @@ pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<
         return read_pasted().explain(ErrorKind::BadTicket, failure);
     };
     let argument = path.to_string_lossy();
-    if argument.contains("SPORES TICKET") && !path.exists() {
+    if (armour::has_marker(&argument) || is_link(&argument)) && !path.exists() {
         output.warn(format_args!(
             "Other users of this machine can read arguments: next time, give the {noun} in a file."
         ));
@@ -66,6 +67,18 @@ pub(super) fn confirm(output: Output, question: &str, stdin_is_spent: bool) -> R
     }
 }
 
+/// A mistyped path that has `spores1` in it is still a path.
+fn is_link(argument: &str) -> bool {
+    Link::is_meant(argument) && (Link::parse(argument).is_ok() || !argument.contains(['/', '.']))
+}
+
+/// Whether a paste is over. One that is no link or ticket, or is cut short, ends at an empty line.
+fn is_whole(text: &str) -> bool {
+    let has_paused = text.ends_with("\n\n") && !armour::has_marker(text);
+    let has_link = Link::is_meant(text) && Link::parse(text).err() != Some(TicketError::CutShort);
+    armour::has_end(text) || has_link || has_paused
+}
+
 fn read_text(source: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     source.take(MAX_TICKET_TEXT as u64 + 1).read_to_end(&mut bytes)?;
@@ -80,9 +93,7 @@ fn read_text(source: impl Read) -> io::Result<String> {
 fn read_pasted() -> io::Result<String> {
     let mut input = io::stdin().lock().take(MAX_TICKET_TEXT as u64);
     let mut bytes = Vec::new();
-    while input.read_until(b'\n', &mut bytes)? > 0
-        && !armour::has_end(&String::from_utf8_lossy(&bytes))
-    {}
+    while input.read_until(b'\n', &mut bytes)? > 0 && !is_whole(&String::from_utf8_lossy(&bytes)) {}
     // What was pasted after the ticket must not answer the next question.
     rustix::termios::tcflush(io::stdin(), rustix::termios::QueueSelector::IFlush)?;
     Ok(crate::text::decode(&bytes))

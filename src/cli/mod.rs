@@ -13,6 +13,7 @@ mod output;
 mod receive;
 mod send;
 mod session;
+mod source;
 mod spool;
 mod squad;
 

@@ -155,6 +155,7 @@ fn describe(transfer: &TransferStatus) -> Vec<String> {
     let details = [
         note.as_deref().map(sentence),
         error.as_ref().map(|error| sentence(&error.to_string())),
+        transfer.link.as_ref().map(|link| format!("Link: {link}")),
         safety_words.as_ref().map(|words| format!("Safety words: {words}")),
     ];
     let first = format!("  {id}  {direction}  {state}  {done} of {total}  {name}");

@@ -17,14 +17,15 @@ use crate::daemon::Offer;
 use crate::daemon::control::Request;
 use crate::daemon::system::Clock;
 use crate::error::{Error, ErrorKind, Explain, Result};
-use crate::proto::Shape;
+use crate::proto::{Shape, TicketKind};
 use crate::text::printable;
 use crate::transfer::{Summary, Ticket, TransferStatus};
 
 pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Result<()> {
     let output = context.output;
     let source = arguments.source.as_deref();
-    let ticket = Ticket::parse(&input::read(output, source, "ticket")?)?;
+    let (text, session) = super::source::read(context, source, TicketKind::Offer).await?;
+    let ticket = Ticket::parse(&text)?;
     let summary = ticket.summary()?;
     let destination = Destination::choose(context, &arguments, &ticket)?;
     // An earlier command was stopped after the transfer had completed, and before printing it.
@@ -38,10 +39,10 @@ pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Resul
     if !arguments.yes
         && !input::confirm(output, "Receive it?", source.is_none_or(|path| path == "-"))?
     {
-        return decline(context, &ticket, reply.is_none()).await;
+        return decline(context, session, &ticket, reply.is_none()).await;
     }
 
-    let mut session = Session::open_for_transfer(context, arguments.detach).await?;
+    let mut session = Session::open_for_transfer(context, session, arguments.detach).await?;
     let (ticket, folder) = (ticket.to_text(), destination.folder.clone().into());
     let mut started = json!({
         "event": "started", "name": summary.name, "bytes_total": summary.size, "entries": summary.entries,
@@ -79,9 +80,14 @@ fn describe(Summary { name, size, shape, entries, .. }: &Summary) -> String {
 }
 
 /// Someone who carries replies by hand may not want anything sent, so then the sender is not told.
-async fn decline(context: &Context, ticket: &Ticket, may_tell: bool) -> Result<()> {
+async fn decline<'a>(
+    context: &'a Context,
+    earlier: Option<Session<'a>>,
+    ticket: &Ticket,
+    may_tell: bool,
+) -> Result<()> {
     let tell = async {
-        let mut session = Session::open(context).await?;
+        let mut session = Session::reuse(context, earlier).await?;
         let id: String = session.ask(&Request::Decline { ticket: ticket.to_text() }).await?;
         follow::linger(context.output, &mut session, &id, follow::LINGER).await;
         Ok::<_, Error>(())

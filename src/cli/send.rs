@@ -6,15 +6,16 @@ use std::path::Path;
 use serde_json::json;
 
 use super::args::SendArguments;
-use super::handing::{Outlet, show_preparation};
+use super::handing::show_preparation;
 use super::output::{Output, event};
 use super::session::Session;
 use super::spool::Spooled;
-use super::{Context, follow, input, unless_interrupted};
+use super::{Context, follow, input, source, unless_interrupted};
 use crate::daemon::control::Request;
 use crate::daemon::system::Clock;
 use crate::daemon::{Cargo, Offer, Sighting};
 use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::node::Handing;
 use crate::proto::TicketKind;
 use crate::store::{LeftOut, Root};
 use crate::transfer::{Ticket, read_reply};
@@ -22,21 +23,27 @@ use crate::transfer::{Ticket, read_reply};
 pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<()> {
     let output = context.output;
     check_paths(output, &arguments)?;
-    let inbox = arguments.to.as_deref().map(|source| read_inbox(output, source)).transpose()?;
-    let outlet = Outlet::new(arguments.ticket.as_deref(), "ticket")?;
-    let mut session = Session::open_for_transfer(context, arguments.detach).await?;
-    let start = start(context, &mut session, &arguments, inbox);
-    let Offer { id, ticket, left_out } = unless_interrupted(start, "nothing was sent").await?;
+    let (handing, outlet) = arguments.handing.check()?;
+    let (inbox, session) = match &arguments.to {
+        Some(to) => read_inbox(context, to).await.map(|(inbox, session)| (Some(inbox), session))?,
+        None => (None, None),
+    };
+    let mut session = Session::open_for_transfer(context, session, arguments.detach).await?;
+    let start = start(context, &mut session, &arguments, handing, inbox);
+    let offer = unless_interrupted(start, "nothing was sent").await?;
 
-    list_left_out(output, &left_out);
-    let paths: Vec<_> = left_out.listed.iter().map(|(path, _)| path).collect();
+    list_left_out(output, &offer.left_out);
+    let paths: Vec<_> = offer.left_out.listed.iter().map(|(path, _)| path).collect();
+    let id = &offer.id;
     let mut started = json!({ "event": "started", "id": id, "left_out": paths });
     if arguments.to.is_none() {
-        outlet.deliver_or_cancel(&mut session, output, &ticket, &mut started).await?;
-        output.say("Hand the ticket over in private: whoever first gives it to `spores receive` gets it all.");
+        outlet.hand_over(&mut session, output, &offer, &mut started).await?;
+        output.say(
+            "Hand it over in private: whoever first gives it to `spores receive` gets it all.",
+        );
     }
     output.json(&started);
-    follow::after_start(context, session, &id, arguments.detach).await
+    follow::after_start(context, session, id, arguments.detach).await
 }
 
 /// What can be found wrong before a node is started.
@@ -61,17 +68,19 @@ fn check_paths(
     Ok(())
 }
 
-fn read_inbox(output: Output, source: &Path) -> Result<String> {
-    let ticket = Ticket::parse(&input::read(output, Some(source), "ticket")?)?;
+async fn read_inbox<'a>(context: &'a Context, to: &Path) -> Result<(String, Option<Session<'a>>)> {
+    let (text, session) = source::read(context, Some(to), TicketKind::Inbox).await?;
+    let ticket = Ticket::parse(&text)?;
     ticket.quota()?;
     ticket.check_time(Clock::start().now())?;
-    Ok(ticket.to_text())
+    Ok((ticket.to_text(), session))
 }
 
 async fn start(
     context: &Context,
     session: &mut Session<'_>,
     arguments: &SendArguments,
+    handing: Handing,
     inbox: Option<String>,
 ) -> Result<Offer> {
     let spooled = spool(context, arguments).await?;
@@ -81,8 +90,12 @@ async fn start(
         paths.push(absolute.into());
     }
     paths.extend(spooled.iter().map(|spooled| spooled.path.clone().into()));
-    let cargo =
-        Cargo { paths, is_note: arguments.text.is_some(), rate_limit: arguments.limit_rate };
+    let cargo = Cargo {
+        paths,
+        handing,
+        is_note: arguments.text.is_some(),
+        rate_limit: arguments.limit_rate,
+    };
     let request = match inbox {
         Some(inbox) => Request::Deliver { cargo, inbox },
         None => Request::Send(cargo),

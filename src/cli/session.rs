@@ -46,14 +46,25 @@ impl<'a> Session<'a> {
     }
 
     /// With `detach`, the node must be one that outlives the command.
-    pub async fn open_for_transfer(context: &'a Context, detach: bool) -> Result<Self> {
-        let session = Self::open(context).await?;
+    pub async fn open_for_transfer(
+        context: &'a Context,
+        earlier: Option<Self>,
+        detach: bool,
+    ) -> Result<Self> {
+        let session = Self::reuse(context, earlier).await?;
         if detach && session.is_temporary {
             let message =
                 "--detach needs a running node: start `spores node` first, or leave the flag out";
             return Err(Error::new(ErrorKind::NoNode, message));
         }
         Ok(session)
+    }
+
+    pub async fn reuse(context: &'a Context, earlier: Option<Self>) -> Result<Self> {
+        match earlier {
+            Some(session) => Ok(session),
+            None => Self::open(context).await,
+        }
     }
 
     pub fn owns_node(&self) -> bool {

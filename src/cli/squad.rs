@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::args::{InviteArguments, SquadCommand};
-use super::handing::Outlet;
+use super::handing::{Outlet, show_link, show_qr_code};
 use super::output::sentence;
 use super::session::{Found, Session, find_or_read};
 use super::{Context, input};
@@ -17,6 +17,7 @@ use crate::daemon::control::Request;
 use crate::daemon::system::Clock;
 use crate::daemon::{POLL, SquadRequest, Tenure};
 use crate::error::{Error, ErrorKind, Result};
+use crate::proto::TicketKind;
 use crate::squad::{DeviceStatus, Invitation, InviteProgress, JoinProgress, SquadStatus};
 
 /// How long a command stays for the siblings to hear of what it did.
@@ -46,8 +47,20 @@ async fn invite(
         ask(&mut session, SquadRequest::Invite { name, approved: yes }).await?;
     let mut line =
         json!({ "event": "invited", "expires": Invitation::parse(&invitation)?.expires });
-    outlet.show_qr_code(output, &invitation);
-    outlet.deliver(output, &invitation, &mut line)?;
+    let publish = Request::PublishInvitation { invitation: invitation.clone() };
+    let link: Option<String> = if ticket.is_none() { session.ask(&publish).await? } else { None };
+    if let Some(link) = link {
+        show_link(output, &link, &mut line)?;
+        output
+            .say("A device that has no swarm yet cannot use a link: for that one, add --ticket -.");
+    } else {
+        if ticket.as_ref().is_none_or(|path| path == Path::new("-"))
+            && console::Term::stderr().is_term()
+        {
+            show_qr_code(output, &invitation);
+        }
+        outlet.deliver(output, &invitation, &mut line)?;
+    }
     output.json(&line);
     output.say(
         "Within an hour, give it to `spores squad join` on your other device, and to nobody else.",
@@ -85,8 +98,9 @@ async fn invite(
 
 async fn join(context: &Context, source: Option<&Path>, name: Option<String>) -> Result<()> {
     let output = context.output;
-    let invitation = Invitation::parse(&input::read(output, source, "invitation")?)?.to_text();
-    let mut session = Session::open(context).await?;
+    let (text, session) = super::source::read(context, source, TicketKind::Invitation).await?;
+    let invitation = Invitation::parse(&text)?.to_text();
+    let mut session = Session::reuse(context, session).await?;
     ask::<()>(&mut session, SquadRequest::Join { invitation, name }).await?;
     let mut has_shown_words = false;
     let safety_words = loop {

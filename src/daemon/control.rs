@@ -39,6 +39,15 @@ pub(crate) enum Request {
     OpenInbox {
         folder: OsString,
         quota: u64,
+        handing: crate::node::Handing,
+    },
+    /// Gives the text of the ticket or invitation.
+    LookUp {
+        link: String,
+    },
+    /// Gives its link, if the swarm takes one.
+    PublishInvitation {
+        invitation: String,
     },
     Decline {
         ticket: String,
@@ -202,8 +211,12 @@ async fn perform(
         Request::Deliver { cargo, inbox } => {
             to_value(handle.deliver(cargo, &inbox, preparing).await?)
         }
-        Request::OpenInbox { folder, quota } => {
-            to_value(handle.open_inbox(folder.as_ref(), quota, preparing).await?)
+        Request::OpenInbox { folder, quota, handing } => {
+            to_value(handle.open_inbox(folder.as_ref(), quota, handing, preparing).await?)
+        }
+        Request::LookUp { link } => to_value(handle.look_up(&link, preparing).await?),
+        Request::PublishInvitation { invitation } => {
+            to_value(handle.invitation_link(crate::squad::Invitation::parse(&invitation)?).await?)
         }
         Request::Decline { ticket } => to_value(handle.decline(&ticket).await?),
         Request::Receive { ticket, folder } => {

@@ -5,6 +5,7 @@ mod driver;
 mod files;
 mod handle;
 mod launch;
+mod links;
 mod metrics;
 mod settings;
 mod squad;
@@ -27,7 +28,7 @@ pub use transfers::Offer;
 pub(crate) use transfers::{Cargo, Preparing, Progress};
 
 use crate::error::Result;
-use crate::node::Status;
+use crate::node::{Handing, Status};
 use crate::store::Home;
 use crate::transfer::TransferStatus;
 
@@ -62,13 +63,15 @@ impl Daemon {
     /// Offers a file or a folder, which must stay as it is until it has been received. This waits for as long
     /// as too few relays are known; [`Status::warning`] then says so.
     pub async fn send(&self, path: &Path) -> Result<Offer> {
-        let cargo = Cargo { paths: vec![path.into()], ..Cargo::default() };
+        let handing = Handing { by_link: true, ..Handing::default() };
+        let cargo = Cargo { paths: vec![path.into()], handing, ..Cargo::default() };
         self.handle.send(cargo, &watch::Sender::new(None)).await
     }
 
-    /// Starts to receive what a ticket offers into `folder`, and returns the transfer's id.
-    pub async fn receive(&self, ticket: &str, folder: &Path) -> Result<String> {
-        self.handle.receive(ticket, folder).await
+    /// Starts to receive what a link or a ticket offers into `folder`, and returns the transfer's id.
+    pub async fn receive(&self, link: &str, folder: &Path) -> Result<String> {
+        let ticket = self.handle.look_up(link, &watch::Sender::new(None)).await?;
+        self.handle.receive(&ticket, folder).await
     }
 
     /// Waits for a transfer to complete, and shows `on_change` each step on the way. A transfer

@@ -9,7 +9,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::{Handle, POLL, Sighting, stopped, system};
 use crate::error::{ErrorKind, Explain, Result};
-use crate::node::{Node, Routed};
+use crate::node::{Handing, Node, Routed};
 use crate::store::{Home, LeftOut, Survey, check_folder};
 use crate::time::Now;
 use crate::transfer::{Source, Ticket};
@@ -20,7 +20,9 @@ use crate::transfer::{Source, Ticket};
 pub struct Offer {
     /// The transfer's id on this device.
     pub id: String,
-    /// The text to hand to the receiver. Whoever uses it first gets the files.
+    /// The line to hand to the receiver. Whoever uses it first gets the files.
+    pub link: String,
+    /// The same as a long text, which needs no look-up.
     pub ticket: String,
     pub(crate) left_out: LeftOut,
 }
@@ -32,8 +34,8 @@ impl Offer {
         &self.left_out.listed
     }
 
-    fn of(ticket: &Ticket, left_out: LeftOut) -> Self {
-        Self { id: ticket.tail.id().to_string(), ticket: ticket.to_text(), left_out }
+    pub(super) fn without_link(id: impl ToString, ticket: String) -> Self {
+        Self { id: id.to_string(), link: String::new(), ticket, left_out: LeftOut::default() }
     }
 }
 
@@ -42,6 +44,7 @@ impl Offer {
 pub(crate) struct Cargo {
     pub paths: Vec<OsString>,
     pub is_note: bool,
+    pub handing: Handing,
     /// Bytes a second.
     pub rate_limit: Option<u64>,
 }
@@ -59,9 +62,11 @@ pub(crate) type Progress = watch::Sender<Option<Preparing>>;
 impl Handle {
     /// Returns once the offer is stored. Dropped before that, it leaves nothing behind.
     pub async fn send(&self, cargo: Cargo, preparing: &Progress) -> Result<Offer> {
+        let handing = cargo.handing;
         let (source, left_out) = self.prepare(cargo, preparing).await?;
-        let offer = move |node: &mut Node, now| node.offer(now, source.clone());
-        Ok(Offer::of(&self.once_routed(preparing, offer).await?, left_out))
+        let offer = move |node: &mut Node, now| node.offer(now, source.clone(), handing);
+        let ticket = self.once_routed(preparing, offer).await?;
+        Ok(Offer { left_out, ..self.hand_over(&ticket, handing, preparing).await? })
     }
 
     /// The same for a delivery to an inbox, which has no ticket of its own.
@@ -69,19 +74,20 @@ impl Handle {
         let inbox = Ticket::parse(inbox)?;
         let (source, left_out) = self.prepare(cargo, preparing).await?;
         let id = self.change(move |node, now| node.deliver(now, &inbox, source)).await?;
-        Ok(Offer { id: id.to_string(), ticket: String::new(), left_out })
+        Ok(Offer { left_out, ..Offer::without_link(id, String::new()) })
     }
 
     pub async fn open_inbox(
         &self,
         folder: &Path,
         quota: u64,
+        handing: Handing,
         preparing: &Progress,
     ) -> Result<Offer> {
         self.call(|node, now| node.check_can_start(now)).await??;
         let folder = usable_folder(folder, Some(0))?;
-        let open = move |node: &mut Node, now| node.open_inbox(now, folder.clone(), quota);
-        Ok(Offer::of(&self.once_routed(preparing, open).await?, LeftOut::default()))
+        let open = move |node: &mut Node, now| node.open_inbox(now, folder.clone(), quota, handing);
+        self.hand_over(&self.once_routed(preparing, open).await?, handing, preparing).await
     }
 
     /// Returns the transfer's id once it is stored.
@@ -101,7 +107,7 @@ impl Handle {
         let (ticket, folder) = self.check_download(ticket, folder).await?;
         let reply = move |node: &mut Node, now| node.accept_by_hand(now, &ticket, folder.clone());
         let (id, ticket) = self.once_routed(preparing, reply).await?;
-        Ok(Offer { id: id.to_string(), ticket, left_out: LeftOut::default() })
+        Ok(Offer::without_link(id, ticket))
     }
 
     pub async fn import(&self, reply: String) -> Result<Sighting> {
@@ -126,6 +132,19 @@ impl Handle {
             }
             tokio::time::sleep(POLL).await;
         }
+    }
+
+    async fn hand_over(
+        &self,
+        ticket: &Ticket,
+        handing: Handing,
+        preparing: &Progress,
+    ) -> Result<Offer> {
+        let mut offer = Offer::without_link(ticket.tail.id(), ticket.to_text());
+        if handing.by_link {
+            offer.link = self.await_link(ticket.tail.id(), preparing).await?;
+        }
+        Ok(offer)
     }
 
     /// Hashes on a thread of its own, which stops if the future is dropped.

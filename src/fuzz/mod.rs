@@ -21,6 +21,7 @@ pub(crate) use tests::{manifest_of_size, names, seeded};
 
 use crate::crypto::{PrivateKey, Rng, Secret};
 use crate::identity::{Availability, Descriptor, Keys};
+use crate::links::{Link, Performer};
 use crate::onion::{Cell, Peeled, Relay, Route};
 use crate::proto::{self, Shape};
 use crate::squad::{Consignment, Context, Invitation, Squad};
@@ -60,6 +61,7 @@ pub fn cell(input: &[u8]) {
             Peeled::Refused | Peeled::Declined => panic!("the cell was sound"),
             Peeled::Forward(_, next) => assert_eq!(next.into_bytes().len(), size),
             Peeled::Deliver(delivery) => assert!(delivery.open(NOW, [&keys.squad]).is_none()),
+            Peeled::Perform(errand) => drop(errand.open()),
             Peeled::Dropped => {}
         }
     }
@@ -67,6 +69,8 @@ pub fn cell(input: &[u8]) {
         assert!(matches!(Relay::default().peel(&keys, &entry, cell), Peeled::Refused));
     }
     Route::parse_tail(input).into_iter().for_each(|tail| use_tail(tail, &keys));
+    let connections = &mut Connections::new(AddressPolicy::default());
+    Performer::default().take(NOW, Bytes::copy_from_slice(input), connections);
     Consignment::parse(keys.peer(), 0, Bytes::copy_from_slice(input));
 }
 
@@ -78,6 +82,9 @@ pub fn ticket(input: &[u8]) {
             ticket.check_time(NOW).ok();
             ticket.summary().map(|summary| summary.room() + summary.pieces()).ok();
             use_tail(ticket.tail, &Keys::generate(NOW, &mut rng()));
+        }
+        if let Ok(link) = Link::parse(&text) {
+            assert!(Link::parse(&link.to_text()) == Ok(link));
         }
         read_reply(&text).ok();
         Invitation::parse(&text).map(|invitation| invitation.to_text()).ok();

@@ -97,10 +97,10 @@ proptest! {
 
     #[test]
     fn any_body_survives_its_armour_and_any_wrapping(rest: Vec<u8>, width in 1..100_usize) {
-        let body = proto::Ticket { kind: 1, secret: rest, ..Default::default() };
+        let body = proto::Ticket { kind: 1, terms: rest, ..Default::default() };
         let letters: Vec<_> = armour::wrap(&body.encode_to_vec()).to_lowercase().chars().collect();
         let text = letters.chunks(width).map(String::from_iter).collect::<Vec<_>>().join("\r\n>\u{a0}");
-        let (read, _) = armour::read::<proto::Ticket>(&text, &[proto::TicketKind::Offer]).unwrap();
+        let read = armour::read::<proto::Ticket>(&text, &[proto::TicketKind::Offer]).unwrap();
         prop_assert_eq!(read, body);
     }
 }

@@ -128,7 +128,7 @@ pub(crate) fn is_signed_by(peer: &PeerId, label: &[u8], body: &[u8], signature: 
         .is_ok_and(|key| key.verify(&[label, body].concat(), signature))
 }
 
-fn keypair(seed: &Secret) -> ed25519::Keypair {
+pub(crate) fn keypair(seed: &Secret) -> ed25519::Keypair {
     ed25519::SecretKey::try_from_bytes(*seed.expose()).expect("any 32 bytes are a seed").into()
 }
 

@@ -4,7 +4,7 @@ mod descriptor;
 mod keys;
 
 pub(crate) use descriptor::{Availability, Descriptor};
-pub(crate) use keys::{Keys, is_signed_by};
+pub(crate) use keys::{Keys, is_signed_by, keypair};
 
 /// In a simulated swarm a thousand devices would each check the same signature.
 #[cfg(test)]

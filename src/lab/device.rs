@@ -17,7 +17,7 @@ use crate::squad::{ShelfCommand, ShelfEvent};
 use crate::time::{Now, Tick};
 use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest, Placed, Ranges};
 use crate::transfer::{chunk_span, chunks_in};
-use crate::transport::{NetEvent, direct_ip};
+use crate::transport::{DhtKey, NetEvent, direct_ip};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Power {
@@ -50,6 +50,9 @@ pub(crate) struct Device {
     /// Whom it offers the squad's protocols, and its gossip topic.
     pub siblings: BTreeSet<PeerId>,
     pub topic: Option<String>,
+    pub serves_dht: bool,
+    /// What it answers gets with.
+    pub served: BTreeMap<DhtKey, Bytes>,
     /// Counts its starts, so that nothing meant for an earlier process reaches this one.
     pub(super) run: u32,
     pub(super) wakes_at: Tick,
@@ -78,6 +81,8 @@ impl Device {
             placed: BTreeSet::new(),
             siblings: BTreeSet::new(),
             topic: None,
+            serves_dht: false,
+            served: BTreeMap::new(),
             run: 0,
             wakes_at: Tick::MAX,
             uplink_free_at: Tick::ZERO,
@@ -95,7 +100,7 @@ impl Device {
 
     pub(super) fn restart(&mut self, rng: Rng, now: Now) {
         (self.siblings, self.topic, self.unsaved, self.steps_left) = Default::default();
-        self.store_is_stuck = false;
+        (self.store_is_stuck, self.serves_dht, self.served) = Default::default();
         let now = self.local(now);
         self.node = Node::start(self.config.clone(), &self.records, rng, now).unwrap();
         self.node.handle_net(now, NetEvent::Listening(vec![self.address.clone()]));

@@ -2,6 +2,7 @@
 
 mod cheats;
 mod device;
+mod dht;
 mod network;
 mod tests;
 mod users;

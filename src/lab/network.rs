@@ -15,7 +15,7 @@ use crate::crypto::Rng;
 use crate::node::{Config, Node};
 use crate::proto::{RelayResponse, SignedDescriptor, Verdict};
 use crate::time::{Now, Tick};
-use crate::transport::{DialId, NetCommand, NetEvent, Protocol, RequestId};
+use crate::transport::{DhtEvent, DhtKey, DialId, NetCommand, NetEvent, Protocol, RequestId};
 
 /// As in `net`.
 const DIAL_LIMIT: Duration = Duration::from_secs(10);
@@ -60,6 +60,8 @@ pub(crate) struct Network {
     indices: BTreeMap<PeerId, usize>,
     /// Where each device was at first, to save a search.
     addressed: BTreeMap<Multiaddr, usize>,
+    /// The same for who asks the DHT about which key.
+    pub dht_tap: Option<Vec<(usize, DhtKey)>>,
     tick: Tick,
     agenda: BTreeMap<(Tick, u64), Entry>,
     scheduled: u64,
@@ -96,6 +98,7 @@ impl Network {
             rng: Rng::seed_from_u64(seed),
             tap: None,
             squad_tap: None,
+            dht_tap: None,
             accomplices: BTreeMap::new(),
             indices: BTreeMap::new(),
             addressed: BTreeMap::new(),
@@ -228,6 +231,7 @@ impl Network {
                     .union(&siblings)
                     .for_each(|peer| self.disconnect(from, self.index_of(*peer)));
             }
+            NetCommand::Dht(command) => self.use_dht(from, command),
             NetCommand::Publish(message) => {
                 for to in self.devices[from]
                     .siblings
@@ -432,6 +436,11 @@ impl Network {
 
     fn tell(&mut self, index: usize, event: NetEvent) {
         self.with_node(index, |node, now| node.handle_net(now, event));
+    }
+
+    pub(super) fn tell_later(&mut self, index: usize, round_trips: u32, event: DhtEvent) {
+        let delay = 2 * round_trips * self.conditions.latency;
+        self.schedule(index, delay, What::Event(NetEvent::Dht(event)));
     }
 
     fn latency(&mut self) -> Duration {

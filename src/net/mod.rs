@@ -4,12 +4,14 @@ mod backlog;
 mod batched;
 mod budget;
 mod circuits;
+mod dht;
 mod dialling;
 mod exchange;
 mod frame;
 mod gate;
 mod gossip;
 mod handler;
+mod kademlia;
 mod listen;
 mod members;
 mod mux;
@@ -69,6 +71,7 @@ pub(crate) struct Network {
     swarm: Swarm<Behaviour>,
     options: Options,
     dials: Dials,
+    queries: dht::Queries,
     circuits: Circuits,
     outside: Outside,
     incoming: VecDeque<Incoming>,
@@ -80,8 +83,8 @@ impl Network {
     pub fn new(identity: Keypair, options: Options) -> Result<Self> {
         let circuits = Circuits::default();
         let swarm = swarm::build(identity, &options, circuits.is_open.clone())?;
-        let (dials, outside, incoming, topic, gauges) = Default::default();
-        Ok(Self { swarm, options, dials, circuits, outside, incoming, topic, gauges })
+        let (dials, queries, outside, incoming, topic, gauges) = Default::default();
+        Ok(Self { swarm, options, dials, queries, circuits, outside, incoming, topic, gauges })
     }
 
     /// Listens at every address, and returns them with their ports filled in. With `best_effort`
@@ -142,6 +145,7 @@ impl Network {
     pub fn execute(&mut self, command: NetCommand) {
         match command {
             NetCommand::Dial { id, peer, address } => self.dial_for_core(id, peer, address),
+            NetCommand::Dht(command) => self.command_dht(command),
             NetCommand::Probe(server) => self.probe(server),
             NetCommand::Reserve(circuit) => self.go_to_relay(circuit, Errand::Reserve),
             NetCommand::Release(relay) => self.release(relay),
@@ -234,6 +238,7 @@ impl Network {
             Gossip(gossipsub::Event::Message { message, .. }) => {
                 self.emit(NetEvent::Gossip(message.data));
             }
+            Kademlia(event) => _ = self.on_dht_event(event),
             Ping(event) => self.on_ping(event),
             Identify(identify::Event::Received { connection_id, peer_id, info }) => {
                 self.on_identified(connection_id, peer_id, info);

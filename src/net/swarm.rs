@@ -16,6 +16,7 @@ use super::exchange::Exchange;
 use super::gate::Gate;
 use super::gossip::Gossip;
 use super::handler::Terms;
+use super::kademlia::Kademlia;
 use super::members::MembersOnly;
 use super::mux::Yamux;
 use super::nat::Nat;
@@ -54,6 +55,7 @@ pub(super) struct Behaviour {
     pub pairing: Exchange,
     pub squad: MembersOnly<Exchange>,
     pub gossip: Gossip,
+    pub kademlia: Kademlia,
 }
 
 pub(super) fn build(
@@ -91,10 +93,9 @@ pub(super) fn build(
         })
         .with_other_transport(|_| tcp);
     let Ok(builder) = builder.with_other_transport(|_| circuits);
-    let Ok(builder) =
-        builder.with_dns_config(resolver, resolver_options).with_behaviour(|identity| {
-            Behaviour::new(identity, Gate::new(options.policy.clone()), nat)
-        });
+    let Ok(builder) = builder
+        .with_dns_config(resolver, resolver_options)
+        .with_behaviour(|identity| Behaviour::new(identity, options, nat));
     let swarm = builder.with_swarm_config(|config| {
         // Lazy negotiation saves a round trip on every cell.
         config
@@ -106,7 +107,7 @@ pub(super) fn build(
 }
 
 impl Behaviour {
-    fn new(identity: &Keypair, gate: Gate, nat: Nat) -> Self {
+    fn new(identity: &Keypair, options: &Options, nat: Nat) -> Self {
         // The same words from every node, and no word of its local network.
         let identify = identify::Config::new("/spores/1.0.0".into(), identity.public())
             .with_agent_version("spores".into())
@@ -120,7 +121,8 @@ impl Behaviour {
         let (swap, squad, unpaced) = (MAX_SWAP_FRAME, MAX_SQUAD_FRAME, Duration::ZERO);
         let ping = ping::Config::new().with_interval(PING_INTERVAL).with_timeout(PING_INTERVAL);
         Self {
-            gate,
+            gate: Gate::new(options.policy.clone()),
+            kademlia: Kademlia::new(identity.public().to_peer_id(), options.policy.clone()),
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping),
             nat,

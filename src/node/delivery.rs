@@ -44,6 +44,8 @@ impl Node {
             };
             if id == TransferId::SQUAD {
                 self.squad.on_note(now, &payload);
+            } else if let Some((_, errand)) = self.errands.get_mut(&id) {
+                errand.on_answer(now, &payload);
             } else if device == self.peer() {
                 let parcel = Parcel::parse(payload).filter(|parcel| parcel.header.id == id.0);
                 if let Some(parcel) = parcel {

@@ -45,6 +45,10 @@ impl Job {
         self.transfer.on_new_route();
     }
 
+    pub fn own_tail(&self) -> Option<&NumberedTail> {
+        self.paths.as_ref().ok().map(|paths| &paths.own_tail)
+    }
+
     pub fn seal(&self, letter: &Letter, rng: &mut Rng) -> Option<proto::Parcel> {
         Some(self.transfer.channel()?.seal(letter, &self.paths.as_ref().ok()?.own_tail, rng))
     }

@@ -94,6 +94,7 @@ impl Node {
                     let tail = self.tail(now, &plan, job.transfer.id, job.transfer.expires);
                     job.reroute(plan, &tail);
                     changes.record = true;
+                    self.on_repair(now, job);
                 }
                 // Old layers are better than none.
                 Err(_) if job.paths.is_ok() => {}

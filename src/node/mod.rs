@@ -5,13 +5,17 @@
 
 mod clock;
 mod delivery;
+mod dht;
+mod errands;
 mod inboxes;
 mod job;
 mod jobs;
+mod links;
 mod planner;
 mod reaching;
 mod records;
 mod relaying;
+mod rendezvous;
 mod requests;
 mod squad;
 mod status;
@@ -27,14 +31,17 @@ pub(crate) use clock::describe_clock;
 use job::Job;
 pub(crate) use planner::Shortage;
 pub(crate) use records::{RecordChange, Records};
-pub(crate) use requests::Routed;
+pub(crate) use requests::{Handing, Routed};
 pub use status::Status;
 pub(crate) use status::{Checkup, RouteView};
 
 use crate::availability::{self, Method, Spells};
 use crate::crypto::Rng;
 use crate::identity::{Descriptor, Keys};
-use crate::onion::{Allowance, Cap, Delivery, Forwarder, Guards, Picker, Relay, TransferId};
+use crate::links::{Archive, Errand, Finding, Link, Performer, Publication};
+use crate::onion::{
+    Allowance, Cap, Delivery, Forwarder, Guards, Picker, Relay, SealedErrand, TransferId,
+};
 use crate::reachability::Reachability;
 use crate::sampling::{self, Sampling, SeedReport};
 use crate::squad::{Custody, Quota, Squad};
@@ -86,6 +93,16 @@ pub(crate) struct Node {
     forwarder: Forwarder,
     deliveries: VecDeque<Delivery>,
     jobs: BTreeMap<TransferId, Job>,
+    archive: Archive,
+    serves_dht: bool,
+    sealed_errands: Vec<SealedErrand>,
+    performer: Performer,
+    /// By the id in the tail that their answers come through.
+    errands: BTreeMap<TransferId, (errands::Cause, Errand)>,
+    /// What users' look-ups have found, and when.
+    findings: Vec<(Link, Finding, Tick)>,
+    publications: BTreeMap<TransferId, Publication>,
+    next_siblings_refresh: Tick,
     next_round: Tick,
     last_advance: Now,
     next_resumption: Tick,
@@ -145,6 +162,7 @@ impl Node {
                 self.connections.on_disconnected(&peer);
                 self.squad.on_link(now, &peer);
             }
+            NetEvent::Dht(event) => self.handle_dht(now, event),
             NetEvent::Gossip(message) => self.squad.on_gossip(now, &message),
             NetEvent::Dialled { id, result } => {
                 self.connections.on_dialled(now, id, result.is_ok());
@@ -204,7 +222,11 @@ impl Node {
         self.advance_guards(now);
         loop {
             self.read_deliveries(now);
+            self.advance_dht(now);
+            // Before the jobs, whose pieces would otherwise fill the queue every time.
+            self.advance_errands(now);
             self.advance_jobs(now);
+            self.advance_links(now);
             self.advance_custody(now);
             self.forwarder.advance(now, &mut self.connections);
             // A cell that this device passed to itself needs another turn.
@@ -223,6 +245,7 @@ impl Node {
             self.guards.deadline(now).filter(|_| self.config.guards),
             self.forwarder.deadline(now),
             self.jobs_deadline(now),
+            self.links_deadline(now),
             self.squad_deadline(now),
             self.save_deadline(),
         ];
@@ -250,6 +273,8 @@ impl Node {
         let doubts_clock = self.doubts_clock(now);
         if !doubts_clock {
             self.custody.tidy(now, |peer| self.squad.is_sibling(peer));
+            self.archive.review(now, &mut self.connections, &mut self.rng);
+            self.refresh_siblings_links(now);
         }
         if self.keys.rotate(now, doubts_clock, &mut self.rng) {
             self.relay.forget_entries();
@@ -290,6 +315,7 @@ impl Node {
     }
 
     fn on_descriptors(&mut self, now: Now, known_before: usize, seen: &[Descriptor]) {
+        self.introduce_to_dht(seen);
         for descriptor in seen {
             self.guards.on_descriptor(descriptor);
             self.squad.on_descriptor(now, descriptor);

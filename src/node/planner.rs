@@ -13,6 +13,8 @@ use crate::transport::Reach;
 pub(super) const MIN_RELAYS: usize = 4;
 /// Each side picks three layers: the guards and a fresh layer each way, or three fresh ones.
 const OWN_LAYERS: usize = 3;
+/// No onion key is honoured for longer.
+const TAIL_LIFE: u64 = 17 * crate::time::DAY;
 
 /// Why no route can be built yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,6 +44,13 @@ pub(crate) enum Shortage {
     Dependent,
 }
 
+impl Shortage {
+    /// Whether a second or two may end it.
+    pub fn is_passing(self) -> bool {
+        matches!(self, Self::NoAnswer | Self::Looking)
+    }
+}
+
 /// The relays on this device's side of a transfer, each pair in the order that cells meet them.
 pub(super) struct Plan {
     pub outward: [Layer; 2],
@@ -68,6 +77,23 @@ impl Node {
         Ok(Plan { outward: [guards.clone(), outward], inward: vec![inward, guards] })
     }
 
+    /// The same, and a layer of relays to perform an errand. They learn the key that it is for, so
+    /// none of them is next to this device.
+    pub(super) fn plan_errand(&mut self, now: Now) -> Result<(Plan, Layer), Shortage> {
+        let mut plan = self.plan(now)?;
+        let mut pool = self.pool(now);
+        let neighbours = [&plan.outward[0], &plan.inward[plan.inward.len() - 1]];
+        pool.retain(|relay| neighbours.iter().copied().flatten().all(|n| n.peer() != relay.peer()));
+        if self.config.guards {
+            let [outward, performers, inward] = self.deal(now, pool, [Horizon::Round; 3])?;
+            (plan.outward[1], plan.inward[0]) = (outward, inward);
+            return Ok((plan, performers));
+        }
+        let [outward, performers] = self.deal(now, pool, [Horizon::Round; 2])?;
+        plan.outward[1] = outward;
+        Ok((plan, performers))
+    }
+
     /// A new anonymous address for this device, through the plan's inward layers.
     pub(super) fn tail(&mut self, now: Now, plan: &Plan, id: TransferId, expires: u64) -> Route {
         let mut siblings: Layer = self.squad.descriptors(now).cloned().collect();
@@ -76,6 +102,8 @@ impl Node {
         if self.squad.key().is_some() {
             self.config.picker.add_siblings(now, &mut layer, siblings);
         }
+        // A link's transfer may last for years, but what siblings hold for a tail must not.
+        let expires = expires.min(now.unix() + TAIL_LIFE);
         let key = self.squad.key().unwrap_or(&self.keys.squad);
         let end = Route::ending_at(&layer, key, self.peer(), id, expires, &mut self.rng);
         end.behind(&plan.inward, &mut self.rng)

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
+use data_encoding::HEXLOWER;
 use prost::Message;
 
 use super::{Config, Job, Node};
 use crate::availability::{self, Spells};
 use crate::crypto::Rng;
 use crate::identity::{Descriptor, Keys};
+use crate::links::{Archive, Publication};
 use crate::onion::{Allowance, Forwarder, Guards, Relay, TransferId};
 use crate::proto;
 use crate::reachability::{Reachability, Reservations};
@@ -27,12 +29,16 @@ const PEERS: &str = "peers";
 const GUARDS: &str = "guards";
 const RELAYING: &str = "relaying";
 const JOB: &str = "job/";
+const LINK: &str = "link/";
+const DHT: &str = "dht/";
 const MANIFEST: &str = "manifest/";
 
 /// New peers are written down no more often than this.
 const NEWS_PAUSE: Duration = Duration::from_secs(3);
 /// What changes all the time (presence, descriptors' dates) is written down this often.
 const ROUTINE_PAUSE: Duration = Duration::from_secs(5 * 60);
+/// Time enough to meet the siblings that are online, whose links need no help.
+const FIRST_SIBLINGS_REFRESH: Duration = Duration::from_secs(10 * 60);
 
 pub(crate) type Records = BTreeMap<String, Bytes>;
 
@@ -98,7 +104,16 @@ impl Node {
         let relaying: proto::RelayingRecord = read(records, RELAYING)?.unwrap_or_default();
         let reservations = Reservations::new(relaying.circuits, now);
         let seeds = Seeds::new(read(records, SEEDS)?.unwrap_or_default(), now);
+        let archived = read_all(records, DHT)?.into_iter().map(|(_, record)| record).collect();
         let mut node = Self {
+            archive: Archive::new(archived, now, &mut connections),
+            serves_dht: false,
+            sealed_errands: Vec::new(),
+            performer: Default::default(),
+            errands: BTreeMap::new(),
+            findings: Vec::new(),
+            publications: read_publications(records, now)?,
+            next_siblings_refresh: now.tick + FIRST_SIBLINGS_REFRESH,
             own: Descriptor::issue(&keys, Vec::new(), forecast, now.unix_ms()),
             listeners: Vec::new(),
             reachability: Reachability::new(policy, config.announce.clone(), reservations, now),
@@ -125,6 +140,7 @@ impl Node {
             keys,
             spells,
         };
+        node.introduce_to_dht(&Vec::from_iter(node.sampling.relays(now).cloned()));
         if is_new || has_rotated {
             node.save(KEYS, &node.keys.to_record(), has_rotated);
         }
@@ -176,6 +192,9 @@ impl Node {
     }
 
     pub(super) fn save_news(&mut self, now: Now) {
+        for (key, record) in self.archive.take_changes() {
+            self.save_or_erase(format!("{DHT}{}", HEXLOWER.encode(&key)), record, false);
+        }
         if self.guards.has_changed() {
             self.save_guards();
         }
@@ -212,11 +231,21 @@ impl Node {
     }
 
     pub(super) fn erase_job(&mut self, id: TransferId) {
-        self.saving.changes.push(RecordChange {
-            name: format!("{JOB}{id}"),
-            value: None,
-            scrub: true,
-        });
+        self.save_or_erase(format!("{JOB}{id}"), None::<()>, true);
+    }
+
+    pub(super) fn save_publication(&mut self, id: TransferId, publication: Option<&Publication>) {
+        let has_ended = publication.is_none_or(Publication::has_ended);
+        self.save_or_erase(
+            format!("{LINK}{id}"),
+            publication.map(Publication::to_record),
+            has_ended,
+        );
+    }
+
+    fn save_or_erase(&mut self, name: String, record: Option<impl Message>, scrub: bool) {
+        let value = record.map(|record| record.encode_to_vec().into());
+        self.saving.changes.push(RecordChange { name, value, scrub });
     }
 
     fn save_squad(&mut self) {
@@ -240,18 +269,37 @@ fn read<T: Message + Default>(records: &Records, name: &str) -> Result<Option<T>
     records.get(name).map(decode).transpose()
 }
 
+/// The records whose names have this start, each with the rest of its name.
+fn read_all<'a, T: Message + Default>(
+    records: &'a Records,
+    start: &str,
+) -> Result<Vec<(&'a str, T)>, DamagedRecord> {
+    let names = records.keys().filter_map(|name| Some((name, name.strip_prefix(start)?)));
+    names.map(|(name, rest)| Ok((rest, read(records, name)?.unwrap_or_default()))).collect()
+}
+
+fn read_publications(
+    records: &Records,
+    now: Now,
+) -> Result<BTreeMap<TransferId, Publication>, DamagedRecord> {
+    let parse = |(name, record): (&str, _)| {
+        let id = HEXLOWER.decode(name.as_bytes()).ok().and_then(|id| TransferId::parse(&id));
+        id.zip(Publication::from_record(record, now))
+            .ok_or_else(|| DamagedRecord(format!("{LINK}{name}")))
+    };
+    read_all(records, LINK)?.into_iter().map(parse).collect()
+}
+
 fn read_jobs(
     records: &Records,
     now: Now,
     rng: &mut Rng,
 ) -> Result<BTreeMap<TransferId, Job>, DamagedRecord> {
     let mut jobs = BTreeMap::new();
-    for name in records.keys() {
-        let Some(id) = name.strip_prefix(JOB) else { continue };
-        let record: proto::JobRecord = read(records, name)?.unwrap_or_default();
+    for (id, record) in read_all::<proto::JobRecord>(records, JOB)? {
         let manifest = records.get(&format!("{MANIFEST}{id}")).cloned();
         let transfer = record.transfer.and_then(|t| Transfer::from_record(t, manifest, now, rng));
-        let transfer = transfer.ok_or_else(|| DamagedRecord(name.clone()))?;
+        let transfer = transfer.ok_or_else(|| DamagedRecord(format!("{JOB}{id}")))?;
         jobs.insert(transfer.id, Job::new(transfer, record.tail_number));
     }
     Ok(jobs)

@@ -50,6 +50,7 @@ impl Node {
                 self.allowance.spend(now, cell.len() as u64);
                 self.forwarder.push(now, origin, next, cell, &mut self.rng);
             }
+            Peeled::Perform(errand) => self.sealed_errands.push(errand),
             Peeled::Deliver(delivery) => self.deliveries.push_back(delivery),
             Peeled::Forward(..) | Peeled::Dropped => {}
         }

@@ -10,7 +10,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::onion::TransferId;
 use crate::proto::Outcome;
 use crate::time::Now;
-use crate::transfer::{Channel, Place, Pulse, Purpose, Source, TICKET_LIFE, write_reply};
+use crate::transfer::{Place, Pulse, Purpose, Source, TICKET_LIFE, write_reply};
 use crate::transfer::{Ticket, TicketKeys, Transfer};
 
 pub(crate) const MAX_TRANSFERS: usize = 100;
@@ -20,14 +20,36 @@ const EXPIRY_STEP: u64 = 10 * 60;
 /// What needs a route; with a shortage, ask again later.
 pub(crate) type Routed<T> = Result<T, Shortage>;
 
+/// How an offer or an inbox is handed over.
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Handing {
+    /// In seconds. A ticket that is handed over whole lasts only as long as its tail.
+    pub life: u64,
+    pub by_link: bool,
+}
+
+impl Default for Handing {
+    fn default() -> Self {
+        Self { life: TICKET_LIFE, by_link: false }
+    }
+}
+
 impl Node {
-    pub fn offer(&mut self, now: Now, source: Source) -> Result<Routed<Ticket>> {
+    pub fn offer(&mut self, now: Now, source: Source, handing: Handing) -> Result<Routed<Ticket>> {
         let purpose = Purpose::Offer(source.manifest.summary.as_ref().clone());
-        self.issue(now, purpose, |ticket, keys, pulse| Transfer::offer(ticket, keys, source, pulse))
+        self.issue(now, purpose, handing, |ticket, keys, pulse| {
+            Transfer::offer(ticket, keys, source, pulse)
+        })
     }
 
-    pub fn open_inbox(&mut self, now: Now, folder: PathBuf, quota: u64) -> Result<Routed<Ticket>> {
-        self.issue(now, Purpose::Inbox { quota }, |ticket, keys, pulse| {
+    pub fn open_inbox(
+        &mut self,
+        now: Now,
+        folder: PathBuf,
+        quota: u64,
+        handing: Handing,
+    ) -> Result<Routed<Ticket>> {
+        self.issue(now, Purpose::Inbox { quota }, handing, |ticket, keys, pulse| {
             Transfer::inbox(ticket, keys, Place::at([folder]), pulse)
         })
     }
@@ -42,9 +64,11 @@ impl Node {
                 format!("it needs {room} bytes, which is over the inbox's quota of {quota} bytes");
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        let (id, expires) = (TransferId(self.rng.random()), expiry(now, ticket.expires));
-        let channel = Channel::reply_to(ticket, &mut self.rng);
-        let transfer = Transfer::deliver(id, expires, channel, source, now, &mut self.rng);
+        let (id, expires) = (
+            TransferId(self.rng.random()),
+            expiry(now, ticket.expires.min(now.unix() + TICKET_LIFE)),
+        );
+        let transfer = Transfer::deliver(id, expires, ticket, source, now, &mut self.rng);
         self.jobs.insert(id, Job::new(transfer, 0));
         Ok(id)
     }
@@ -144,6 +168,7 @@ impl Node {
         &mut self,
         now: Now,
         purpose: Purpose,
+        Handing { life, by_link }: Handing,
         start: impl FnOnce(&Ticket, TicketKeys, Pulse) -> Transfer,
     ) -> Result<Routed<Ticket>> {
         self.check_can_start(now)?;
@@ -152,7 +177,9 @@ impl Node {
             Err(shortage) => return Ok(Err(shortage)),
         };
         let id = TransferId(self.rng.random());
-        let expires = expiry(now, plan.life().min(self.own.onion_key_until));
+        let tail_life = plan.life().min(self.own.onion_key_until);
+        let expires =
+            expiry(now, (now.unix() + life).min(if by_link { u64::MAX } else { tail_life }));
         let tail = self.tail(now, &plan, id, expires);
 
         let (private, secret) = (PrivateKey::random(&mut self.rng), Secret::random(&mut self.rng));
@@ -160,11 +187,14 @@ impl Node {
         let keys = TicketKeys { private, secret, ticket_hash: ticket.hash() };
         let transfer = start(&ticket, keys, Pulse::new(now, &mut self.rng));
         self.jobs.insert(id, Job::new(transfer, 0));
+        if by_link {
+            self.publish(now, &ticket);
+        }
         Ok(Ok(ticket))
     }
 }
 
 fn expiry(now: Now, latest: u64) -> u64 {
-    let end = latest.min(now.unix() + TICKET_LIFE);
-    end - end % EXPIRY_STEP
+    let step = if latest > now.unix() + 10 * EXPIRY_STEP { EXPIRY_STEP } else { 1 };
+    latest - latest % step
 }

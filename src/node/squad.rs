@@ -127,6 +127,7 @@ impl Node {
             self.write_presence(now);
             self.write_history(now);
             self.write_guards(now);
+            self.write_links(now);
             self.transfers_note = TransfersNote::default();
         }
     }
@@ -225,7 +226,7 @@ impl Node {
         self.write(now, NoteKind::Transfers, &list);
     }
 
-    fn write(&mut self, now: Now, kind: NoteKind, body: &impl Message) {
+    pub(super) fn write(&mut self, now: Now, kind: NoteKind, body: &impl Message) {
         self.with_squad(now, |squad, context| squad.write(context, kind, body));
     }
 

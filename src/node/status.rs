@@ -105,7 +105,7 @@ impl Node {
             needs_circuit: self.is_sought(now)
                 && self.reachability.reached() == Reached::OutboundOnly,
             shortage: shortage.map(|shortage| shortage.to_string()),
-            is_starting: matches!(shortage, Some(Shortage::NoAnswer | Shortage::Looking)),
+            is_starting: shortage.is_some_and(Shortage::is_passing),
             has_compared_clocks: self.sampling.witnesses.lead().is_some(),
             clock_error: self.clock_error(),
         }
@@ -141,6 +141,7 @@ impl Node {
     /// Whether the other side has been told all that it must be of this transfer's end.
     pub fn is_settled(&self, id: TransferId) -> bool {
         !self.transfers().any(|t| (t.id == id || t.inbox == Some(id)) && t.is_talking())
+            && self.publications.get(&id).is_none_or(|publication| !publication.has_ended())
             && self.forwarder.queued_bytes(Origin::Own) == 0
     }
 
@@ -171,7 +172,8 @@ impl Node {
     }
 
     fn job_status(&self, now: Now, job: &Job) -> TransferStatus {
-        let mut status = job.transfer.status();
+        let mut status =
+            TransferStatus { link: self.link(job.transfer.id), ..job.transfer.status() };
         let shortage = job.paths.as_ref().err().filter(|_| job.transfer.is_talking());
         let clock = self.check_clock(now).err();
         let obstacle = clock.map(|error| error.to_string()).or(shortage.map(Shortage::to_string));

@@ -20,6 +20,11 @@ use crate::transport::{Connections, Reach};
 
 const SERVICE: std::ops::Range<u64> = 90 * DAY..120 * DAY;
 const MAX_UNREACHED: u64 = 3 * DAY;
+/// A guard whose onion key has run out has not been heard of for over a week. Were it given three
+/// days too, a device that is seldom on would keep its dead guards for months...
+const MAX_LAPSED: Duration = Duration::from_secs(60 * 60);
+/// ...and one that has no other could not send at all.
+const MAX_STRANDED: Duration = Duration::from_secs(20);
 /// How long a guard that has never carried a cell may fail before it is replaced...
 const TRIAL: Duration = Duration::from_secs(5);
 /// ...which happens at most this often within `EARLY_DROP_WINDOW`.
@@ -96,7 +101,7 @@ impl Guards {
     }
 
     pub fn usable(&self, now: Now) -> Layer {
-        let usable = self.guards.iter().filter(|g| g.descriptor.onion_key_until > now.unix());
+        let usable = self.guards.iter().filter(|guard| !guard.has_lapsed(now));
         usable.map(|guard| guard.descriptor.clone()).collect()
     }
 
@@ -295,10 +300,16 @@ impl Guards {
     fn review(&mut self, now: Now, elapsed: Duration, connections: &Connections) {
         self.early_drops.retain(|at| now.unix().saturating_sub(*at) < EARLY_DROP_WINDOW);
         let before = self.guards.len();
-        self.guards.retain_mut(|guard| {
+        for guard in &mut self.guards {
             let is_usable = connections.reach(now, &guard.descriptor.contact) == Reach::Ready
-                && guard.descriptor.onion_key_until > now.unix();
+                && !guard.has_lapsed(now);
             guard.unreached = if is_usable { Duration::ZERO } else { guard.unreached + elapsed };
+        }
+        let is_stranded = self.guards.iter().all(|guard| guard.unreached >= MAX_STRANDED);
+        self.guards.retain(|guard| {
+            if guard.has_lapsed(now) && (is_stranded || guard.unreached >= MAX_LAPSED) {
+                return false;
+            }
             if guard.failed_its_trial(now) && self.early_drops.len() < MAX_EARLY_DROPS {
                 self.early_drops.push(now.unix());
                 return false;
@@ -338,6 +349,10 @@ impl Guard {
             refusing_since: None,
             next_greeting: Tick::ZERO,
         }
+    }
+
+    fn has_lapsed(&self, now: Now) -> bool {
+        self.descriptor.onion_key_until <= now.unix()
     }
 
     fn failed_its_trial(&self, now: Now) -> bool {

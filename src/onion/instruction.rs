@@ -103,6 +103,8 @@ impl MemberList {
 pub(super) enum Instruction {
     Forward(MemberList),
     Deliver(Deliver),
+    /// The payload, which this key opens, is an errand to the DHT.
+    Perform(PrivateKey),
 }
 
 /// The last instruction of a tail.
@@ -134,6 +136,7 @@ impl Instruction {
     pub fn seal(&self, layer: &LayerSecret, rng: &mut Rng) -> Vec<u8> {
         let (kind, length) = match self {
             Self::Forward(next) => (Kind::Forward(next.to_fitting_proto()), FORWARD_LEN),
+            Self::Perform(key) => (Kind::Perform(key.0.expose().to_vec()), DELIVER_LEN),
             Self::Deliver(deliver) => {
                 let deliver = proto::Deliver {
                     private_key: deliver.key.0.expose().to_vec(),
@@ -154,6 +157,7 @@ impl Instruction {
         let padded = zeroize::Zeroizing::new(layer.route_key().0.open(sealed, &[])?);
         Some(match proto::Instruction::decode(unpad(&padded)?).ok()?.kind? {
             Kind::Forward(next) => Self::Forward(MemberList::from_proto(next)?),
+            Kind::Perform(key) => Self::Perform(PrivateKey(Secret::parse(&key)?)),
             Kind::Deliver(deliver) => Self::Deliver(Deliver {
                 key: PrivateKey(Secret::parse(&deliver.private_key)?),
                 device: PeerId::from_bytes(&deliver.device).ok()?,

@@ -24,5 +24,5 @@ pub(crate) use forward::{Forwarder, Origin, Report};
 pub(crate) use guards::Guards;
 pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
 pub(crate) use pick::{Horizon, Layer, MAX_CLAIM_PERCENT, Picker};
-pub(crate) use relay::{Delivered, Delivery, Peeled, Relay};
+pub(crate) use relay::{Delivered, Delivery, Peeled, Relay, SealedErrand};
 pub(crate) use route::Route;

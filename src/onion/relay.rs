@@ -10,7 +10,7 @@ use super::envelope::{Entry, LayerSecret};
 use super::instruction::{Deliver, Instruction, MemberList, TransferId};
 use super::replay::ReplayFilter;
 use super::route::PAYLOAD_LABEL;
-use crate::crypto::{Secret, unpad};
+use crate::crypto::{PrivateKey, Secret, unpad};
 use crate::identity::Keys;
 use crate::time::Now;
 
@@ -32,7 +32,11 @@ pub(crate) enum Peeled {
     Declined,
     Forward(MemberList, Cell),
     Deliver(Delivery),
+    Perform(SealedErrand),
 }
+
+/// It too is opened only after the previous hop has its answer.
+pub(crate) struct SealedErrand(PrivateKey, Cell);
 
 /// A cell that claims to be for this device's squad. It is checked and opened after the previous
 /// hop has its answer, so that the answer takes no longer than a relay's.
@@ -75,6 +79,7 @@ impl Relay {
             Some(Instruction::Deliver(deliver)) => {
                 Peeled::Deliver(Delivery { deliver, layer: secret, cell })
             }
+            Some(Instruction::Perform(key)) => Peeled::Perform(SealedErrand(key, cell)),
             None => Peeled::Dropped,
         }
     }
@@ -94,6 +99,12 @@ impl Relay {
         }
         self.opened.insert(*entry, secret.clone());
         Some(secret)
+    }
+}
+
+impl SealedErrand {
+    pub fn open(mut self) -> Option<Bytes> {
+        unpad(self.0.open(PAYLOAD_LABEL, self.1.payload_mut())?).map(Bytes::copy_from_slice)
     }
 }
 

@@ -42,13 +42,26 @@ impl Route {
         let public_key = key.public();
         let mut deliver = Deliver { key, device, id, expires, mac: [0; 32].into() };
         deliver.mac = deliver.expected_mac(squad_key, &secret);
-        let sealed_instruction = Instruction::Deliver(deliver).seal(&secret, rng);
-        Self {
-            first: MemberList::seal(squad_layer, &secret, rng),
-            hops: vec![Hop { key: secret.cell_key(), sealed_instruction }],
-            public_key,
-            id,
-        }
+        Self::last(squad_layer, &secret, Instruction::Deliver(deliver), public_key, id, rng)
+    }
+
+    /// The last layer of an errand's route: ordinary relays, any of which performs it.
+    pub fn to_performers(layer: &[Descriptor], rng: &mut Rng) -> Self {
+        let (secret, key) = (LayerSecret::random(rng), PrivateKey::random(rng));
+        let (public_key, no_id) = (key.public(), TransferId([0; 16]));
+        Self::last(layer, &secret, Instruction::Perform(key), public_key, no_id, rng)
+    }
+
+    fn last(
+        layer: &[Descriptor],
+        secret: &LayerSecret,
+        instruction: Instruction,
+        public_key: PublicKey,
+        id: TransferId,
+        rng: &mut Rng,
+    ) -> Self {
+        let hop = Hop { key: secret.cell_key(), sealed_instruction: instruction.seal(secret, rng) };
+        Self { first: MemberList::seal(layer, secret, rng), hops: vec![hop], public_key, id }
     }
 
     /// Puts at most two layers in front, in the order that a cell meets them, each with a new secret.

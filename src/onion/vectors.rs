@@ -31,6 +31,7 @@ fn the_published_cell_peels_to_the_published_values() {
         assert_eq!(Sha256::digest(cell.clone().into_bytes())[..], bytes(&hop["peeled_sha256"]));
         match Instruction::open(&slot.sealed_instruction, &secret).unwrap() {
             Instruction::Forward(next) => entry = next.0[0].entry,
+            Instruction::Perform(_) => panic!("the vector is of a delivery"),
             Instruction::Deliver(deliver) => {
                 let squad_key = Secret::parse(&bytes(&vector["squad_key"])).unwrap();
                 assert_eq!(deliver.mac, deliver.expected_mac(&squad_key, &secret));

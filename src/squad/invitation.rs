@@ -27,11 +27,15 @@ impl Invitation {
             })
         };
         armour::read(text, &[TicketKind::Invitation])
-            .and_then(|(invitation, _)| read(invitation).ok_or(TicketError::Malformed))
+            .and_then(|invitation| read(invitation).ok_or(TicketError::Malformed))
             .map_err(|error| error.explain(TicketKind::Invitation))
     }
 
     pub fn to_text(&self) -> String {
+        armour::wrap(&self.to_body())
+    }
+
+    pub fn to_body(&self) -> Vec<u8> {
         let invitation = proto::Invitation {
             kind: TicketKind::Invitation.into(),
             device: self.inviter.peer.to_bytes(),
@@ -39,7 +43,7 @@ impl Invitation {
             secret: self.secret.expose().to_vec(),
             expires: self.expires,
         };
-        armour::wrap(&invitation.encode_to_vec())
+        invitation.encode_to_vec()
     }
 }
 

@@ -154,6 +154,16 @@ impl Squad {
         transfers.find(|open| open.held_key == held_key)?.last_word.as_ref()
     }
 
+    /// Up to `each` records of each sibling that `is_wanted`.
+    pub fn link_records(
+        &self,
+        is_wanted: impl Fn(&PeerId) -> bool,
+        each: usize,
+    ) -> Vec<bytes::Bytes> {
+        let wanted = self.siblings.iter().filter(|(peer, _)| is_wanted(peer));
+        wanted.flat_map(|(_, sibling)| sibling.links.iter().take(each).cloned()).collect()
+    }
+
     /// Where parcels for `device` should go now: to it, or to a sibling that is online much more
     /// than this device is.
     pub fn next_keeper(
@@ -313,6 +323,9 @@ impl Squad {
                 NoteKind::Guards => {
                     let record = proto::GuardsRecord::decode(&body[..]);
                     self.events.extend(record.map(SquadEvent::Guards));
+                }
+                NoteKind::Links => {
+                    sibling.links = proto::Links::decode(&body[..]).unwrap_or_default().records
                 }
                 NoteKind::Unspecified => {}
             }

@@ -31,6 +31,8 @@ pub(super) struct Sibling {
     /// The share of the last day that it was online.
     pub recent_share: f64,
     pub transfers: Vec<proto::OpenTransfer>,
+    /// The records of its links.
+    pub links: Vec<bytes::Bytes>,
     pub sync: Backoff,
     /// The sync or plea that awaits its answer.
     pub open: Option<RequestId>,
@@ -52,6 +54,7 @@ impl Sibling {
             spells: Spells::default(),
             recent_share: 0.0,
             transfers: Vec::new(),
+            links: Vec::new(),
             sync: Backoff::new(now.tick, FIRST_SYNC_RETRY, ROUTINE_SYNC),
             open: None,
             is_pleading: false,

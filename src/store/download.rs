@@ -13,11 +13,11 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use bytesize::ByteSize;
 use cap_fs_ext::DirExt;
 use cap_std::fs::{Dir, DirBuilder, DirBuilderExt, MetadataExt, OpenOptions};
-use sha2::{Digest, Sha256};
 
 use super::layout::Layout;
 use super::names::Rules;
 use super::{Home, placing};
+use crate::crypto::BulkHash;
 use crate::onion::TransferId;
 use crate::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges};
 use crate::transfer::{chunk_span, chunks_in, span_len};
@@ -187,13 +187,13 @@ impl Download {
         Ok(true)
     }
 
-    fn hash(&self, mut file: &File, buffer: &mut [u8]) -> io::Result<[u8; 32]> {
-        let mut hash = Sha256::new();
+    fn hash(&self, mut file: &File, buffer: &mut [u8]) -> io::Result<Vec<u8>> {
+        let mut hash = BulkHash::sha256();
         while let count @ 1.. = file.read(buffer)? {
             self.go_on()?;
             hash.update(&buffer[..count]);
         }
-        Ok(hash.finalize().into())
+        Ok(hash.finish())
     }
 
     fn go_on(&self) -> io::Result<()> {

@@ -51,8 +51,23 @@ impl TicketError {
             TicketKind::Invitation => "invitation",
             _ => "ticket",
         };
+        self.explain_as(noun)
+    }
+
+    pub fn explain_link(self) -> Error {
+        match self {
+            Self::CutShort => {
+                Error::new(ErrorKind::BadTicket, "the link is cut short: it has 71 characters")
+            }
+            _ => self.explain_as("link"),
+        }
+    }
+
+    fn explain_as(self, noun: &str) -> Error {
         let problem = match self {
-            Self::Missing => "is not in this text: one starts with \"BEGIN SPORES TICKET\"",
+            Self::Missing => {
+                "is not in this text: a link starts with \"spores1\", and a ticket with \"BEGIN SPORES TICKET\""
+            }
             Self::CutShort => "is cut short: copy all of it, from its BEGIN line to its END line",
             Self::Damaged => "is damaged or mistyped: its checksum does not match; copy it again",
             Self::Several => "is one of several in this text: keep only the one that you want",
@@ -85,17 +100,17 @@ impl From<TicketError> for Error {
     }
 }
 
-/// The message in a text of one of these kinds, and its bytes.
+/// The message in a text of one of these kinds.
 pub(crate) fn read<T: Message + Default>(
     text: &str,
     wanted: &[TicketKind],
-) -> Result<(T, Vec<u8>), TicketError> {
+) -> Result<T, TicketError> {
     let body = unwrap(text)?;
     let any = AnyTicket::decode(&body[..]).map_err(|_| TicketError::Malformed)?;
     match TicketKind::try_from(any.kind).map_err(|_| TicketError::Newer)? {
         TicketKind::Unspecified => Err(TicketError::Malformed),
         kind if !wanted.contains(&kind) => Err(TicketError::WrongKind(kind)),
-        _ => Ok((T::decode(&body[..]).map_err(|_| TicketError::Malformed)?, body)),
+        _ => T::decode(&body[..]).map_err(|_| TicketError::Malformed),
     }
 }
 
@@ -140,7 +155,12 @@ pub(crate) fn has_end(text: &str) -> bool {
     significant(text).contains(&significant(END))
 }
 
-fn significant(text: &str) -> String {
+/// Whether the text holds either of a ticket's marker lines.
+pub(crate) fn has_marker(text: &str) -> bool {
+    has_end(text) || significant(text).contains(&significant(BEGIN))
+}
+
+pub(crate) fn significant(text: &str) -> String {
     text.chars().filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_uppercase()).collect()
 }
 

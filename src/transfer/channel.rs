@@ -80,7 +80,7 @@ impl Channel {
             secret: keys.private.accept(&terms, &header.reply_key)?,
             is_replier: false,
             reply_key: header.reply_key[..].try_into().ok()?,
-            their_tail: NumberedTail::copy_from(header),
+            their_tail: NumberedTail::copy(&header.tail, header.tail_number),
             their_route: Route::parse_tail(&header.tail)?,
         };
         channel.open(parcel).map(|_| channel)
@@ -126,14 +126,23 @@ impl Channel {
 
     /// Takes up the tail in a parcel that [`Self::open`] accepted. True if it is a new one.
     pub fn follow(&mut self, parcel: &Parcel) -> bool {
-        let header = &parcel.header;
+        self.take_tail(&parcel.header.tail, parcel.header.tail_number)
+    }
+
+    /// The same for a tail that has come by another way that only the other side can write to.
+    pub fn take_tail(&mut self, encoded: &[u8], number: u64) -> bool {
         // An equal number counts too: a crash can lose the record of the last one used.
-        if header.tail_number < self.their_tail.number || header.tail == self.their_tail.encoded {
+        if number < self.their_tail.number || encoded == self.their_tail.encoded {
             return false;
         }
-        let Some(route) = Route::parse_tail(&header.tail) else { return false };
-        (self.their_tail, self.their_route) = (NumberedTail::copy_from(header), route);
+        let Some(route) = Route::parse_tail(encoded) else { return false };
+        (self.their_tail, self.their_route) = (NumberedTail::copy(encoded, number), route);
         true
+    }
+
+    /// Keys the place in the DHT where this side, or the other, leaves its tail.
+    pub fn rendezvous(&self, is_own: bool) -> Secret {
+        self.key(self.is_replier == is_own).derive("spores/1 rendezvous")
     }
 
     /// The same on both sides, unless someone stands between them or took the ticket first.
@@ -180,8 +189,8 @@ impl Channel {
 
 impl NumberedTail {
     /// A copy, because a slice would keep its whole cell alive.
-    fn copy_from(header: &proto::ParcelHeader) -> Self {
-        Self { encoded: Bytes::copy_from_slice(&header.tail), number: header.tail_number }
+    fn copy(encoded: &[u8], number: u64) -> Self {
+        Self { encoded: Bytes::copy_from_slice(encoded), number }
     }
 }
 

@@ -47,8 +47,21 @@ impl Transfer {
             self.owes_answer |= self.outcome().is_none();
         }
         self.changes.record |= std::mem::take(&mut self.is_silent);
+        self.changes.record |= !std::mem::take(&mut self.link).is_empty();
         self.on_letter(now, letter);
         Reception::Read
+    }
+
+    /// A tail of the other side's, from the DHT.
+    pub fn on_found_tail(&mut self, now: Now, tail: &[u8], number: u64) {
+        if self.channel.as_mut().is_some_and(|channel| channel.take_tail(tail, number)) {
+            (self.changes.their_tail, self.changes.record) = (true, true);
+            self.pulse.ask_now(now);
+        }
+    }
+
+    pub fn on_link_ended(&mut self, now: Now, outcome: Outcome) {
+        self.end(now, Ending { outcome, by_peer: true, ..Ending::default() });
     }
 
     pub fn on_disk(&mut self, now: Now, event: DiskEvent, rng: &mut Rng) {

@@ -13,6 +13,7 @@ use sha1::Sha1;
 use sha2::{Digest, Sha256};
 
 use super::summary::{Flaw, MAX_DEPTH, MAX_NAME_LEN, MAX_PATH_LEN, MAX_TOP_ENTRIES, Summary};
+use crate::crypto::BulkHash;
 use crate::proto::{self, Shape};
 
 pub(crate) const CHUNK_LEN: usize = 256 * 1024;
@@ -48,15 +49,22 @@ pub(crate) struct Part {
 }
 
 /// Takes entries in the manifest's order, and before each file its content.
-#[derive(Default)]
 pub(crate) struct ManifestBuilder {
     size: u64,
-    chunk: Sha1,
+    chunk: BulkHash,
     chunk_hashes: Vec<u8>,
-    file: Sha256,
+    file: BulkHash,
     file_start: u64,
     entries: Vec<u8>,
     summary: proto::Summary,
+}
+
+impl Default for ManifestBuilder {
+    fn default() -> Self {
+        let (size, chunk_hashes, file_start, entries, summary) = Default::default();
+        let (chunk, file) = (BulkHash::sha1(), BulkHash::sha256());
+        Self { size, chunk, chunk_hashes, file, file_start, entries, summary }
+    }
 }
 
 impl ManifestBuilder {
@@ -68,7 +76,7 @@ impl ManifestBuilder {
             self.chunk.update(part);
             (self.size, content) = (self.size + part.len() as u64, rest);
             if part.len() == room {
-                self.chunk_hashes.extend(self.chunk.finalize_reset());
+                self.chunk_hashes.extend(self.chunk.finish());
             }
         }
     }
@@ -81,7 +89,7 @@ impl ManifestBuilder {
             self.summary.set_shape(Shape::Several);
         }
         self.summary.entries += 1;
-        let hash = (!is_folder).then(|| self.file.finalize_reset().to_vec());
+        let hash = (!is_folder).then(|| self.file.finish());
         let entry = proto::Entry {
             name: Bytes::copy_from_slice(name),
             size: self.size - std::mem::replace(&mut self.file_start, self.size),
@@ -94,7 +102,7 @@ impl ManifestBuilder {
 
     pub fn finish(mut self, id: [u8; 16], is_note: bool) -> Result<Manifest, Flaw> {
         if !self.size.is_multiple_of(CHUNK_LEN as u64) {
-            self.chunk_hashes.extend(self.chunk.finalize());
+            self.chunk_hashes.extend(self.chunk.finish());
         }
         let encoded = proto::Manifest {
             id: id.to_vec().into(),
@@ -179,7 +187,7 @@ impl Manifest {
         let hash = self.chunk_hashes.as_chunks::<SHA1_LEN>().0.get(chunk as usize);
         hash.is_some_and(|hash| {
             data.len() == span_len(&chunk_span(chunk, self.summary.size))
-                && Sha1::digest(data)[..] == *hash
+                && BulkHash::sha1().update(data).finish() == hash
         })
     }
 }

@@ -55,6 +55,8 @@ pub(crate) struct Transfer {
     pub direction: Direction,
     /// Of a delivery: the inbox that took it.
     pub inbox: Option<TransferId>,
+    /// The link that it was started from, until the other side has answered.
+    pub link: String,
     /// Of an inbox, its quota.
     size: u64,
     place: Place,
@@ -113,17 +115,17 @@ impl Transfer {
         Self { offer: Some(keys), ..Self::sending(ticket.tail.id(), ticket.expires, source, pulse) }
     }
 
-    /// Sends to the inbox that `channel` leads to.
     pub fn deliver(
         id: TransferId,
         expires: u64,
-        channel: Channel,
+        inbox: &Ticket,
         source: Source,
         now: Now,
         rng: &mut Rng,
     ) -> Self {
         Self {
-            channel: Some(channel),
+            channel: Some(Channel::reply_to(inbox, rng)),
+            link: inbox.link.clone(),
             started_ms: now.unix_ms(),
             ..Self::sending(id, expires, source, Pulse::new(now, rng))
         }
@@ -141,6 +143,7 @@ impl Transfer {
         let pulse = Pulse::new(now, rng);
         Ok(Self {
             channel: Some(Channel::reply_to(ticket, rng)),
+            link: ticket.link.clone(),
             place: Place::at([folder]),
             started_ms: now.unix_ms(),
             ..Self::new(id, ticket.expires, Direction::Receive, summary.size, stage, pulse)
@@ -168,6 +171,7 @@ impl Transfer {
             expires,
             direction,
             inbox: None,
+            link: String::new(),
             size,
             place: Place::default(),
             offer: None,
@@ -293,6 +297,10 @@ impl Transfer {
     }
 
     pub fn advance(&mut self, now: Now) {
+        // A sender that is back after days may have no way left to ask for the receipt.
+        if self.is_receipt() && self.pulse.is_due_again(now) {
+            self.pulse.ask_now(now);
+        }
         if let Some(done) =
             self.bytes_done().filter(|d| d.abs_diff(self.noted_bytes) >= NOTING_STEP)
         {
@@ -351,6 +359,11 @@ impl Transfer {
         };
         let pulse = self.expects_answers().then(|| self.pulse.deadline());
         earliest([work, pulse, self.owes_answer.then_some(self.next_answer)])
+    }
+
+    /// It is complete, and the sender is not known to know.
+    fn is_receipt(&self) -> bool {
+        self.outcome() == Some(Outcome::Complete) && self.is_open()
     }
 
     fn expects_answers(&self) -> bool {

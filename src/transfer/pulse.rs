@@ -19,6 +19,7 @@ const LONGEST_ASKING_PAUSE: Duration = Duration::from_secs(30);
 const LONGEST_PARKED_PAUSE: Duration = Duration::from_secs(5 * 60);
 /// Each repair shows the guards to new relays, so repairs grow far rarer than questions.
 const LONGEST_REPAIR_PAUSE: Duration = Duration::from_secs(60 * 60);
+const REMINDER_PAUSE: Duration = Duration::from_secs(6 * 60 * 60);
 
 pub(crate) struct Pulse {
     began: Tick,
@@ -130,6 +131,11 @@ impl Pulse {
         let is_due = self.ask.fire(now);
         self.unanswered = self.unanswered.saturating_add(is_due.into());
         is_due
+    }
+
+    /// Whether the questions that were given up are worth another round.
+    pub fn is_due_again(&self, now: Now) -> bool {
+        now.since(self.ask.due()) >= REMINDER_PAUSE
     }
 
     /// Asks at once, and soon again.

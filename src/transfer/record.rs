@@ -12,7 +12,7 @@ use super::{Changes, Channel, Direction, DiskTask, Ending, Manifest, Place, Puls
 use super::{Sender, Stage, Summary, TicketKeys, Transfer};
 use crate::crypto::Rng;
 use crate::onion::TransferId;
-use crate::proto::{self, Outcome, transfer_record};
+use crate::proto::{self, transfer_record};
 use crate::time::Now;
 
 impl Transfer {
@@ -40,9 +40,8 @@ impl Transfer {
             }
         };
         let is_running = self.outcome().is_none();
-        let is_receipt = self.outcome() == Some(Outcome::Complete) && self.is_open();
         let paths = self.paths().iter().filter(|_| is_running || self.is_clearing());
-        let channel = self.channel.as_ref().filter(|_| is_running || is_receipt);
+        let channel = self.channel.as_ref().filter(|_| is_running || self.is_receipt());
         proto::TransferRecord {
             id: self.id.0.to_vec(),
             sending: self.direction == Direction::Send,
@@ -55,6 +54,7 @@ impl Transfer {
             offer: self.offer.as_ref().filter(|_| is_running).map(TicketKeys::to_record),
             channel: channel.map(Channel::to_record),
             stage: Some(stage),
+            link: if is_running { self.link.clone() } else { String::new() },
             silent: self.is_silent,
         }
     }
@@ -104,6 +104,7 @@ impl Transfer {
         let paths = record.paths.into_iter().map(|path| OsString::from_vec(path).into()).collect();
         Some(Self {
             inbox,
+            link: record.link,
             place: Place { paths, is_wrapped: inbox.is_some() },
             offer,
             channel,

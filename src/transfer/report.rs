@@ -26,6 +26,9 @@ pub struct TransferStatus {
     /// Of a delivery: the id of the inbox that took it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub inbox: Option<String>,
+    /// What to hand over, for an offer or an inbox that has a link.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
     /// The name of the first file or folder, until the transfer ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
@@ -111,6 +114,7 @@ impl Transfer {
             bytes_total: self.size,
             inbox: self.inbox.map(|id| id.to_string()),
             name: self.summary().map(|summary| summary.name.clone()),
+            link: None,
             path: None,
             renamed: Vec::new(),
             renamed_count: 0,
@@ -124,7 +128,7 @@ impl Transfer {
             Stage::Sending(sender) => {
                 status.bytes_held = sender.bytes_held();
                 status.note = match sender.pause {
-                    _ if self.channel.is_none() => Some("waiting for someone to use the ticket"),
+                    _ if self.channel.is_none() => Some("waiting for someone to take the offer"),
                     _ if sender.has_sent_all() && self.pulse.is_parked() => {
                         Some("the receiver's other devices hold it all: this device may go off")
                     }
@@ -190,13 +194,12 @@ impl Transfer {
             (Outcome::Cancelled, true) => {
                 (ErrorKind::Cancelled, "the other side cancelled the transfer")
             }
-            (Outcome::Expired, false) => (
-                ErrorKind::Expired,
-                "the ticket expired before the file was through: send it again",
-            ),
+            (Outcome::Expired, false) => {
+                (ErrorKind::Expired, "it expired before it was through: send it again")
+            }
             (Outcome::TicketUsed, _) => (
                 ErrorKind::TicketUsed,
-                "the ticket has already been used; if that was not you, tell the sender",
+                "the link or ticket has already been used; if that was not you, tell the sender",
             ),
             (Outcome::SourceChanged, _) => (
                 ErrorKind::SourceChanged,

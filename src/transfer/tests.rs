@@ -37,7 +37,7 @@ fn the_published_ticket_reads_as_published() {
     let hex = |bytes: &[u8]| data_encoding::HEXLOWER.encode(bytes);
     let first_layer = ticket.tail.first().0.iter().map(|member| member.contact.peer.to_string());
     let read = serde_json::json!({
-        "body_sha256": hex(&ticket.hash()),
+        "terms_sha256": hex(&ticket.hash()),
         "expires": ticket.expires,
         "first_layer": first_layer.collect::<Vec<_>>(),
         "id": ticket.tail.id().to_string(),
@@ -152,7 +152,8 @@ fn a_ticket_past_a_limit_names_it() {
     let (ticket, _) = offer();
     let sound = ticket.summary().unwrap().to_proto();
     let refusal = |summary| {
-        let body = proto::Ticket { kind: 1, summary: Some(summary), ..Default::default() };
+        let terms = proto::Terms { summary: Some(summary), ..Default::default() }.encode_to_vec();
+        let body = proto::Ticket { kind: 1, terms, ..Default::default() };
         crate::Error::from(parse(&armour::wrap(&body.encode_to_vec())).unwrap_err()).to_string()
     };
     let note = proto::Summary { shape: proto::Shape::Note.into(), ..sound.clone() };

@@ -12,6 +12,7 @@ use crate::time::{CLOCK_TOLERANCE, DAY, Now};
 pub(crate) const TICKET_LIFE: u64 = 7 * DAY;
 /// Room for a ticket in UTF-16 with a long mail around it.
 pub(crate) const MAX_TICKET_TEXT: usize = 256 * 1024;
+const MAX_TERMS_LEN: usize = 32 * 1024;
 
 #[derive(Clone)]
 pub(crate) struct Ticket {
@@ -20,8 +21,10 @@ pub(crate) struct Ticket {
     pub secret: Secret,
     pub expires: u64,
     pub purpose: Purpose,
-    /// The bytes as they were handed over, with any fields that this release does not know.
-    encoded: Vec<u8>,
+    /// The link that it was read from; empty for one that was handed over whole.
+    pub link: String,
+    /// As they were handed over, with any fields that this release does not know.
+    terms: Vec<u8>,
 }
 
 #[derive(Clone)]
@@ -38,13 +41,11 @@ impl Ticket {
         expires: u64,
         purpose: Purpose,
     ) -> Self {
-        let (kind, summary, quota) = match &purpose {
-            Purpose::Offer(summary) => (TicketKind::Offer, Some(summary.to_proto()), 0),
-            Purpose::Inbox { quota } => (TicketKind::Inbox, None, *quota),
+        let (summary, quota) = match &purpose {
+            Purpose::Offer(summary) => (Some(summary.to_proto()), 0),
+            Purpose::Inbox { quota } => (None, *quota),
         };
-        let encoded = proto::Ticket {
-            kind: kind.into(),
-            tail: Some(tail.to_tail()),
+        let terms = proto::Terms {
             public_key: public_key.as_bytes().to_vec(),
             secret: secret.expose().to_vec(),
             expires,
@@ -52,21 +53,25 @@ impl Ticket {
             quota,
         }
         .encode_to_vec();
-        Self { tail, public_key, secret, expires, purpose, encoded }
+        Self { tail, public_key, secret, expires, purpose, link: String::new(), terms }
     }
 
     pub fn parse(text: &str) -> Result<Self, TicketError> {
-        let (ticket, encoded) =
-            armour::read::<proto::Ticket>(text, &[TicketKind::Offer, TicketKind::Inbox])?;
-        let purpose = match ticket.kind() {
-            TicketKind::Inbox => Purpose::Inbox { quota: ticket.quota },
-            _ => {
-                let summary = ticket.summary.clone().ok_or(TicketError::Malformed)?;
+        let ticket = armour::read::<proto::Ticket>(text, &[TicketKind::Offer, TicketKind::Inbox])?;
+        let terms = proto::Terms::decode(&ticket.terms[..]).map_err(|_| TicketError::Malformed)?;
+        let purpose = match (ticket.kind(), terms.summary.clone()) {
+            (TicketKind::Inbox, None) => Purpose::Inbox { quota: terms.quota },
+            (TicketKind::Offer, Some(summary)) => {
                 proto::Shape::try_from(summary.shape).map_err(|_| TicketError::Newer)?;
                 Purpose::Offer(Summary::from_proto(summary).map_err(TicketError::Flawed)?)
             }
+            _ => return Err(TicketError::Malformed),
         };
-        Self::from_proto(ticket, purpose, encoded).ok_or(TicketError::Malformed)
+        Self::from_proto(ticket, &terms, purpose).ok_or(TicketError::Malformed)
+    }
+
+    pub fn kind(&self) -> TicketKind {
+        if self.summary().is_ok() { TicketKind::Offer } else { TicketKind::Inbox }
     }
 
     pub fn summary(&self) -> Result<&Summary, TicketError> {
@@ -84,30 +89,44 @@ impl Ticket {
     }
 
     pub fn check_time(&self, now: Now) -> Result<(), TicketError> {
-        match self.expires.checked_sub(now.unix()) {
-            None | Some(0) => Err(TicketError::Expired),
-            Some(left) if left > TICKET_LIFE + CLOCK_TOLERANCE => Err(TicketError::Early),
-            Some(_) => Ok(()),
+        match self.expires.saturating_sub(now.unix()) {
+            0 => Err(TicketError::Expired),
+            // A link can outlive a tail.
+            left if left > TICKET_LIFE + CLOCK_TOLERANCE && self.link.is_empty() => {
+                Err(TicketError::Early)
+            }
+            _ => Ok(()),
         }
     }
 
     pub fn to_text(&self) -> String {
-        armour::wrap(&self.encoded)
+        armour::wrap(&[self.body_without_tail(), Self::body_of_tail(&self.tail)].concat())
     }
 
-    /// Goes into the transfer's keys, so that the safety words vouch for the whole ticket.
+    pub fn body_without_tail(&self) -> Vec<u8> {
+        let (kind, terms, link) = (self.kind().into(), self.terms.clone(), self.link.clone());
+        proto::Ticket { kind, tail: None, terms, link }.encode_to_vec()
+    }
+
+    pub fn body_of_tail(tail: &Route) -> Vec<u8> {
+        proto::Ticket { tail: Some(tail.to_tail()), ..Default::default() }.encode_to_vec()
+    }
+
+    /// Goes into the transfer's keys, so that the safety words vouch for all but the tail.
     pub fn hash(&self) -> [u8; 32] {
-        Sha256::digest(&self.encoded).into()
+        Sha256::digest(&self.terms).into()
     }
 
-    fn from_proto(ticket: proto::Ticket, purpose: Purpose, encoded: Vec<u8>) -> Option<Self> {
+    fn from_proto(ticket: proto::Ticket, terms: &proto::Terms, purpose: Purpose) -> Option<Self> {
+        (ticket.terms.len() + ticket.link.len() <= MAX_TERMS_LEN).then_some(())?;
         Some(Self {
             tail: Route::from_tail(ticket.tail?)?,
-            public_key: PublicKey::parse(&ticket.public_key)?,
-            secret: Secret::parse(&ticket.secret)?,
-            expires: ticket.expires,
+            public_key: PublicKey::parse(&terms.public_key)?,
+            secret: Secret::parse(&terms.secret)?,
+            expires: terms.expires,
             purpose,
-            encoded,
+            link: ticket.link,
+            terms: ticket.terms,
         })
     }
 }
@@ -119,6 +138,6 @@ pub(crate) fn write_reply(parcel: proto::Parcel) -> String {
 }
 
 pub(crate) fn read_reply(text: &str) -> Result<Parcel, TicketError> {
-    let (reply, _) = armour::read::<proto::Reply>(text, &[TicketKind::Reply])?;
+    let reply = armour::read::<proto::Reply>(text, &[TicketKind::Reply])?;
     reply.parcel.and_then(Parcel::from_proto).ok_or(TicketError::Malformed)
 }

@@ -3,6 +3,7 @@
 
 mod address;
 mod connections;
+mod dht;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -13,6 +14,7 @@ use libp2p::{Multiaddr, PeerId};
 pub(crate) use address::{AddressPolicy, Circuit, LOCAL, Prefix, Scale, direct_ip, is_quic};
 pub(crate) use address::{parse_addresses, parse_own_addresses, preference, without_peer};
 pub(crate) use connections::{Connections, Contact, Reach};
+pub(crate) use dht::{DhtCommand, DhtEvent, DhtKey, QueryId};
 
 /// The request-response protocols that a node speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +56,7 @@ pub(crate) enum NetCommand {
     },
     /// Sends a message to the siblings that are listening.
     Publish(Vec<u8>),
+    Dht(DhtCommand),
     /// Asks a connected peer to dial this device back. A [`NetEvent::Probed`] may follow.
     Probe(PeerId),
     /// Asks a relay for a reservation, which is then renewed until [`NetEvent::Unreserved`].
@@ -73,21 +76,37 @@ pub(crate) enum NetEvent {
     Listening(Vec<Multiaddr>),
     /// A new connection, which takes over from any older one to that peer. `ip` is where the peer
     /// is, unless the connection is a circuit.
-    Connected { peer: PeerId, ip: Option<IpAddr> },
+    Connected {
+        peer: PeerId,
+        ip: Option<IpAddr>,
+    },
     /// The last connection to that peer has closed.
     Disconnected(PeerId),
     /// The peer that answered, or why none did.
-    Dialled { id: DialId, result: Result<PeerId, String> },
+    Dialled {
+        id: DialId,
+        result: Result<PeerId, String>,
+    },
     /// A message on the squad's topic.
     Gossip(Vec<u8>),
+    Dht(DhtEvent),
     /// The peer is still reading this request.
     Progress(RequestId),
     /// `None` if the request failed.
-    Response { id: RequestId, frame: Option<Bytes> },
+    Response {
+        id: RequestId,
+        frame: Option<Bytes>,
+    },
     /// The address at which `server` reached this device, if it could.
-    Probed { server: PeerId, address: Option<Multiaddr> },
+    Probed {
+        server: PeerId,
+        address: Option<Multiaddr>,
+    },
     /// A limited relay's circuits carry enough for a hole punch, and no data cell.
-    Reserved { relay: PeerId, is_limited: bool },
+    Reserved {
+        relay: PeerId,
+        is_limited: bool,
+    },
     /// The reservation at this relay was refused, or has ended.
     Unreserved(PeerId),
     /// A circuit was opened through this device, which may carry this many bytes.

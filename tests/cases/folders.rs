@@ -79,7 +79,7 @@ fn what_its_user_cannot_read_or_write_is_named() {
     assert_eq!(started["left_out"], serde_json::json!([secret]));
     drop(send);
 
-    fs::write(swarm.path("ticket"), started["ticket"].as_str().unwrap()).unwrap();
+    fs::write(swarm.path("ticket"), started["link"].as_str().unwrap()).unwrap();
     let receive =
         carol(&["receive", &swarm.path("ticket"), "--yes", "--out", &swarm.path("locked")]);
     assert!(failure(receive, 2, "bad_path").contains("locked: permission denied"));

@@ -19,7 +19,7 @@ async fn a_program_sends_and_receives() {
     std::fs::write(&file, "hello").unwrap();
 
     let offer = alice.send(&file).await.unwrap();
-    let id = bob.receive(&offer.ticket, &folder.path().join("out")).await.unwrap();
+    let id = bob.receive(&offer.link, &folder.path().join("out")).await.unwrap();
     let received = bob.wait(&id, |_| {}).await.unwrap();
     assert_eq!(std::fs::read(received.path.unwrap()).unwrap(), b"hello");
     assert_eq!(alice.wait(&offer.id, |_| {}).await.unwrap().state, TransferState::Complete);

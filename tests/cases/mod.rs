@@ -5,6 +5,7 @@ mod folders;
 mod inboxes;
 mod library;
 mod limits;
+mod links;
 mod squads;
 mod stranger;
 mod streams;

@@ -50,7 +50,7 @@ fn two_commands_and_no_running_node_are_enough() {
     let mut receive =
         dave.command(&["receive", "-", "--yes", "--json", "--out", &swarm.path("out")]);
     let mut receive = Process::spawn(receive.stdin(Stdio::piped()));
-    let ticket = started["ticket"].as_str().unwrap();
+    let ticket = started["link"].as_str().unwrap();
     receive.0.stdin.take().unwrap().write_all(ticket.as_bytes()).unwrap();
 
     let (received, sent) = (receive.lines().last().unwrap(), sent.last().unwrap());

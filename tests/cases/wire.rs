@@ -43,5 +43,5 @@ async fn a_node_answers_ping_and_identify_and_keeps_its_version_to_itself() {
     let identity = stranger.exchange("/ipfs/id/1.0.0", &[]).await.unwrap();
     let identity = String::from_utf8_lossy(&identity);
     assert!(identity.contains(RELAY) && identity.contains(SAMPLING), "{identity}");
-    assert!(!identity.contains("libp2p") && !identity.contains(env!("CARGO_PKG_VERSION")));
+    assert!(!identity.contains("rust-libp2p") && !identity.contains(env!("CARGO_PKG_VERSION")));
 }

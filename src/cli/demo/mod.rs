@@ -80,7 +80,7 @@ async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> R
 
     let rate_limit = Some((size / SHOW_SECONDS).max(CHUNK_LEN as u64));
     let preparing = watch::Sender::new(None);
-    let cargo = Cargo { paths: vec![source.clone().into()], is_note: false, rate_limit };
+    let cargo = Cargo { paths: vec![source.clone().into()], rate_limit, ..Cargo::default() };
     let original = fingerprint(context, &source)?;
     let offer = swarm.node(ALICE)?.handle.send(cargo, &preparing).await?;
     let name = source.file_name().unwrap_or_default().display();

@@ -34,7 +34,10 @@ fn a_clock_that_is_a_year_off_is_named() {
         let ticket = network.offer(ALICE, 1);
         set_clock(&mut network, BOB, lead);
         let source = network.source(BOB, 1);
-        let error = network.with_node(BOB, |node, now| node.offer(now, source)).err().unwrap();
+        let error = network
+            .with_node(BOB, |node, now| node.offer(now, source, Default::default()))
+            .err()
+            .unwrap();
         assert!(error.kind() == ErrorKind::Clock && error.to_string().contains(way), "{error}");
         let error = network.with_node(BOB, |node, now| node.accept(now, &ticket, "/out".into()));
         assert!(error.unwrap_err().to_string().contains("clock"));

@@ -33,7 +33,8 @@ fn five_hundred_deliveries_end_with_the_same_bytes_or_a_clear_error() {
 
 fn run_swarm(seed: u64, to_inbox: bool) {
     let mut network = swarm_with_unlisted_ends(seed, 8, &[]);
-    let open = |node: &mut Node, now| node.open_inbox(now, "/out".into(), u64::MAX);
+    let open =
+        |node: &mut Node, now| node.open_inbox(now, "/out".into(), u64::MAX, Default::default());
     let inbox = to_inbox.then(|| network.issue(BOB, open));
     let mut completed = 0;
     for run in 0..RUNS_PER_SWARM {

@@ -36,6 +36,20 @@ fn guards_are_picked_when_first_needed_and_then_kept() {
 }
 
 #[test]
+fn after_a_month_away_guards_that_do_not_answer_go_at_once_only_if_none_does() {
+    for gone in [2, 3] {
+        let mut network = swarm(3, 30, &[("layer_size", "3")]);
+        let first = proven_guards(&mut network);
+        let dead: BTreeSet<_> = first.iter().rev().take(gone).copied().collect();
+        dead.iter().for_each(|guard| network.set_power(*guard, Power::Off));
+        network.skip(seconds(30 * DAY));
+        network.run_for(seconds(60));
+        let kept = guards(&network).intersection(&first).count();
+        assert_eq!((guards(&network).len(), kept), (3, if gone == 3 { 0 } else { 3 }));
+    }
+}
+
+#[test]
 fn a_silent_counterpart_provokes_few_repairs_and_no_new_guard() {
     let mut network = swarm(2, 30, &[("layer_size", "3")]);
     let first = proven_guards(&mut network);

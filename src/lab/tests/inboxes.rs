@@ -5,7 +5,9 @@ use crate::transfer::Direction;
 const MIB: usize = 1 << 20;
 
 fn open(network: &mut Network, quota: usize) -> Ticket {
-    network.issue(BOB, |node, now| node.open_inbox(now, "/out".into(), quota as u64))
+    network.issue(BOB, |node, now| {
+        node.open_inbox(now, "/out".into(), quota as u64, Default::default())
+    })
 }
 
 fn deliver(network: &mut Network, sender: usize, inbox: &Ticket, size: usize) -> TransferId {

@@ -10,6 +10,7 @@ mod faults;
 mod fixtures;
 mod guards;
 mod inboxes;
+mod links;
 mod prediction;
 mod squads;
 mod transfers;
@@ -81,7 +82,7 @@ impl Network {
     }
 
     fn offer_source(&mut self, sender: usize, source: &Source) -> Ticket {
-        self.issue(sender, |node, now| node.offer(now, source.clone()))
+        self.issue(sender, |node, now| node.offer(now, source.clone(), Default::default()))
     }
 
     fn issue(

@@ -48,7 +48,8 @@ fn four_other_devices_are_enough_and_three_are_not() {
     for seed in 0..8 {
         let mut network = swarm(seed, 4, &[]);
         let source = network.source(ALICE, 3 * CHUNK_LEN);
-        let offered = network.with_node(ALICE, |node, now| node.offer(now, source.clone()));
+        let offered = network
+            .with_node(ALICE, |node, now| node.offer(now, source.clone(), Default::default()));
         assert!(matches!(offered, Ok(Err(Shortage::TooFew(3)))));
 
         network.add(config(&[]));
@@ -63,7 +64,10 @@ fn four_other_devices_are_enough_and_three_are_not() {
 fn a_device_that_was_given_no_swarm_says_so() {
     let mut network = swarm(1, 1, &[]);
     let source = network.source(0, 1);
-    let error = network.with_node(0, |node, now| node.offer(now, source)).err().unwrap();
+    let error = network
+        .with_node(0, |node, now| node.offer(now, source, Default::default()))
+        .err()
+        .unwrap();
     assert_eq!(error.kind(), ErrorKind::NoSwarm);
 }
 
@@ -253,8 +257,10 @@ fn a_hundred_transfers_may_be_open_and_no_more() {
     let mut network = swarm(17, 6, &[]);
     let source = network.source(ALICE, 1);
     let tickets: Vec<_> = (0..100).map(|_| network.offer_source(ALICE, &source)).collect();
-    let error =
-        network.with_node(ALICE, |node, now| node.offer(now, source.clone())).err().unwrap();
+    let error = network
+        .with_node(ALICE, |node, now| node.offer(now, source.clone(), Default::default()))
+        .err()
+        .unwrap();
     assert!(error.to_string().contains("100 transfers are open, which is the limit"));
     network.with_node(ALICE, |node, now| node.cancel(now, tickets[0].tail.id()));
     network.offer_source(ALICE, &source);

@@ -1,0 +1,31 @@
+//! What a command is given to act on: a ticket, or a link that has to be looked up.
+
+use std::path::Path;
+
+use super::handing::show_preparation;
+use super::session::Session;
+use super::{Context, input};
+use crate::daemon::control::Request;
+use crate::daemon::system::Clock;
+use crate::error::Result;
+use crate::links::Link;
+use crate::proto::TicketKind;
+
+/// The text of the ticket or invitation, and the session if one had to be opened for it.
+pub(super) async fn read<'a>(
+    context: &'a Context,
+    source: Option<&Path>,
+    wanted: TicketKind,
+) -> Result<(String, Option<Session<'a>>)> {
+    let noun = if wanted == TicketKind::Invitation { "invitation" } else { "link or ticket" };
+    let text = input::read(context.output, source, noun)?;
+    if !Link::is_meant(&text) {
+        return Ok((text, None));
+    }
+    let link =
+        Link::parse(&text).and_then(|link| link.check(Clock::start().now(), wanted).map(|()| link));
+    let link = link.map_err(|error| error.explain_link())?.to_text();
+    let mut session = Session::open(context).await?;
+    let show = show_preparation(context.output);
+    Ok((session.connection.ask_with(&Request::LookUp { link }, show).await?, Some(session)))
+}

@@ -1,0 +1,231 @@
+//! libp2p's Kademlia, held to what an anonymous node may do.
+//!
+//! Left to itself it would dial any address that a peer names, store whatever it is given, and tell
+//! anyone who asks which peers it is connected to, which are a device's guards and siblings.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use libp2p::core::Endpoint;
+use libp2p::core::transport::PortUse;
+use libp2p::kad::store::{self, RecordStore};
+use libp2p::kad::{self, ConnectionType, ProviderRecord, Record, RecordKey};
+use libp2p::swarm::dial_opts::DialOpts;
+use libp2p::swarm::{ConnectionDenied, ConnectionId, DialError, FromSwarm, NetworkBehaviour};
+use libp2p::swarm::{THandler, THandlerInEvent, THandlerOutEvent, ToSwarm};
+use libp2p::{Multiaddr, PeerId, StreamProtocol};
+
+use crate::links::MAX_RECORD_LEN;
+use crate::transport::{AddressPolicy, Contact, DhtKey, direct_ip, preference, without_peer};
+
+const PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/kad/1.0.0");
+/// A record, and twenty peers with their addresses.
+const MAX_MESSAGE: usize = MAX_RECORD_LEN + 4096;
+/// A look-up that meets a frozen node goes on with those that have answered by then.
+const QUERY_LIMIT: Duration = Duration::from_secs(4);
+const BOOTSTRAP_INTERVAL: Duration = Duration::from_secs(6 * 60 * 60);
+/// A smaller table keeps its dead nodes: each one that came back in would start a bootstrap.
+const ROOMY_TABLE: usize = 40;
+
+type Inner = kad::Behaviour<Mirror>;
+type Order = THandlerInEvent<Inner>;
+
+pub(super) struct Kademlia {
+    pub inner: Inner,
+    policy: AddressPolicy,
+    /// Its own dials, and then the connections that came of them.
+    dialled: BTreeMap<ConnectionId, PeerId>,
+}
+
+impl Kademlia {
+    pub fn new(me: PeerId, policy: AddressPolicy) -> Self {
+        let mut config = kad::Config::new(PROTOCOL);
+        config
+            .set_query_timeout(QUERY_LIMIT)
+            .set_max_packet_size(MAX_MESSAGE)
+            .set_record_filtering(kad::StoreInserts::FilterBoth)
+            .set_kbucket_inserts(kad::BucketInserts::Manual)
+            .set_caching(kad::Caching::Disabled)
+            .set_record_ttl(None)
+            .set_replication_interval(None)
+            .set_publication_interval(None)
+            .set_provider_publication_interval(None)
+            .set_periodic_bootstrap_interval(Some(BOOTSTRAP_INTERVAL));
+        let mut inner = Inner::with_config(me, Mirror::default(), config);
+        inner.set_mode(Some(kad::Mode::Client));
+        Self { inner, policy, dialled: BTreeMap::new() }
+    }
+
+    pub fn introduce(&mut self, Contact { peer, addresses }: Contact) {
+        let addresses = self.choose(addresses);
+        let known = self.inner.kbucket(peer).and_then(|bucket| {
+            let entry = bucket.iter().find(|entry| *entry.node.key.preimage() == peer)?;
+            Some(entry.node.value.iter().any(|known| addresses.contains(&without_peer(known))))
+        });
+        if known == Some(false) {
+            self.inner.remove_peer(&peer);
+        }
+        if known != Some(true) {
+            addresses.into_iter().for_each(|address| _ = self.inner.add_address(&peer, address));
+        }
+    }
+
+    /// The best address that may be dialled in each family. More would race TCP against QUIC.
+    fn choose(&self, addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
+        let bare: Vec<_> = addresses.iter().map(without_peer).collect();
+        let best = |is_ipv4: bool| {
+            let family =
+                bare.iter().filter(|a| direct_ip(a).is_some_and(|ip| ip.is_ipv4() == is_ipv4));
+            family.filter(|a| self.policy.admits_direct(a)).min_by_key(|a| preference(a)).cloned()
+        };
+        [true, false].into_iter().filter_map(best).collect()
+    }
+
+    fn table_len(&mut self) -> usize {
+        self.inner.kbuckets().map(|bucket| bucket.num_entries()).sum()
+    }
+}
+
+impl NetworkBehaviour for Kademlia {
+    type ConnectionHandler = THandler<Inner>;
+    type ToSwarm = kad::Event;
+
+    fn handle_pending_outbound_connection(
+        &mut self,
+        connection: ConnectionId,
+        peer: Option<PeerId>,
+        given: &[Multiaddr],
+        role: Endpoint,
+    ) -> Result<Vec<Multiaddr>, ConnectionDenied> {
+        if !self.dialled.contains_key(&connection) {
+            return Ok(Vec::new());
+        }
+        let named = self.inner.handle_pending_outbound_connection(connection, peer, given, role)?;
+        Ok(self.choose(named))
+    }
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        connection: ConnectionId,
+        peer: PeerId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<THandler<Self>, ConnectionDenied> {
+        self.inner.handle_established_inbound_connection(connection, peer, local, remote)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        connection: ConnectionId,
+        peer: PeerId,
+        address: &Multiaddr,
+        role: Endpoint,
+        port: PortUse,
+    ) -> Result<THandler<Self>, ConnectionDenied> {
+        self.inner.handle_established_outbound_connection(connection, peer, address, role, port)
+    }
+
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        match event {
+            FromSwarm::ConnectionEstablished(_) => {}
+            FromSwarm::ConnectionClosed(closed) => _ = self.dialled.remove(&closed.connection_id),
+            FromSwarm::DialFailure(failure) => {
+                if let Some(peer) = self.dialled.remove(&failure.connection_id)
+                    && matches!(
+                        failure.error,
+                        DialError::Transport(_) | DialError::WrongPeerId { .. }
+                    )
+                    && self.table_len() > ROOMY_TABLE
+                {
+                    self.inner.remove_peer(&peer);
+                }
+            }
+            // It has no use for this node's own addresses.
+            _ => return,
+        }
+        self.inner.on_swarm_event(event);
+    }
+
+    fn on_connection_handler_event(
+        &mut self,
+        peer: PeerId,
+        connection: ConnectionId,
+        event: THandlerOutEvent<Self>,
+    ) {
+        self.inner.on_connection_handler_event(peer, connection, event);
+    }
+
+    fn poll(&mut self, context: &mut Context) -> Poll<ToSwarm<kad::Event, Order>> {
+        loop {
+            let mut action = ready!(self.inner.poll(context));
+            match &mut action {
+                ToSwarm::Dial { opts } => {
+                    let Some(peer) = opts.get_peer_id() else { continue };
+                    // Two nodes that dial each other from their listening ports would both call.
+                    *opts = DialOpts::peer_id(peer).allocate_new_port().build();
+                    self.dialled.insert(opts.connection_id(), peer);
+                }
+                ToSwarm::NotifyHandler {
+                    event:
+                        Order::FindNodeRes { closer_peers, .. }
+                        | Order::GetRecordRes { closer_peers, .. }
+                        | Order::GetProvidersRes { closer_peers, .. },
+                    ..
+                } => closer_peers
+                    .iter_mut()
+                    .for_each(|peer| peer.connection_ty = ConnectionType::NotConnected),
+                // Only those that a look-up led to, not whomever this device dials for its own ends.
+                ToSwarm::GenerateEvent(kad::Event::RoutablePeer { peer, address }) => {
+                    if self.dialled.values().any(|dialled| dialled == peer) {
+                        self.introduce(Contact { peer: *peer, addresses: vec![address.clone()] });
+                    }
+                    continue;
+                }
+                ToSwarm::NewExternalAddrOfPeer { .. } => continue,
+                _ => {}
+            }
+            return Poll::Ready(action);
+        }
+    }
+}
+
+/// What the core has said to keep. Kademlia reads it, and cannot change it.
+#[derive(Default)]
+pub(super) struct Mirror(pub BTreeMap<DhtKey, Bytes>);
+
+impl RecordStore for Mirror {
+    type RecordsIter<'a> = std::iter::Empty<Cow<'a, Record>>;
+    type ProvidedIter<'a> = std::iter::Empty<Cow<'a, ProviderRecord>>;
+
+    fn get(&self, key: &RecordKey) -> Option<Cow<'_, Record>> {
+        let value = self.0.get(&DhtKey::try_from(key.as_ref()).ok()?)?;
+        Some(Cow::Owned(Record::new(key.clone(), value.to_vec())))
+    }
+
+    fn put(&mut self, _: Record) -> store::Result<()> {
+        Err(store::Error::MaxRecords)
+    }
+
+    fn remove(&mut self, _: &RecordKey) {}
+
+    fn records(&self) -> Self::RecordsIter<'_> {
+        std::iter::empty()
+    }
+
+    fn add_provider(&mut self, _: ProviderRecord) -> store::Result<()> {
+        Err(store::Error::MaxProvidedKeys)
+    }
+
+    fn providers(&self, _: &RecordKey) -> Vec<ProviderRecord> {
+        Vec::new()
+    }
+
+    fn provided(&self) -> Self::ProvidedIter<'_> {
+        std::iter::empty()
+    }
+
+    fn remove_provider(&mut self, _: &RecordKey, _: &PeerId) {}
+}
