@@ -27,7 +27,6 @@ mod error;
 #[doc(hidden)]
 pub mod fuzz;
 mod identity;
-#[cfg(test)]
 mod lab;
 mod links;
 mod net;

@@ -83,14 +83,15 @@ pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Tick>>) -> Opt
     deadlines.into_iter().flatten().min()
 }
 
-#[cfg(test)]
 impl Now {
     /// So many milliseconds into a test.
+    #[cfg(test)]
     pub fn test(millis: u64) -> Self {
-        Self::after_test_start(Duration::from_millis(millis))
+        Self::simulated(Duration::from_millis(millis))
     }
 
-    pub fn after_test_start(tick: Tick) -> Self {
+    /// Every simulation begins at the same date.
+    pub fn simulated(tick: Tick) -> Self {
         Self { tick, wall: Duration::from_secs(1_800_000_000) + tick }
     }
 }

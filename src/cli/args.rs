@@ -70,6 +70,8 @@ pub(super) enum Command {
         /// The transfer's id, or the start of it
         id: String,
     },
+    /// Run an experiment on the protocol, and write its data and plots
+    Lab(Box<super::lab::LabArguments>),
 }
 
 #[derive(Subcommand)]
@@ -224,7 +226,7 @@ pub(super) struct DemoArguments {
     pub seed: Option<u64>,
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, String> {
+pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
     let plain = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     plain
         .or_else(|| humantime::parse_duration(text).ok())
@@ -245,13 +247,13 @@ fn parse_rate(text: &str) -> Result<u64, String> {
     parse_size(text.trim().trim_end_matches("/s"))
 }
 
-fn parse_size(text: &str) -> Result<u64, String> {
+pub(super) fn parse_size(text: &str) -> Result<u64, String> {
     let size = text.trim().parse::<ByteSize>().ok().map(|size| size.as_u64());
     size.filter(|size| *size >= 1000)
         .ok_or("give a size of at least 1kB, such as 500kB or 2MiB".into())
 }
 
-fn parse_share(text: &str) -> Result<f64, String> {
+pub(super) fn parse_share(text: &str) -> Result<f64, String> {
     let share = text.parse().ok().filter(|share| *share > 0.0 && *share <= 1.0);
     share.ok_or("give a number above 0 and at most 1".into())
 }

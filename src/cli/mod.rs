@@ -8,6 +8,7 @@ mod follow;
 mod handing;
 mod inbox;
 mod input;
+mod lab;
 mod node;
 mod output;
 mod receive;
@@ -89,6 +90,7 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Inbox(arguments) => inbox::run(&context, arguments).await,
             Command::Import { source } => send::import(&context, &source).await,
             Command::Squad(command) => squad::run(&context, command).await,
+            Command::Lab(arguments) => lab::run(&context, *arguments).await,
             Command::Status => node::status(&context).await,
             Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,

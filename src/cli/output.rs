@@ -61,11 +61,20 @@ impl Output {
 
     /// It draws only in a terminal.
     pub fn progress_bar(self, label: &'static str, total: u64) -> ProgressBar {
+        let template =
+            "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
+        self.bar(label, total, template)
+    }
+
+    /// The same, in thousandths.
+    pub fn share_bar(self, label: &'static str) -> ProgressBar {
+        self.bar(label, 1000, "{prefix} [{wide_bar}] {percent}%, {eta} left")
+    }
+
+    fn bar(self, label: &'static str, total: u64, template: &'static str) -> ProgressBar {
         if self.is_json {
             return ProgressBar::hidden();
         }
-        let template =
-            "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
         let style = ProgressStyle::with_template(template)
             .expect("a literal template")
             .progress_chars("=> ");

@@ -64,6 +64,8 @@ pub(crate) enum Request {
         reply: String,
     },
     Squad(super::SquadRequest),
+    /// For the lab's testbed.
+    Probe(crate::node::Probe),
     Transfer {
         id: String,
     },
@@ -227,6 +229,7 @@ async fn perform(
         }
         Request::Import { reply } => to_value(handle.import(reply).await?),
         Request::Squad(request) => Ok(handle.squad(request).await?),
+        Request::Probe(probe) => to_value(handle.call(|node, now| node.probe(now, probe)).await?),
         Request::Transfer { id } => to_value(handle.transfer(&id).await?),
         Request::Cancel { id } => to_value(handle.cancel(&id).await?),
     }

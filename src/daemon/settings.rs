@@ -119,6 +119,7 @@ impl Settings {
                 fixed_size: self.layer_size,
                 spread: !self.local,
                 max_claim: MAX_CLAIM_PERCENT,
+                always_next_round: false,
                 round: self.round,
             },
             guards: self.guards,

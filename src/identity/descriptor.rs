@@ -8,7 +8,7 @@ use libp2p::Multiaddr;
 use libp2p::identity::{self, ed25519};
 use prost::Message;
 
-use super::Keys;
+use super::{Keys, memo};
 use crate::crypto::PublicKey;
 use crate::proto;
 use crate::time::{CLOCK_TOLERANCE, DAY, Now};
@@ -84,14 +84,14 @@ impl Descriptor {
     }
 
     pub fn verify(signed: proto::SignedDescriptor) -> Option<Self> {
-        #[cfg(test)]
-        return super::verify_once(signed, Self::check);
-        #[cfg(not(test))]
-        Self::check(signed)
+        let known = memo::recall(&[&signed.body, &signed.signature]).flatten();
+        known.or_else(|| Self::check(signed))
     }
 
     fn new(claims: Claims) -> Self {
-        Self { claims: Arc::new(claims), seen_at: None }
+        let new = Self { claims: Arc::new(claims), seen_at: None };
+        memo::note(&[&new.signed.body, &new.signed.signature], Some(&new));
+        new
     }
 
     fn check(signed: proto::SignedDescriptor) -> Option<Self> {

@@ -5,6 +5,7 @@
 use libp2p::PeerId;
 use libp2p::identity::ed25519;
 
+use super::memo;
 use crate::crypto::{PrivateKey, PublicKey, Rng, Secret};
 use crate::proto;
 use crate::time::{DAY, Now};
@@ -124,8 +125,12 @@ impl OnionKey {
 
 /// Whether `peer` made this signature with [`Keys::sign`]. An Ed25519 peer id holds its key.
 pub(crate) fn is_signed_by(peer: &PeerId, label: &[u8], body: &[u8], signature: &[u8]) -> bool {
-    libp2p::identity::PublicKey::try_decode_protobuf(peer.as_ref().digest())
-        .is_ok_and(|key| key.verify(&[label, body].concat(), signature))
+    let parts = [peer.as_ref().digest(), label, body, signature];
+    let check = || {
+        libp2p::identity::PublicKey::try_decode_protobuf(parts[0])
+            .is_ok_and(|key| key.verify(&[label, body].concat(), signature))
+    };
+    memo::recall(&parts).is_some() || check().then(|| memo::note(&parts, None)).is_some()
 }
 
 pub(crate) fn keypair(seed: &Secret) -> ed25519::Keypair {

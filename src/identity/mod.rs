@@ -2,26 +2,11 @@
 
 mod descriptor;
 mod keys;
+mod memo;
 
 pub(crate) use descriptor::{Availability, Descriptor};
 pub(crate) use keys::{Keys, is_signed_by, keypair};
-
-/// In a simulated swarm a thousand devices would each check the same signature.
-#[cfg(test)]
-fn verify_once(
-    signed: crate::proto::SignedDescriptor,
-    check: fn(crate::proto::SignedDescriptor) -> Option<Descriptor>,
-) -> Option<Descriptor> {
-    use std::{cell::RefCell, collections::BTreeMap};
-    thread_local! {
-        static SOUND: RefCell<BTreeMap<u64, Descriptor>> = RefCell::default();
-    }
-    let key = u64::from_le_bytes(*signed.signature.first_chunk()?);
-    SOUND.with_borrow_mut(|sound| match sound.get(&key) {
-        Some(known) if known.signed == signed => Some(known.clone()),
-        _ => check(signed).inspect(|new| drop(sound.insert(key, new.clone()))),
-    })
-}
+pub(crate) use memo::share_signature_checks;
 
 /// Devices with their descriptors, each in a /16 of its own and online half the time.
 #[cfg(test)]

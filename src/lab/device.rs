@@ -8,7 +8,7 @@ use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 use sha2::{Digest, Sha256};
 
-use super::Cheat;
+use super::bulk::BulkDisk;
 use crate::crypto::Rng;
 use crate::node::{Config, Node, RecordChange, Records};
 use crate::onion::TransferId;
@@ -18,6 +18,8 @@ use crate::time::{Now, Tick};
 use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest, Placed, Ranges};
 use crate::transfer::{chunk_span, chunks_in};
 use crate::transport::{DhtKey, NetEvent, direct_ip};
+
+const OWN_RECORDS: &str = "a node reads the records that it wrote";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Power {
@@ -31,11 +33,14 @@ pub(crate) enum Power {
 pub(crate) struct Device {
     pub node: Node,
     pub power: Power,
-    pub cheat: Option<Cheat>,
+    #[cfg(test)]
+    pub cheat: Option<super::Cheat>,
     pub config: Config,
     pub address: Multiaddr,
     pub records: Records,
     pub files: BTreeMap<PathBuf, Vec<u8>>,
+    /// Takes the place of `files`.
+    pub bulk: Option<BulkDisk>,
     pub shelf: BTreeMap<u64, (CustodyRecord, Bytes)>,
     pub disk_is_full: bool,
     /// Changes to the records wait, and a crash loses them.
@@ -61,12 +66,14 @@ pub(crate) struct Device {
 
 impl Device {
     pub(super) fn new(config: Config, address: Multiaddr, rng: Rng, now: Now) -> Self {
-        let mut node = Node::start(config.clone(), &Records::new(), rng, now).unwrap();
+        let mut node = Node::start(config.clone(), &Records::new(), rng, now).expect(OWN_RECORDS);
         node.handle_net(now, NetEvent::Listening(vec![address.clone()]));
         Self {
             node,
             power: Power::On,
+            #[cfg(test)]
             cheat: None,
+            bulk: None,
             config,
             address,
             records: Records::new(),
@@ -102,7 +109,7 @@ impl Device {
         (self.siblings, self.topic, self.unsaved, self.steps_left) = Default::default();
         (self.store_is_stuck, self.serves_dht, self.served) = Default::default();
         let now = self.local(now);
-        self.node = Node::start(self.config.clone(), &self.records, rng, now).unwrap();
+        self.node = Node::start(self.config.clone(), &self.records, rng, now).expect(OWN_RECORDS);
         self.node.handle_net(now, NetEvent::Listening(vec![self.address.clone()]));
     }
 
@@ -177,7 +184,11 @@ impl Device {
     }
 
     /// All the files of a transfer are kept as one, as they travel.
-    fn use_disk(&mut self, DiskCommand { id, place, task }: DiskCommand) -> Option<DiskEvent> {
+    fn use_disk(&mut self, command: DiskCommand) -> Option<DiskEvent> {
+        if let Some(bulk) = &mut self.bulk {
+            return bulk.perform(command);
+        }
+        let DiskCommand { id, place, task } = command;
         let folder = place.folder();
         let folder = if place.is_wrapped { folder.join(id.to_string()) } else { folder };
         let partial = folder.join("partial");

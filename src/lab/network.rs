@@ -1,19 +1,21 @@
 //! The links between simulated devices, and the clock that jumps from event to event.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use libp2p::{Multiaddr, PeerId};
+use libp2p::{Multiaddr, PeerId, multiaddr};
 use prost::Message;
 use rand::{RngExt, SeedableRng};
 
-use super::Cheat;
+#[cfg(test)]
+use super::controls::Crossing;
 use super::device::{Device, Power};
+use super::wires::{Paths, Wires};
 use crate::crypto::Rng;
 use crate::node::{Config, Node};
-use crate::proto::{RelayResponse, SignedDescriptor, Verdict};
+use crate::proto::{RelayRequest, RelayResponse, Verdict};
 use crate::time::{Now, Tick};
 use crate::transport::{DhtEvent, DhtKey, DialId, NetCommand, NetEvent, Protocol, RequestId};
 
@@ -40,23 +42,19 @@ impl Default for Conditions {
     }
 }
 
-/// A message as it crossed a link.
-pub(crate) struct Crossing {
-    pub from: usize,
-    pub to: usize,
-    pub frame: Bytes,
-}
-
 pub(crate) struct Network {
     pub devices: Vec<Device>,
     pub conditions: Conditions,
     pub rng: Rng,
     /// Set it to `Some` to record crossings.
+    #[cfg(test)]
     pub tap: Option<Vec<Crossing>>,
     /// The same for gossip, the squad's protocol and pairing, in both directions.
+    #[cfg(test)]
     pub squad_tap: Option<Vec<Crossing>>,
     /// The latest descriptor of each device that floods.
-    pub(super) accomplices: BTreeMap<usize, SignedDescriptor>,
+    #[cfg(test)]
+    pub(super) accomplices: BTreeMap<usize, crate::proto::SignedDescriptor>,
     indices: BTreeMap<PeerId, usize>,
     /// Where each device was at first, to save a search.
     addressed: BTreeMap<Multiaddr, usize>,
@@ -66,10 +64,10 @@ pub(crate) struct Network {
     agenda: BTreeMap<(Tick, u64), Entry>,
     scheduled: u64,
     /// What frozen devices will find when they thaw.
-    postponed: Vec<Entry>,
-    links: BTreeSet<(usize, usize)>,
-    /// Links that one end has moved away from. They look open, and nothing crosses them.
-    lingering: BTreeSet<(usize, usize)>,
+    postponed: BTreeMap<usize, Vec<Entry>>,
+    pub wires: Wires,
+    /// Set it to `Some` to have them noted.
+    pub paths: Option<Paths>,
     /// Requests without an answer yet, by asker, and whom they went to.
     open: BTreeMap<(usize, RequestId), usize>,
 }
@@ -92,45 +90,59 @@ enum What {
 
 impl Network {
     pub fn new(seed: u64, conditions: Conditions) -> Self {
+        crate::identity::share_signature_checks();
         Self {
             devices: Vec::new(),
             conditions,
             rng: Rng::seed_from_u64(seed),
+            #[cfg(test)]
             tap: None,
+            #[cfg(test)]
             squad_tap: None,
             dht_tap: None,
+            #[cfg(test)]
             accomplices: BTreeMap::new(),
             indices: BTreeMap::new(),
             addressed: BTreeMap::new(),
             tick: Tick::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,
-            postponed: Vec::new(),
-            links: BTreeSet::new(),
-            lingering: BTreeSet::new(),
+            postponed: BTreeMap::new(),
+            wires: Wires::default(),
+            paths: None,
             open: BTreeMap::new(),
         }
     }
 
     pub fn now(&self) -> Now {
-        Now::after_test_start(self.tick)
+        Now::simulated(self.tick)
     }
 
-    /// Adds a device in a /16 of its own, which joins by the first one.
-    pub fn add(&mut self, config: Config) -> usize {
+    /// Adds a device in a /16 of its own, which joins by `seed`.
+    pub fn add_by(&mut self, config: Config, seed: Option<usize>) -> usize {
         let index = self.devices.len();
-        self.add_at(config, [11 + (index / 256) as u8, index as u8, 0, 1].into())
+        self.place(config, [11 + (index / 256) as u8, index as u8, 0, 1].into(), seed)
     }
 
-    pub fn add_at(&mut self, config: Config, ip: Ipv4Addr) -> usize {
-        let (index, address) = (self.devices.len(), format!("/ip4/{ip}/tcp/4001"));
+    pub(super) fn place(&mut self, config: Config, ip: Ipv4Addr, seed: Option<usize>) -> usize {
+        let (index, address) =
+            (self.devices.len(), Multiaddr::from(ip).with(multiaddr::Protocol::Tcp(4001)));
         let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
-        self.devices.push(Device::new(config, address.parse().unwrap(), rng, now));
+        self.devices.push(Device::new(config, address.clone(), rng, now));
         self.indices.insert(self.devices[index].peer(), index);
-        self.addressed.insert(self.devices[index].address.clone(), index);
-        let seed = (index > 0).then(|| self.devices[0].address.clone());
+        self.addressed.insert(address, index);
+        let seed = seed.map(|seed| self.devices[seed].address.clone());
         self.with_node(index, |node, now| seed.map(|seed| node.join(now, seed)));
         index
+    }
+
+    /// Siblings' gossip keeps their links open.
+    pub fn close_idle_links(&mut self) {
+        for (one, other) in self.wires.idle(self.tick) {
+            if !self.are_siblings(one, other) {
+                self.disconnect(one, other);
+            }
+        }
     }
 
     pub fn index_of(&self, peer: PeerId) -> usize {
@@ -163,7 +175,8 @@ impl Network {
         match (std::mem::replace(&mut self.devices[index].power, power), power) {
             (Power::Off, Power::Off) | (Power::On | Power::Frozen, Power::Frozen) => {}
             (_, Power::Off) => {
-                (0..self.devices.len()).for_each(|other| self.disconnect(index, other));
+                let neighbours: Vec<_> = self.wires.neighbours(index).collect();
+                neighbours.into_iter().for_each(|other| self.disconnect(index, other));
                 self.open.retain(|(asker, _), _| *asker != index);
                 self.devices[index].run += 1;
                 self.devices[index].wakes_at = Tick::MAX;
@@ -174,17 +187,10 @@ impl Network {
                 self.with_node(index, |_, _| ());
             }
             (_, Power::On) => {
-                let waiting: Vec<_> =
-                    self.postponed.extract_if(.., |entry| entry.device == index).collect();
+                let waiting = self.postponed.remove(&index).unwrap_or_default();
                 waiting.into_iter().for_each(|entry| self.enter(Duration::ZERO, entry));
             }
         }
-    }
-
-    /// Gives a device another address, and tells neither it nor its peers.
-    pub fn move_to(&mut self, index: usize, address: Multiaddr) {
-        self.devices[index].address = address;
-        self.lingering.extend(self.links.iter().filter(|(a, b)| [*a, *b].contains(&index)));
     }
 
     /// Whether `is_done` came true within `limit` of simulated time.
@@ -210,18 +216,6 @@ impl Network {
         self.run_until(time, |_| false);
     }
 
-    /// Switches every device off, lets time pass, and switches those that ran on again.
-    pub fn skip(&mut self, time: Duration) {
-        let running: Vec<_> =
-            (0..self.devices.len()).filter(|i| self.devices[*i].power != Power::Off).collect();
-        for index in &running {
-            self.with_node(*index, |node, _| node.save_all());
-            self.set_power(*index, Power::Off);
-        }
-        self.run_for(time);
-        running.into_iter().for_each(|index| self.set_power(index, Power::On));
-    }
-
     fn execute(&mut self, from: usize, command: NetCommand) {
         match command {
             NetCommand::Squad { siblings, topic } => {
@@ -242,7 +236,8 @@ impl Network {
                     if self.are_siblings(from, to)
                         && self.devices[from].topic == self.devices[to].topic
                     {
-                        self.record_squad_message(from, to, message.clone().into());
+                        self.tap(Protocol::Squad, from, to, &message.clone().into());
+                        self.wires.carry(from, to, message.len(), self.tick);
                         let latency = self.latency();
                         self.schedule(to, latency, What::Event(NetEvent::Gossip(message.clone())));
                     }
@@ -265,12 +260,13 @@ impl Network {
                 let to = self.index_of(peer);
                 self.open.insert((from, id), to);
                 let is_offered = protocol != Protocol::Squad || self.are_siblings(from, to);
-                if !self.links.contains(&link(from, to)) || !is_offered {
+                if !self.wires.is_open(from, to) || !is_offered {
                     return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
                 }
-                if self.lingering.contains(&link(from, to)) {
+                if self.wires.lingers(from, to) {
                     return self.schedule(from, STALL_LIMIT, What::Swallowed { id, to });
                 }
+                self.wires.carry(from, to, frame.len(), self.tick);
                 let sending =
                     Duration::from_secs_f64(frame.len() as f64 / self.conditions.uplink as f64);
                 let uplink = &mut self.devices[from].uplink_free_at;
@@ -304,7 +300,7 @@ impl Network {
         match self.devices[index].power {
             _ if entry.run != self.devices[index].run => return,
             Power::Off => return,
-            Power::Frozen => return self.postponed.push(entry),
+            Power::Frozen => return self.postponed.entry(index).or_default().push(entry),
             Power::On => {}
         }
         match entry.what {
@@ -328,7 +324,7 @@ impl Network {
                     self.tell(index, NetEvent::Response { id, frame });
                 }
             }
-            What::Swallowed { to, .. } if self.lingering.contains(&link(index, to)) => {
+            What::Swallowed { to, .. } if self.wires.lingers(index, to) => {
                 self.disconnect(index, to);
             }
             What::Swallowed { id, .. } => {
@@ -364,8 +360,7 @@ impl Network {
     }
 
     pub(super) fn connect(&mut self, from: usize, to: usize) {
-        self.links.insert(link(from, to));
-        self.lingering.remove(&link(from, to));
+        self.wires.open(from, to, self.tick);
         self.tell(to, self.devices[from].connected());
         self.tell(from, self.devices[to].connected());
     }
@@ -377,57 +372,62 @@ impl Network {
         protocol: Protocol,
         frame: Bytes,
     ) -> Option<Bytes> {
-        if protocol == Protocol::Relay {
-            if let Some(tap) = &mut self.tap {
-                tap.push(Crossing { from, to, frame: frame.clone() });
-            }
-            if self.rng.random_bool(self.conditions.loss)
-                || self.devices[to].cheat == Some(Cheat::Drop)
-            {
-                return Some(
-                    RelayResponse { verdict: Verdict::Accepted.into() }.encode_to_vec().into(),
-                );
-            }
+        self.tap(protocol, from, to, &frame);
+        #[cfg(test)]
+        let frame = if protocol == Protocol::Sampling { self.falsify(from, frame) } else { frame };
+        let is_cell = protocol == Protocol::Relay;
+        if is_cell && (self.rng.random_bool(self.conditions.loss) || self.drops_cells(to)) {
+            return Some(
+                RelayResponse { verdict: Verdict::Accepted.into() }.encode_to_vec().into(),
+            );
         }
-        let peer = self.devices[from].peer();
-        if protocol == Protocol::Sampling {
-            let frame = self.falsify(from, frame);
-            let answer =
-                self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame));
-            return answer.map(|answer| self.falsify(to, answer));
+        let (peer, noted) = (self.devices[from].peer(), self.devices[to].node.arrivals().len());
+        if let Some(paths) = self.paths.as_mut().filter(|_| is_cell) {
+            let request = RelayRequest::decode(frame.clone()).unwrap_or_default();
+            paths.first.extend(request.cell.first_chunk().map(|nonce| (*nonce, to)));
         }
         let answer =
-            self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame.clone()));
-        if matches!(protocol, Protocol::Squad | Protocol::Pairing) {
-            self.record_squad_message(from, to, frame);
-            self.record_squad_message(to, from, answer.clone().unwrap_or_default());
+            self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame));
+        if let Some(paths) = &mut self.paths {
+            paths.last.extend(
+                self.devices[to].node.arrivals().iter().skip(noted).map(|number| (*number, from)),
+            );
         }
-        let chance = if protocol == Protocol::Relay { self.conditions.duplication } else { 0.0 };
+        #[cfg(test)]
+        let answer =
+            answer.map(|a| if protocol == Protocol::Sampling { self.falsify(to, a) } else { a });
+        self.wires.carry(to, from, answer.as_ref().map_or(0, Bytes::len), self.tick);
+        if !is_cell {
+            self.tap(protocol, to, from, &answer.clone().unwrap_or_default());
+        }
+        let chance = if is_cell { self.conditions.duplication } else { 0.0 };
         answer.filter(|_| chance == 0.0 || !self.rng.random_bool(chance))
     }
 
-    fn record_squad_message(&mut self, from: usize, to: usize, frame: Bytes) {
-        if let Some(tap) = &mut self.squad_tap {
-            tap.push(Crossing { from, to, frame });
-        }
+    #[cfg(not(test))]
+    fn tap(&mut self, _: Protocol, _: usize, _: usize, _: &Bytes) {}
+
+    #[cfg(not(test))]
+    fn drops_cells(&self, _: usize) -> bool {
+        false
     }
 
     /// Whether the two are connected, and each offers the other the squad's protocols.
     fn are_siblings(&self, one: usize, other: usize) -> bool {
         let offers =
             |a: usize, b: usize| self.devices[a].siblings.contains(&self.devices[b].peer());
-        self.links.contains(&link(one, other)) && offers(one, other) && offers(other, one)
+        self.wires.is_open(one, other) && offers(one, other) && offers(other, one)
     }
 
     fn disconnect(&mut self, one: usize, other: usize) {
-        self.lingering.remove(&link(one, other));
-        if !self.links.remove(&link(one, other)) {
+        if !self.wires.close(one, other) {
             return;
         }
         for (asker, asked) in [(one, other), (other, one)] {
             let peer = self.devices[asked].peer();
             self.schedule(asker, Duration::ZERO, What::Event(NetEvent::Disconnected(peer)));
-            let failed = self.open.iter().filter(|((from, _), to)| (*from, **to) == (asker, asked));
+            let open = self.open.range((asker, RequestId(0))..(asker + 1, RequestId(0)));
+            let failed = open.filter(|(_, to)| **to == asked);
             for id in failed.map(|((_, id), _)| *id).collect::<Vec<_>>() {
                 self.schedule(asker, Duration::ZERO, What::Answer { id, frame: None });
             }
@@ -455,8 +455,4 @@ impl Network {
         self.scheduled += 1;
         self.agenda.insert((self.tick + delay, self.scheduled), entry);
     }
-}
-
-fn link(one: usize, other: usize) -> (usize, usize) {
-    (one.min(other), one.max(other))
 }

@@ -9,12 +9,35 @@ use crate::crypto::Rng;
 
 const PLACES: usize = 4;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Model {
+    /// Every device is on by the toss of one coin
+    #[value(name = "uni")]
     Uniform,
+    /// Chances drawn from Beta with b = 0.8
+    #[value(name = "unpred")]
     Unpredictable,
+    /// Chances drawn from Beta with b = 0.2
+    #[value(name = "pred")]
     Predictable,
+    /// A fixed cycle of four places
+    #[value(name = "det")]
     Deterministic,
+    /// The paper's worked example: home, outside and work, with four devices
+    Example,
+}
+
+impl Model {
+    pub const OF_THE_PAPER: [Self; 4] =
+        [Self::Uniform, Self::Unpredictable, Self::Predictable, Self::Deterministic];
+
+    pub fn name(self) -> &'static str {
+        ["uni", "unpred", "pred", "det", "example"][self as usize]
+    }
+
+    pub fn usual_devices(self) -> usize {
+        if self == Self::Example { 4 } else { 6 }
+    }
 }
 
 pub(crate) struct User {
@@ -32,7 +55,8 @@ impl User {
             (0..PLACES).map(|row| (0..columns).map(|column| value(row, column)).collect()).collect()
         };
         let mut drawn = |beta: f64| {
-            let shape = Beta::new(beta / (1.0 / availability - 1.0), beta).unwrap();
+            let alpha = beta / (1.0 / availability - 1.0).max(f64::EPSILON);
+            let shape = Beta::new(alpha, beta).expect("both are above zero");
             // A row of zeros would lead nowhere.
             let moves = matrix(PLACES, &mut |_, _| rng.sample(shape) + f64::EPSILON);
             (moves, matrix(devices, &mut |_, _| rng.sample(shape)))
@@ -45,13 +69,20 @@ impl User {
                 matrix(PLACES, &mut |from, to| f64::from(to == (from + 1) % PLACES)),
                 matrix(devices, &mut |_, _| f64::from(rng.random_bool(availability))),
             ),
+            Model::Example => (
+                [[0.6, 0.4, 0.0], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]].map(Vec::from).into(),
+                [[0.8, 0.6, 0.7, 0.0], [0.6, 0.2, 0.0, 0.0], [0.7, 0.2, 0.0, 0.7]]
+                    .map(Vec::from)
+                    .into(),
+            ),
         };
         Self { moves, chances, place: 0 }
     }
 
     /// A bit for each device that is on in the next round.
     pub fn next_round(&mut self, rng: &mut Rng) -> u16 {
-        self.place = rng.sample(WeightedIndex::new(&self.moves[self.place]).unwrap());
+        let moves = WeightedIndex::new(&self.moves[self.place]).expect("no row is all zeros");
+        self.place = rng.sample(moves);
         let chances = self.chances[self.place].iter().enumerate();
         chances.map(|(device, chance)| u16::from(rng.random_bool(*chance)) << device).sum()
     }

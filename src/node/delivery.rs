@@ -42,6 +42,9 @@ impl Node {
             let Some(Delivered { device, id, expires, payload }) = delivery.open(now, keys) else {
                 continue;
             };
+            if self.probing.notes(&payload) {
+                continue;
+            }
             if id == TransferId::SQUAD {
                 self.squad.on_note(now, &payload);
             } else if let Some((_, errand)) = self.errands.get_mut(&id) {

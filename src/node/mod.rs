@@ -12,6 +12,7 @@ mod job;
 mod jobs;
 mod links;
 mod planner;
+mod probing;
 mod reaching;
 mod records;
 mod relaying;
@@ -30,6 +31,7 @@ use libp2p::{Multiaddr, PeerId};
 pub(crate) use clock::describe_clock;
 use job::Job;
 pub(crate) use planner::Shortage;
+pub(crate) use probing::{Probe, Probed};
 pub(crate) use records::{RecordChange, Records};
 pub(crate) use requests::{Handing, Routed};
 pub use status::Status;
@@ -106,6 +108,7 @@ pub(crate) struct Node {
     next_round: Tick,
     last_advance: Now,
     next_resumption: Tick,
+    probing: probing::Probing,
     saving: records::Saving,
     disk: VecDeque<DiskCommand>,
 }

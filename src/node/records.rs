@@ -111,6 +111,7 @@ impl Node {
             sealed_errands: Vec::new(),
             performer: Default::default(),
             errands: BTreeMap::new(),
+            probing: Default::default(),
             findings: Vec::new(),
             publications: read_publications(records, now)?,
             next_siblings_refresh: now.tick + FIRST_SIBLINGS_REFRESH,

@@ -52,6 +52,11 @@ impl Cell {
         self.0.len()
     }
 
+    /// Names the cell on its present link.
+    pub fn nonce(&self) -> [u8; NONCE_LEN] {
+        self.0.as_chunks().0[0]
+    }
+
     pub fn into_bytes(self) -> Bytes {
         self.0.freeze()
     }

@@ -31,6 +31,8 @@ pub(crate) struct Picker {
     pub spread: bool,
     /// In percent: [`MAX_CLAIM_PERCENT`], or 100 as in the paper.
     pub max_claim: u8,
+    /// As in the paper: go by the prediction for the next round, however old it is.
+    pub always_next_round: bool,
     pub round: Duration,
 }
 
@@ -74,6 +76,7 @@ impl Picker {
         // A descriptor from the future is not fresh either, or post-dating one would pay.
         let age = Duration::from_millis(now.unix_ms().abs_diff(relay.issued_ms));
         let claim = match horizon {
+            _ if self.always_next_round => relay.availability.next_round,
             Horizon::Round if age <= self.round => relay.availability.next_round,
             _ => relay.availability.next_day,
         };
@@ -103,6 +106,7 @@ mod tests {
             fixed_size: None,
             spread: true,
             max_claim: MAX_CLAIM_PERCENT,
+            always_next_round: false,
             round: Duration::from_secs(60),
         }
     }

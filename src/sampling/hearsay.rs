@@ -27,6 +27,10 @@ impl Hearsay {
         Self { key: Secret::random(rng), keyed_at: now.tick, peers: BTreeMap::new() }
     }
 
+    pub fn peers(&self) -> impl Iterator<Item = &Descriptor> {
+        self.peers.values()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.peers.is_empty()
     }

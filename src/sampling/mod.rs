@@ -143,6 +143,10 @@ impl Sampling {
         known.filter(move |peer| peer.is_current(now) && self.can_dial(peer))
     }
 
+    pub fn descriptors(&self) -> impl Iterator<Item = &Descriptor> {
+        self.directory.iter().chain(self.view.peers()).chain(self.hearsay.peers())
+    }
+
     pub fn has_swarm(&self) -> bool {
         !self.seeds.is_empty() || self.directory.len() > 0 || !self.hearsay.is_empty()
     }

@@ -30,7 +30,7 @@ pub(crate) enum Protocol {
 pub(crate) struct DialId(u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct RequestId(u64);
+pub(crate) struct RequestId(pub u64);
 
 /// The driver ends each dial with one [`NetEvent::Dialled`], and each request with one
 /// [`NetEvent::Response`].

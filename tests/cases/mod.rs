@@ -3,6 +3,7 @@
 mod commands;
 mod folders;
 mod inboxes;
+mod lab;
 mod library;
 mod limits;
 mod links;

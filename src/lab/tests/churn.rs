@@ -93,7 +93,7 @@ fn either_end_may_crash_and_little_is_sent_twice() {
     }
     assert!(network.finish(&story) < seconds(20));
     let layers = network.layers(&story);
-    let is_chunk = |c: &&super::super::network::Crossing| {
+    let is_chunk = |c: &&super::super::controls::Crossing| {
         c.from == ALICE && layers[0].contains(&c.to) && c.frame.len() > CHUNK_LEN
     };
     let sent = network.tap.as_ref().unwrap().iter().filter(is_chunk).count();

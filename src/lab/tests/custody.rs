@@ -104,7 +104,7 @@ fn a_full_quota_slows_the_sender_and_loses_nothing() {
             network.devices[SERVER].shelf.values().map(|(_, parcel)| parcel.len()).sum();
         assert!(held < (2 << 20) + 50_000, "{held}");
         let is_chunk =
-            |c: &&crate::lab::network::Crossing| c.from == ALICE && c.frame.len() > CHUNK_LEN;
+            |c: &&crate::lab::controls::Crossing| c.from == ALICE && c.frame.len() > CHUNK_LEN;
         assert!(
             network.tap.iter().flatten().filter(is_chunk).count() < 2 * CHUNKS,
             "it keeps on sending"

@@ -2,32 +2,9 @@
 
 use rand::RngExt;
 
-use crate::availability::{Method, Predictor};
 use crate::crypto::test_rng;
+use crate::lab::experiments::scores;
 use crate::lab::users::{Model, User};
-
-/// Of the mixture, the paper's estimate and a plain count, over all devices and the rounds after
-/// `history`.
-fn scores(timeline: &[u16], devices: u32, history: usize, round_seconds: u64) -> [f64; 3] {
-    let mut sums = [0.0; 3];
-    for device in 0..devices {
-        let (mut predictor, mut rounds_on) = (Predictor::new(device, round_seconds, 0), 0.0);
-        for (index, state) in timeline.iter().enumerate() {
-            let is_on = state >> device & 1 == 1;
-            if index >= history {
-                let (forecast, count) =
-                    (predictor.forecast(), (rounds_on + 1.0) / (index as f64 + 2.0));
-                let chances = [forecast.by(Method::Mixture), forecast.by(Method::Markov), count];
-                for (sum, on) in sums.iter_mut().zip(chances) {
-                    *sum += f64::ln(if is_on { on } else { 1.0 - on });
-                }
-            }
-            predictor.observe(*state);
-            rounds_on += f64::from(is_on);
-        }
-    }
-    sums.map(|sum| sum / f64::from(devices) / (timeline.len() - history) as f64)
-}
 
 fn mean(scores: &[[f64; 3]]) -> [f64; 3] {
     [0, 1, 2].map(|index| scores.iter().map(|row| row[index]).sum::<f64>() / scores.len() as f64)

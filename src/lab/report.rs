@@ -1,0 +1,123 @@
+//! What an experiment found: a table, and the plots that are drawn from it.
+
+use std::io;
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::plot::Plot;
+
+pub(crate) struct Table {
+    /// Of its files.
+    pub(super) name: &'static str,
+    /// Of its rows in JSON.
+    pub event: &'static str,
+    pub title: &'static str,
+    pub(super) columns: Vec<&'static str>,
+    pub(super) rows: Vec<Vec<Value>>,
+    pub(super) plots: Vec<Plot>,
+}
+
+impl Table {
+    /// `columns` has spaces between its names.
+    pub(super) fn new(name: &'static str, title: &'static str, columns: &'static str) -> Self {
+        let columns = columns.split_whitespace().collect();
+        Self { name, event: "result", title, columns, rows: Vec::new(), plots: Vec::new() }
+    }
+
+    /// Takes a JSON array with a value for each column.
+    pub(super) fn push(&mut self, row: Value) {
+        let rounded = |value: &Value| match value.as_f64().filter(|_| value.is_f64()) {
+            Some(number) => format!("{number:.3e}").parse::<f64>().map_or(Value::Null, Value::from),
+            None => value.clone(),
+        };
+        let row: Vec<_> = row.as_array().into_iter().flatten().map(rounded).collect();
+        assert_eq!(row.len(), self.columns.len(), "a row of {}", self.name);
+        self.rows.push(row);
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = Value> {
+        self.rows.iter().map(|row| self.columns.iter().copied().zip(row.clone()).collect())
+    }
+
+    /// In Markdown, with its columns lined up.
+    pub fn lines(&self) -> Vec<String> {
+        let mut rows = self.texts();
+        rows.insert(1, vec!["---".into(); self.columns.len()]);
+        let width =
+            |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let line = |row: &Vec<String>| {
+            let cells =
+                row.iter().enumerate().map(|(column, text)| format!("| {text:0$} ", width(column)));
+            cells.collect::<String>() + "|"
+        };
+        rows.iter().map(line).collect()
+    }
+
+    /// Returns the names of the files. Those of an earlier run are replaced.
+    pub fn write(&self, folder: &Path) -> io::Result<Vec<String>> {
+        let mut names = vec![format!("{}.csv", self.name)];
+        let mut writer = csv::Writer::from_path(folder.join(&names[0]))?;
+        self.texts().iter().try_for_each(|row| writer.write_record(row))?;
+        writer.flush()?;
+        for plot in &self.plots {
+            let name = format!("{}-{}.svg", self.name, plot.y[0].replace('_', "-"));
+            std::fs::write(folder.join(&name), plot.draw(self).map_err(io::Error::other)?)?;
+            names.push(name);
+        }
+        Ok(names)
+    }
+
+    pub(super) fn column(&self, name: &str) -> usize {
+        self.columns
+            .iter()
+            .position(|column| *column == name)
+            .expect("a plot names its table's columns")
+    }
+
+    fn texts(&self) -> Vec<Vec<String>> {
+        let header = self.columns.iter().map(|name| name.to_string()).collect();
+        [header]
+            .into_iter()
+            .chain(self.rows.iter().map(|row| row.iter().map(text).collect()))
+            .collect()
+    }
+}
+
+pub(super) fn text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.as_f64().map_or_else(|| other.to_string(), |number| number.to_string()),
+    }
+}
+
+/// Not a number, and so an empty cell, if there are none.
+pub(super) fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
+    let (sum, count) =
+        values.into_iter().fold((0.0, 0.0), |(sum, count), v| (sum + v, count + 1.0));
+    sum / count
+}
+
+pub(super) fn share(flags: impl IntoIterator<Item = bool>) -> f64 {
+    mean(flags.into_iter().map(f64::from))
+}
+
+/// The lower quartile, the median and the upper quartile.
+pub(super) fn quartiles(mut values: Vec<f64>) -> [f64; 3] {
+    values.sort_by(f64::total_cmp);
+    [0.25, 0.5, 0.75].map(|share| {
+        let place = share * values.len().saturating_sub(1) as f64;
+        let at = |place: f64| values.get(place as usize).copied().unwrap_or(f64::NAN);
+        at(place.floor()) + place.fract() * (at(place.ceil()) - at(place.floor()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn quartiles_lie_between_their_neighbours() {
+        assert_eq!(super::quartiles(vec![4.0, 1.0, 3.0, 2.0]), [1.75, 2.5, 3.25]);
+        assert!(super::quartiles(Vec::new())[1].is_nan());
+    }
+}

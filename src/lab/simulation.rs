@@ -1,0 +1,141 @@
+//! The simulated network as a rig for experiments.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use libp2p::PeerId;
+use rand::{Rng as _, RngExt};
+
+use super::bulk::BulkDisk;
+use super::world::{Rig, Scenario};
+use super::{Network, Power};
+use crate::error::{Error, ErrorKind, Result};
+use crate::node::{Config, Handing, Probe, Probed};
+use crate::squad::JoinProgress;
+use crate::time::Tick;
+use crate::transfer::{ManifestBuilder, Source, TransferState};
+
+/// For the devices to find each other, with all of them on.
+const JOINING: Duration = Duration::from_secs(4);
+const PAIRING: Duration = Duration::from_millis(500);
+const SWEEP: Duration = Duration::from_secs(10);
+const PAIRING_STEPS: usize = 60;
+
+pub(super) struct Simulation {
+    pub network: Network,
+    absence: Power,
+    source: Option<Source>,
+    /// When the first round began.
+    origin: Tick,
+    next_sweep: Duration,
+}
+
+impl Simulation {
+    pub fn start(scenario: &Scenario) -> Result<Self> {
+        Self::start_with(scenario, |_| scenario.config())
+    }
+
+    pub fn start_with(scenario: &Scenario, config: impl Fn(usize) -> Config) -> Result<Self> {
+        let mut network = Network::new(scenario.seed, scenario.conditions);
+        for device in 0..scenario.users * scenario.devices {
+            // As people would, by someone whom they know.
+            let seed = (device > 0).then(|| network.rng.random_range(0..device.min(100)));
+            network.add_by(config(device), seed);
+        }
+        network.run_for(JOINING);
+        (1..scenario.devices).try_for_each(|turn| pair(&mut network, scenario, turn))?;
+        let (tick, round) = (network.now().tick, scenario.round);
+        let origin = round * (tick.div_duration_f64(round) as u32 + 1);
+        network.run_for(origin - tick);
+        Ok(Self { network, absence: scenario.absence, source: None, origin, next_sweep: SWEEP })
+    }
+
+    /// Puts the file to be sent on every device.
+    pub fn load(mut self, scenario: &Scenario) -> Result<Self> {
+        let (mut content, mut builder) = (vec![0; scenario.file_size], ManifestBuilder::default());
+        scenario.rng("file").fill_bytes(&mut content);
+        builder.push(&content);
+        builder.add(b"file", 0, false);
+        let manifest = builder.finish([0; 16], false);
+        let manifest = manifest.map_err(|flaw| Error::new(ErrorKind::Usage, flaw.to_string()))?;
+        self.source =
+            Some(Source { paths: vec!["file".into()], manifest, rate_limit: scenario.rate_limit });
+        let content = Bytes::from(content);
+        self.network
+            .devices
+            .iter_mut()
+            .for_each(|device| device.bulk = Some(BulkDisk::new(content.clone())));
+        Ok(self)
+    }
+}
+
+/// Each user's first device admits one more.
+fn pair(network: &mut Network, scenario: &Scenario, turn: usize) -> Result<()> {
+    let mut guests = Vec::new();
+    for host in (0..scenario.users).map(|user| user * scenario.devices) {
+        let invitation = network.with_node(host, |node, now| node.invite(now, "0".into(), true))?;
+        network.with_node(host + turn, |node, now| {
+            node.with_squad(now, |squad, _| squad.join(now, invitation, turn.to_string()))
+        })?;
+        guests.push(host + turn);
+    }
+    for _ in 0..PAIRING_STEPS {
+        network.run_for(PAIRING);
+        guests.retain(|guest| {
+            let progress = network.with_node(*guest, |node, now| {
+                node.with_squad(now, |squad, _| squad.join_progress())
+            });
+            !matches!(progress, Ok(JoinProgress::Joined { .. }))
+        });
+        if guests.is_empty() {
+            return Ok(());
+        }
+    }
+    Err(Error::new(
+        ErrorKind::Unreachable,
+        "the simulated devices could not pair: give them better links",
+    ))
+}
+
+impl Rig for Simulation {
+    fn peer(&self, device: usize) -> PeerId {
+        self.network.devices[device].peer()
+    }
+
+    fn switch(&mut self, device: usize, is_on: bool) -> Result<()> {
+        if !is_on && self.absence == Power::Off {
+            // As a process that is told to stop does. Killed every few seconds, it would learn nothing.
+            self.network.with_node(device, |node, _| node.save_all());
+        }
+        self.network.set_power(device, if is_on { Power::On } else { self.absence });
+        Ok(())
+    }
+
+    fn run_to(&mut self, time: Duration) -> Result<()> {
+        self.network.run_for((self.origin + time).saturating_sub(self.network.now().tick));
+        if time >= self.next_sweep {
+            self.next_sweep = time + SWEEP;
+            self.network.close_idle_links();
+        }
+        Ok(())
+    }
+
+    fn probe(&mut self, device: usize, probe: Probe) -> Result<Option<Probed>> {
+        Ok(self.network.with_node(device, |node, now| node.probe(now, probe)))
+    }
+
+    fn transfer(&mut self, from: usize, to: usize) -> Result<Option<String>> {
+        let Some(source) = self.source.clone() else { return Ok(None) };
+        let offer =
+            self.network.with_node(from, |node, now| node.offer(now, source, Handing::default()));
+        let Ok(ticket) = offer? else { return Ok(None) };
+        let id = self.network.with_node(to, |node, now| node.accept(now, &ticket, "out".into()))?;
+        Ok(Some(id.to_string()))
+    }
+
+    fn seconds(&mut self, device: usize, id: &str) -> Result<Option<f64>> {
+        let node = &self.network.devices[device].node;
+        let status = node.transfer_status(self.network.now(), node.find_transfer(id)?)?;
+        Ok(status.seconds.filter(|_| status.state == TransferState::Complete))
+    }
+}

@@ -1,0 +1,260 @@
+//! Real `spores` processes as a rig for experiments: on loopback, or in containers on a network of
+//! their own. A device that goes off is frozen.
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use libp2p::PeerId;
+use rand::Rng as _;
+use rustix::process::{Pid, Signal, kill_process};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::world::{Rig, Scenario};
+use crate::daemon::control::{Connection, Request};
+use crate::daemon::system::{self, Clock};
+use crate::daemon::{Cargo, Offer, POLL, Sighting, SquadRequest};
+use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::node::{Probe, Probed};
+use crate::squad::JoinProgress;
+use crate::store::Home;
+use crate::transfer::TransferState;
+
+const JOINING: Duration = Duration::from_secs(4);
+/// An offer that takes longer is short of relays, and would hold the next round up.
+const OFFER_LIMIT: Duration = Duration::from_secs(2);
+const ANSWER_LIMIT: Duration = Duration::from_secs(30);
+
+pub(super) struct Testbed<'a> {
+    scenario: &'a Scenario,
+    is_stopped: &'a AtomicBool,
+    devices: Vec<Device>,
+    /// With containers: the name of their network, which starts each of theirs.
+    network: Option<String>,
+    runtime: tokio::runtime::Runtime,
+    /// When the first round began, by the calendar.
+    origin: Duration,
+    folder: tempfile::TempDir,
+}
+
+struct Device {
+    peer: PeerId,
+    home: Home,
+    /// The node, or the `docker run` that holds it.
+    process: Child,
+    is_on: bool,
+}
+
+impl<'a> Testbed<'a> {
+    pub fn start(
+        scenario: &'a Scenario,
+        image: Option<&str>,
+        is_stopped: &'a AtomicBool,
+    ) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("spores-lab-").tempdir();
+        let folder = folder.explain(ErrorKind::System, "cannot make a temporary folder")?;
+        let mut content = vec![0; scenario.file_size];
+        scenario.rng("file").fill_bytes(&mut content);
+        std::fs::write(folder.path().join("file"), content)
+            .explain(ErrorKind::System, "cannot write a file")?;
+        let network = image.map(|_| format!("spores-lab-{}", std::process::id()));
+        network.iter().try_for_each(|name| docker(&["network", "create", "--internal", name]))?;
+        let (devices, runtime, origin) = (Vec::new(), system::runtime()?, Duration::ZERO);
+        let mut testbed = Self { scenario, is_stopped, devices, network, runtime, origin, folder };
+
+        let mut seed = None;
+        for _ in 0..scenario.users * scenario.devices {
+            let address = testbed.add(image, seed.as_deref())?;
+            seed.get_or_insert(address);
+        }
+        testbed.sleep(JOINING)?;
+        (0..testbed.devices.len())
+            .filter(|d| d % scenario.devices > 0)
+            .try_for_each(|d| testbed.pair(d))?;
+        let round = scenario.round.as_secs();
+        testbed.origin = Duration::from_secs((Clock::start().now().unix() / round + 1) * round);
+        testbed.run_to(Duration::ZERO)?;
+        Ok(testbed)
+    }
+
+    /// Returns the address to join it by.
+    fn add(&mut self, image: Option<&str>, seed: Option<&str>) -> Result<String> {
+        self.sleep(Duration::ZERO)?;
+        let home = self.folder.path().join(self.devices.len().to_string());
+        let (mut command, listen) = match image.zip(self.network.as_ref()) {
+            Some((image, network)) => (self.container(image, network), "/ip4/0.0.0.0/tcp/4001"),
+            None => {
+                let program = std::env::current_exe()
+                    .explain(ErrorKind::System, "cannot find this program")?;
+                let mut command = Command::new(program);
+                command.env_clear();
+                (command, "/ip4/127.0.0.1/tcp/0")
+            }
+        };
+        command.args(["node", "--local", "--json", "--listen", listen, "--home"]).arg(&home);
+        command.args(["--set", &format!("round_seconds={}", self.scenario.round.as_secs())]);
+        command.args(["--set", &format!("theta={}", self.scenario.theta)]);
+        command.args(seed.iter().flat_map(|seed| ["--join", seed]));
+        let process =
+            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+        let mut process = process.explain(ErrorKind::System, "cannot start a node")?;
+        let line = process.stdout.take().and_then(|out| BufReader::new(out).lines().next()?.ok());
+        let ready: Value = serde_json::from_str(&line.unwrap_or_default()).unwrap_or_default();
+        let addresses =
+            ready["addresses"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        let address = addresses.rev().min_by_key(|address| address.starts_with("/ip4/127."));
+        let Some((address, peer)) =
+            address.zip(ready["peer_id"].as_str().and_then(|id| id.parse().ok()))
+        else {
+            process.kill().and_then(|()| process.wait()).ok();
+            let cause = ready["message"].as_str().unwrap_or("is the image built?");
+            return Err(Error::new(ErrorKind::System, format!("a node did not start: {cause}")));
+        };
+        self.devices.push(Device { peer, home: Home::new(&home), process, is_on: true });
+        Ok(address.into())
+    }
+
+    /// The folder is at the same path inside, so the node's socket and files can be reached.
+    fn container(&self, image: &str, network: &str) -> Command {
+        let (folder, user) = (self.folder.path().display(), rustix::process::geteuid().as_raw());
+        let mut command = Command::new("docker");
+        command.args([
+            "run",
+            "--rm",
+            "--pull=never",
+            "--no-healthcheck",
+            "--cap-drop=ALL",
+            "--network",
+            network,
+        ]);
+        command.args(["--name", &format!("{network}-{}", self.devices.len())]);
+        command.args([
+            "--user",
+            &user.to_string(),
+            "--volume",
+            &format!("{folder}:{folder}"),
+            image,
+        ]);
+        command
+    }
+
+    fn pair(&mut self, guest: usize) -> Result<()> {
+        let (host, name) = (guest - guest % self.scenario.devices, Some(guest.to_string()));
+        let invitation =
+            self.ask(host, Request::Squad(SquadRequest::Invite { name: None, approved: true }))?;
+        self.ask::<()>(guest, Request::Squad(SquadRequest::Join { invitation, name }))?;
+        while !matches!(
+            self.ask(guest, Request::Squad(SquadRequest::FollowJoin))?,
+            JoinProgress::Joined { .. }
+        ) {
+            self.sleep(POLL)?;
+        }
+        Ok(())
+    }
+
+    fn ask<T: DeserializeOwned>(&self, device: usize, request: Request) -> Result<T> {
+        let silent = || Error::new(ErrorKind::NoNode, "a node of the testbed does not answer");
+        self.ask_within(ANSWER_LIMIT, device, request)?.ok_or_else(silent)
+    }
+
+    fn ask_within<T: DeserializeOwned>(
+        &self,
+        limit: Duration,
+        device: usize,
+        request: Request,
+    ) -> Result<Option<T>> {
+        self.runtime.block_on(async {
+            let Some(mut connection) = Connection::open(&self.devices[device].home)? else {
+                return Ok(None);
+            };
+            tokio::time::timeout(limit, connection.ask(&request)).await.ok().transpose()
+        })
+    }
+
+    fn sleep(&self, time: Duration) -> Result<()> {
+        std::thread::sleep(time);
+        match self.is_stopped.load(Ordering::Relaxed) {
+            true => Err(Error::new(ErrorKind::Interrupted, "the testbed was stopped")),
+            false => Ok(()),
+        }
+    }
+
+    fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.folder.path().join(name)
+    }
+}
+
+impl Rig for Testbed<'_> {
+    fn peer(&self, device: usize) -> PeerId {
+        self.devices[device].peer
+    }
+
+    fn switch(&mut self, index: usize, is_on: bool) -> Result<()> {
+        let device = &mut self.devices[index];
+        if std::mem::replace(&mut device.is_on, is_on) == is_on {
+            return Ok(());
+        }
+        match &self.network {
+            Some(network) => {
+                docker(&[if is_on { "unpause" } else { "pause" }, &format!("{network}-{index}")])
+            }
+            None => kill_process(
+                Pid::from_child(&device.process),
+                if is_on { Signal::CONT } else { Signal::STOP },
+            )
+            .explain(ErrorKind::System, "cannot signal a node"),
+        }
+    }
+
+    fn run_to(&mut self, time: Duration) -> Result<()> {
+        while let Some(left) = (self.origin + time).checked_sub(Clock::start().now().wall) {
+            self.sleep(left.min(10 * POLL))?;
+        }
+        Ok(())
+    }
+
+    fn probe(&mut self, device: usize, probe: Probe) -> Result<Option<Probed>> {
+        self.ask(device, Request::Probe(probe))
+    }
+
+    fn transfer(&mut self, from: usize, to: usize) -> Result<Option<String>> {
+        let (paths, rate_limit) = (vec![self.path("file").into()], self.scenario.rate_limit);
+        let send = Request::Send(Cargo { paths, rate_limit, ..Cargo::default() });
+        let Some(Offer { ticket, .. }) = self.ask_within(OFFER_LIMIT, from, send)? else {
+            return Ok(None);
+        };
+        self.ask(to, Request::Receive { ticket, folder: self.path("out").into() })
+    }
+
+    fn seconds(&mut self, device: usize, id: &str) -> Result<Option<f64>> {
+        let Sighting { status, .. } = self.ask(device, Request::Transfer { id: id.into() })?;
+        Ok(status.seconds.filter(|_| status.state == TransferState::Complete))
+    }
+}
+
+impl Drop for Testbed<'_> {
+    fn drop(&mut self) {
+        if let Some(network) = &self.network {
+            let names: Vec<_> =
+                (0..=self.devices.len()).map(|index| format!("{network}-{index}")).collect();
+            let remove =
+                ["rm", "--force", "--volumes"].into_iter().chain(names.iter().map(String::as_str));
+            docker(&Vec::from_iter(remove)).ok();
+            docker(&["network", "rm", network]).ok();
+        }
+        for device in &mut self.devices {
+            device.process.kill().and_then(|()| device.process.wait()).ok();
+        }
+    }
+}
+
+fn docker(arguments: &[&str]) -> Result<()> {
+    let failure = format!("`docker {}` failed", arguments[0]);
+    let output =
+        Command::new("docker").args(arguments).output().explain(ErrorKind::System, &failure)?;
+    let cause = || String::from_utf8_lossy(&output.stderr).trim().to_owned();
+    output.status.success().then_some(()).ok_or_else(cause).explain(ErrorKind::System, failure)
+}
