@@ -20,9 +20,9 @@ use crate::transport::{Connections, Reach};
 
 const SERVICE: std::ops::Range<u64> = 90 * DAY..120 * DAY;
 const MAX_UNREACHED: u64 = 3 * DAY;
-/// A guard whose onion key has run out has not been heard of for over a week. Were it given three
-/// days too, a device that is seldom on would keep its dead guards for months...
-const MAX_LAPSED: Duration = Duration::from_secs(60 * 60);
+/// For a guard of which the swarm has had no news in three days either. Otherwise a device that is
+/// seldom on would keep its dead guards for months...
+const MAX_MISSING: Duration = Duration::from_secs(60 * 60);
 /// ...and one that has no other could not send at all.
 const MAX_STRANDED: Duration = Duration::from_secs(20);
 /// How long a guard that has never carried a cell may fail before it is replaced...
@@ -307,7 +307,8 @@ impl Guards {
         }
         let is_stranded = self.guards.iter().all(|guard| guard.unreached >= MAX_STRANDED);
         self.guards.retain(|guard| {
-            if guard.has_lapsed(now) && (is_stranded || guard.unreached >= MAX_LAPSED) {
+            let is_missing = now.unix() >= guard.descriptor.issued_ms / 1000 + MAX_UNREACHED;
+            if is_missing && (is_stranded || guard.unreached >= MAX_MISSING) {
                 return false;
             }
             if guard.failed_its_trial(now) && self.early_drops.len() < MAX_EARLY_DROPS {
@@ -368,25 +369,27 @@ mod tests {
     use crate::transport::AddressPolicy;
 
     #[test]
-    fn a_proven_guard_goes_after_three_days_out_of_reach_while_we_were_online() {
-        let relays: Layer = test_devices(2, 1).into_iter().map(|(_, relay)| relay).collect();
-        let mut guards = Guards::new(Default::default(), Now::test(0));
-        for relay in &relays {
-            guards.guards.push(Guard::new(relay.clone(), u64::MAX));
-            guards.on_first_hop(Now::test(0), &relay.peer(), true);
-        }
-        let mut connections = Connections::new(AddressPolicy::default());
-        let mut second = 0;
-        let mut guards_after = |seconds: u64, connections: &mut Connections| {
-            for _ in 0..seconds {
-                second += 1;
-                guards.advance(Now::test(second * 1000), connections);
+    fn a_proven_guard_goes_after_three_days_without_news_and_an_hour_of_trying() {
+        for (cut_off, kept_for) in [(0, 3 * DAY), (4 * DAY, MAX_MISSING.as_secs())] {
+            let relays: Layer = test_devices(2, 1).into_iter().map(|(_, relay)| relay).collect();
+            let mut guards = Guards::new(Default::default(), Now::test(0));
+            for relay in &relays {
+                guards.guards.push(Guard::new(relay.clone(), u64::MAX));
+                guards.on_first_hop(Now::test(0), &relay.peer(), true);
             }
-            guards.descriptors().iter().map(Descriptor::peer).collect::<Vec<_>>()
-        };
-        assert_eq!(guards_after(4 * DAY, &mut connections).len(), 2);
-        connections.on_connected(Now::test(0), relays[0].peer());
-        assert_eq!(guards_after(3 * DAY - 1, &mut connections).len(), 2);
-        assert_eq!(guards_after(1, &mut connections), [relays[0].peer()]);
+            let mut connections = Connections::new(AddressPolicy::default());
+            let mut second = 0;
+            let mut guards_after = |seconds: u64, connections: &mut Connections| {
+                for _ in 0..seconds {
+                    second += 1;
+                    guards.advance(Now::test(second * 1000), connections);
+                }
+                guards.descriptors().iter().map(Descriptor::peer).collect::<Vec<_>>()
+            };
+            assert_eq!(guards_after(cut_off, &mut connections).len(), 2);
+            connections.on_connected(Now::test(0), relays[0].peer());
+            assert_eq!(guards_after(kept_for - 1, &mut connections).len(), 2);
+            assert_eq!(guards_after(1, &mut connections), [relays[0].peer()]);
+        }
     }
 }

@@ -326,7 +326,10 @@ impl Transfer {
 
     /// The next letter to send. Call it only when there is a route.
     pub fn poll_letter(&mut self, now: Now) -> Option<Letter> {
-        let ask = self.expects_answers() && self.pulse.should_ask(now);
+        let mut ask = self.expects_answers() && self.pulse.should_ask(now);
+        if let Stage::Sending(sender) = &mut self.stage {
+            ask |= sender.window.should_probe(now);
+        }
         let must_speak = ask || (self.owes_answer && now.tick >= self.next_answer);
         let body = match &mut self.stage {
             Stage::Sending(sender) => {

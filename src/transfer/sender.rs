@@ -11,7 +11,7 @@ use super::receiver::MAX_ACK_RANGES;
 use super::window::Window;
 use super::{DiskTask, Manifest, Ranges};
 use crate::proto::{Ack, Held, Piece};
-use crate::time::{Now, Tick};
+use crate::time::{Now, Tick, earliest};
 
 /// Pieces being read, or read and waiting for a route.
 const READ_AHEAD: usize = 4;
@@ -126,7 +126,9 @@ impl Sender {
 
     /// Lines up as many pieces as the window has room for.
     pub fn advance(&mut self, now: Now, disk: &mut Vec<DiskTask>) {
-        self.lost.extend(self.window.take_lost(now));
+        let is_ending = self.lost.is_empty()
+            && self.covered.first_missing_from(self.next_new) >= self.manifest.summary.pieces();
+        self.lost.extend(self.window.take_lost(now, is_ending));
         if self.holdings.expire(now) {
             self.update_covered();
         }
@@ -170,7 +172,8 @@ impl Sender {
         if !self.ready.is_empty() {
             return Some(self.next_departure);
         }
-        self.window.has_overtaken_flights().then_some(now.tick + POLL)
+        let overtaken = self.window.has_overtaken_flights().then_some(now.tick + POLL);
+        earliest([overtaken, self.window.next_probe()])
     }
 
     fn update_covered(&mut self) {

@@ -11,12 +11,17 @@ use super::Ranges;
 use crate::time::{Now, Tick};
 
 const MIN_WINDOW: usize = 4;
+/// Where relays drop cells, a smaller one is often lost whole, or its acknowledgements are.
+const MIN_LOSSY_WINDOW: usize = 10;
+/// The questions after the latest piece, on such a route. One answer shows what to send again.
+const PROBES: u32 = 8;
 /// 16 MiB, which carries 20 MB/s over a round trip of 0.8 s.
 pub(super) const MAX_WINDOW: usize = 64;
 /// The receiver gathers acknowledgements, and each machine on the way has its hiccups.
 const SLACK: Duration = Duration::from_millis(50);
 /// Long enough for a relay to give up on one frozen member and try the next.
 const MIN_LOSS_TIME: Duration = Duration::from_millis(1500);
+const MIN_ENDING_LOSS_TIME: Duration = Duration::from_millis(500);
 /// Until a round trip has been measured: four cells on a 1 Mbit/s uplink.
 const FIRST_LOSS_TIME: Duration = Duration::from_secs(10);
 const MAX_LOSS_TIME: Duration = Duration::from_secs(120);
@@ -34,6 +39,10 @@ pub(super) struct Window {
     /// The latest serial known to have arrived. Only what went before it can be called lost.
     overtaken_below: u64,
     unmeasured_losses: u32,
+    /// What `delivered` was at the latest loss.
+    last_loss: Option<u64>,
+    /// When the next probe is due, and how many are left.
+    probes: (Tick, u32),
 }
 
 struct Flight {
@@ -73,12 +82,27 @@ impl Window {
         let (sent, delivered_before) = (now.tick, self.delivered);
         let flight = Flight { piece, is_full_size, sent, delivered_before, is_lost: false };
         self.flights.insert(serial, flight);
+        self.probes = (now.tick + self.probe_pause(), PROBES);
         if self.flights.len() > MAX_REMEMBERED {
             let oldest = self.flights.iter().find(|(_, flight)| flight.is_lost);
             if let Some(serial) = oldest.map(|(serial, _)| *serial) {
                 self.flights.remove(&serial);
             }
         }
+    }
+
+    /// Whether to ask for an acknowledgement now. A question is small, and overtakes what was lost.
+    pub fn should_probe(&mut self, now: Now) -> bool {
+        let is_due = self.next_probe().is_some_and(|due| due <= now.tick);
+        if is_due {
+            self.probes = (now.tick + self.probe_pause(), self.probes.1 - 1);
+        }
+        is_due
+    }
+
+    pub fn next_probe(&self) -> Option<Tick> {
+        let is_waiting = || self.flights.values().any(|flight| !flight.is_lost);
+        (self.is_lossy() && self.probes.1 > 0 && is_waiting()).then_some(self.probes.0)
     }
 
     pub fn on_echo(&mut self, serial: u64) {
@@ -98,16 +122,24 @@ impl Window {
         }
     }
 
-    /// The pieces whose time has just run out.
-    pub fn take_lost(&mut self, now: Now) -> Vec<u64> {
-        let loss_time = self.loss_time();
+    /// The pieces whose time has just run out. When there is nothing else to send, a needless copy
+    /// takes no other piece's place, and so there is less patience.
+    pub fn take_lost(&mut self, now: Now, is_ending: bool) -> Vec<u64> {
+        let loss_time = match &self.delay {
+            Some(delay) if is_ending => delay.smooth.max(MIN_ENDING_LOSS_TIME),
+            _ => self.loss_time(),
+        };
         let mut lost = Vec::new();
         for (_, flight) in self.flights.range_mut(..self.overtaken_below) {
-            if !flight.is_lost && now.since(flight.sent) >= loss_time {
+            // Every chunk waits for the manifest, which is usually small and cheap to send again.
+            let patience =
+                if flight.is_full_size { loss_time } else { loss_time.min(MIN_LOSS_TIME) };
+            if !flight.is_lost && now.since(flight.sent) >= patience {
                 flight.is_lost = true;
                 lost.push(flight.piece);
             }
         }
+        self.last_loss = self.last_loss.max((!lost.is_empty()).then_some(self.delivered));
         self.unmeasured_losses += u32::from(!lost.is_empty() && self.delay.is_none());
         lost
     }
@@ -123,7 +155,17 @@ impl Window {
     fn size(&self) -> usize {
         let Some(delay) = &self.delay else { return MIN_WINDOW };
         let held = self.rate * (2 * delay.least + SLACK).as_secs_f64();
-        (held as usize).saturating_add(2).clamp(MIN_WINDOW, MAX_WINDOW)
+        // On a slow link the larger one would only be a long queue.
+        let least = if self.is_lossy() && self.rate >= 0.5 { MIN_LOSSY_WINDOW } else { MIN_WINDOW };
+        (held as usize).saturating_add(2).clamp(least, MAX_WINDOW)
+    }
+
+    fn is_lossy(&self) -> bool {
+        self.last_loss.is_some_and(|then| self.delivered < then + MAX_WINDOW as u64)
+    }
+
+    fn probe_pause(&self) -> Duration {
+        self.delay.as_ref().map_or(MIN_LOSS_TIME, |delay| delay.least).max(MIN_LOSS_TIME) / 4
     }
 
     fn loss_time(&self) -> Duration {
@@ -159,11 +201,41 @@ mod tests {
     fn a_piece_is_lost_only_when_overtaken_and_overdue() {
         let mut window = Window::default();
         (0..4).for_each(|serial| window.on_sent(Now::test(0), serial, serial, true));
-        assert_eq!(window.take_lost(Now::test(600_000)), [0; 0], "nothing came back at all");
+        assert_eq!(window.take_lost(Now::test(600_000), false), [0; 0], "nothing came back at all");
         ack(&mut window, 100, 1..3);
-        assert_eq!(window.take_lost(Now::test(1000)), [0; 0], "reordering is not loss");
-        assert_eq!(window.take_lost(Now::test(2000)), [0]);
-        assert_eq!(window.take_lost(Now::test(9000)), [0; 0]);
+        assert_eq!(window.take_lost(Now::test(1000), false), [0; 0], "reordering is not loss");
+        assert_eq!(window.take_lost(Now::test(2000), false), [0]);
+        assert_eq!(window.take_lost(Now::test(9000), false), [0; 0]);
+    }
+
+    #[test]
+    fn the_last_pieces_are_sent_again_sooner() {
+        let mut window = Window::default();
+        (0..2).for_each(|serial| window.on_sent(Now::test(0), serial, serial, true));
+        ack(&mut window, 1000, 1..2);
+        assert_eq!(window.take_lost(Now::test(1000), false), [0; 0]);
+        assert_eq!(window.take_lost(Now::test(1000), true), [0]);
+    }
+
+    #[test]
+    fn a_small_piece_is_not_waited_for_as_long_as_a_first_chunk() {
+        let mut window = Window::default();
+        (0..2).for_each(|serial| window.on_sent(Now::test(0), serial, serial, serial == 1));
+        window.on_echo(2);
+        assert_eq!(window.take_lost(Now::test(2000), false), [0]);
+    }
+
+    #[test]
+    fn after_a_loss_a_few_probes_follow_the_last_piece() {
+        let mut window = Window::default();
+        (0..3).for_each(|serial| window.on_sent(Now::test(0), serial, serial, true));
+        ack(&mut window, 100, 1..2);
+        assert_eq!(window.next_probe(), None);
+        assert_eq!(window.take_lost(Now::test(2000), false), [0]);
+        assert_eq!(
+            (2..60).filter(|second| window.should_probe(Now::test(second * 1000))).count(),
+            8
+        );
     }
 
     #[test]

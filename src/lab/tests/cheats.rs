@@ -197,6 +197,8 @@ fn a_twentieth_that_claim_to_be_always_on_carry_at_most_7_percent_of_cells() {
 fn a_tenth_that_drop_cells_at_most_double_the_median_time() {
     let (ours, _) = compare("median time with droppers over that without", |rules| {
         let mut crowd = Crowd::new(rules, 10, Some(Cheat::Drop));
+        // Else only the first of the two would pay for picking guards and for new connections.
+        crowd.layers();
         let with = crowd.median_time();
         crowd.network.devices.iter_mut().for_each(|device| device.cheat = None);
         let without = crowd.median_time();

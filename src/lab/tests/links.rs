@@ -188,6 +188,7 @@ fn an_inbox_link_works_after_sixty_days() {
     network.set_power(ALICE, Power::Off);
     for _ in 0..60 {
         // Its owner is online for ten minutes a day.
+        network.with_node(BOB, |node, _| node.save_all());
         network.set_power(BOB, Power::Off);
         network.live_a_day(&mut relays, 1);
         network.set_power(BOB, Power::On);
@@ -199,7 +200,21 @@ fn an_inbox_link_works_after_sixty_days() {
         (network.look_up(sender, &link).unwrap(), network.source(sender, CHUNK_LEN));
     let delivery =
         network.with_node(sender, |node, now| node.deliver(now, &inbox, source)).unwrap();
-    assert_eq!(network.run_to_end(sender, delivery).state, TransferState::Complete);
+    // On a given day all of the few guards that so small a swarm allows may be off.
+    let is_complete =
+        |net: &mut Network| net.status(sender, delivery).state == TransferState::Complete;
+    let day = (60..64).find(|_| {
+        network.run_until(seconds(HOUR / 6), is_complete) || {
+            [BOB, sender]
+                .into_iter()
+                .for_each(|end| network.with_node(end, |node, _| node.save_all()));
+            [BOB, sender].into_iter().for_each(|end| network.set_power(end, Power::Off));
+            network.live_a_day(&mut relays, 1);
+            [BOB, sender].into_iter().for_each(|end| network.set_power(end, Power::On));
+            false
+        }
+    });
+    println!("the delivery arrived on day {}", day.unwrap());
 }
 
 #[test]
