@@ -33,6 +33,7 @@ impl Node {
         self.listeners = LOCAL.publishable(&listeners);
         self.reachability.on_listening(now, listeners);
         self.reissue(now, self.reachability.addresses());
+        self.squad.on_move(now);
         self.on_new_network(now);
     }
 
@@ -41,7 +42,7 @@ impl Node {
         let addresses = self.reachability.addresses();
         if addresses != self.own.contact.addresses {
             self.reissue(now, addresses);
-            self.squad.seek_all(now);
+            self.squad.on_move(now);
             self.save_relaying();
             if self.is_listed() {
                 self.sampling.spread_news(now);

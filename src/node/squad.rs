@@ -21,6 +21,8 @@ use crate::transfer::{Direction, NumberedTail};
 const PROGRESS_PAUSE: Duration = Duration::from_secs(1);
 /// Enough for a new device to find its way into the swarm.
 const WELCOME_PEERS: usize = 32;
+/// They are known to be up, so a few are enough.
+const BEACON_GUARDS: usize = 2;
 
 /// What the siblings were last told of this device's transfers.
 #[derive(Default)]
@@ -165,7 +167,7 @@ impl Node {
     pub(super) fn squad_deadline(&self, now: Now) -> Option<Tick> {
         let has_progress = !self.squad.is_alone() && self.transfers_note.next_look > now.tick;
         earliest([
-            self.squad.deadline(now, &self.connections, self.can_send_beacons()),
+            self.squad.deadline(now, &self.connections, self.can_send_beacons(now)),
             self.custody.deadline(now),
             has_progress.then_some(self.transfers_note.next_look),
         ])
@@ -230,18 +232,19 @@ impl Node {
         self.with_squad(now, |squad, context| squad.write(context, kind, body));
     }
 
-    fn can_send_beacons(&self) -> bool {
-        self.config.guards && self.guards.len() > 0
+    fn can_send_beacons(&self, now: Now) -> bool {
+        self.config.guards && self.guards.ready(now, &self.connections).next().is_some()
     }
 
     /// Every member stays connected to the guards, so they are the way to one whose address is
     /// unknown. They learn nothing by it: they see the squad's devices in any case.
     fn send_beacons(&mut self, now: Now) {
-        if !self.can_send_beacons() {
+        if !self.can_send_beacons(now) {
             return;
         }
         for beacon in self.squad.poll_beacons(now, &self.connections) {
-            let (guards, rng) = (self.guards.usable(now), &mut self.rng);
+            let (ready, rng) = (self.guards.ready(now, &self.connections), &mut self.rng);
+            let guards = ready.cloned().sample(rng, BEACON_GUARDS);
             let (device, expires) = (beacon.to.peer(), now.unix() + CLOCK_TOLERANCE);
             let end = Route::ending_at(
                 &[beacon.to],

@@ -32,7 +32,8 @@ const CELL_LIFE: Duration = Duration::from_secs(15);
 /// The pause after every member in reach was busy.
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(3);
-const POLL: Duration = Duration::from_millis(25);
+/// Only time-outs are found by looking, and the longer a cell has waited the less they matter.
+const SHORTEST_POLL: Duration = Duration::from_millis(50);
 const MAX_REFUSALS: usize = 1024;
 
 /// Who handed a cell to this device.
@@ -139,7 +140,8 @@ impl Forwarder {
     }
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
-        (!self.queue.is_empty()).then_some(now.tick + POLL)
+        let age = now.since(self.queue.last()?.expires - CELL_LIFE).min(CELL_LIFE);
+        Some(now.tick + SHORTEST_POLL.max(age / 8))
     }
 
     pub fn advance(&mut self, now: Now, connections: &mut Connections) {

@@ -37,6 +37,8 @@ const GREETING_INTERVAL: Duration = Duration::from_secs(45);
 const ROLL_CALL_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(30);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// The connections are looked after no more often than this, however many cells pass.
+const LOOK_PAUSE: Duration = Duration::from_millis(200);
 /// Candidates that are dialled to find guards among, and how long they have to answer.
 const SCOUTS: usize = 28;
 const SCOUTING_TIME: Duration = Duration::from_secs(2);
@@ -53,6 +55,7 @@ pub(crate) struct Guards {
     scouting: Option<(Layer, Tick)>,
     next_scouting: Backoff,
     last_upkeep: Tick,
+    next_look: Tick,
     next_roll_call: Tick,
     has_changed: bool,
 }
@@ -85,6 +88,7 @@ impl Guards {
             scouting: None,
             next_scouting: Backoff::new(now.tick, UPKEEP_INTERVAL, LONGEST_SCOUTING_PAUSE),
             last_upkeep: now.tick,
+            next_look: now.tick,
             next_roll_call: now.tick,
             has_changed: false,
         }
@@ -103,6 +107,14 @@ impl Guards {
     pub fn usable(&self, now: Now) -> Layer {
         let usable = self.guards.iter().filter(|guard| !guard.has_lapsed(now));
         usable.map(|guard| guard.descriptor.clone()).collect()
+    }
+
+    /// Those that are connected and answering.
+    pub fn ready(&self, now: Now, connections: &Connections) -> impl Iterator<Item = &Descriptor> {
+        let usable = self.guards.iter().filter(move |guard| !guard.has_lapsed(now));
+        usable
+            .map(|guard| &guard.descriptor)
+            .filter(move |guard| connections.is_ready(now, &guard.peer()))
     }
 
     /// Takes in a sibling's guards. Of two layers one wins whole, since their union would be a
@@ -159,6 +171,10 @@ impl Guards {
                 self.review(now, elapsed.min(2 * UPKEEP_INTERVAL), connections);
             }
         }
+        if now.tick < self.next_look {
+            return Vec::new();
+        }
+        self.next_look = now.tick + LOOK_PAUSE;
         // If the fault is at this end, the connections to the other guards are dead too.
         let is_silent = |guard: &Guard| {
             let peer = guard.descriptor.peer();

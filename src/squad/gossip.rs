@@ -73,6 +73,12 @@ impl Squad {
         }
     }
 
+    /// Call when this device's addresses have changed.
+    pub fn on_move(&mut self, now: Now) {
+        self.siblings.values_mut().for_each(|sibling| sibling.announce(now));
+        self.seek_all(now);
+    }
+
     pub fn advance(&mut self, context: &mut Context) {
         self.advance_joining(context);
         let mut due = Vec::new();

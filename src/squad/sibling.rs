@@ -19,6 +19,9 @@ const FIRST_CALLING_PAUSE: Duration = Duration::from_secs(2);
 const CALL_LENGTH: Duration = Duration::from_millis(1500);
 const CALL_POLL: Duration = Duration::from_millis(200);
 const FIRST_BEACON: Duration = Duration::from_secs(3);
+const FIRST_BEACON_PAUSE: Duration = Duration::from_secs(20);
+/// A beacon costs a route, so a sibling that keeps coming and going does not start them anew each time.
+const BEACON_REST: Duration = Duration::from_secs(5 * 60);
 const LONGEST_BEACON_PAUSE: Duration = Duration::from_secs(6 * 60 * 60);
 const FIRST_SYNC_RETRY: Duration = Duration::from_millis(250);
 /// Gossip is not acknowledged, so now and then the whole log is compared.
@@ -42,6 +45,7 @@ pub(super) struct Sibling {
     /// Whether it has acknowledged all that we had at the last sync.
     pub is_in_step: bool,
     pub beacon: Backoff,
+    beacons_rest_until: Tick,
     call: Backoff,
     calling_until: Tick,
 }
@@ -60,7 +64,8 @@ impl Sibling {
             is_pleading: false,
             has_been_offered: false,
             is_in_step: false,
-            beacon: Backoff::new(now.tick + FIRST_BEACON, FIRST_BEACON, LONGEST_BEACON_PAUSE),
+            beacon: first_beacon(now),
+            beacons_rest_until: Tick::ZERO,
             call: Backoff::new(now.tick, FIRST_CALLING_PAUSE, LONGEST_CALLING_PAUSE),
             calling_until: Tick::ZERO,
         }
@@ -69,7 +74,13 @@ impl Sibling {
     /// Call when the way to it may have changed.
     pub fn seek(&mut self, now: Now) {
         self.call = Backoff::new(now.tick, FIRST_CALLING_PAUSE, LONGEST_CALLING_PAUSE);
-        self.beacon.restart(now, FIRST_BEACON);
+        if now.tick >= self.beacons_rest_until {
+            self.announce(now);
+        }
+    }
+
+    pub fn announce(&mut self, now: Now) {
+        (self.beacon, self.beacons_rest_until) = (first_beacon(now), now.tick + BEACON_REST);
     }
 
     pub fn sync_soon(&mut self, now: Now) {
@@ -146,6 +157,10 @@ impl Sibling {
         gone.retain(|old| self.transfers.iter().all(|new| new.id != old.id));
         gone.iter().filter_map(|old| TransferId::parse(&old.id)).collect()
     }
+}
+
+fn first_beacon(now: Now) -> Backoff {
+    Backoff::new(now.tick + FIRST_BEACON, FIRST_BEACON_PAUSE, LONGEST_BEACON_PAUSE)
 }
 
 pub(super) fn recent_share(spells: &Spells, now: Now, round: Duration) -> f64 {

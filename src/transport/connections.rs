@@ -49,14 +49,21 @@ pub(crate) enum Reach {
 
 pub(crate) struct Connections {
     policy: AddressPolicy,
-    links: BTreeMap<PeerId, Link>,
+    links: BTreeMap<Key, Link>,
     /// Where the peers are that are connected directly.
     ips: BTreeMap<PeerId, IpAddr>,
-    dials: BTreeMap<(PeerId, Multiaddr), Dial>,
+    dials: BTreeMap<Key, BTreeMap<Multiaddr, Dial>>,
     pending_dials: BTreeMap<DialId, (PeerId, Multiaddr)>,
-    requests: BTreeMap<RequestId, PeerId>,
+    requests: BTreeMap<RequestId, Key>,
     last_id: u64,
     commands: VecDeque<NetCommand>,
+}
+
+/// Peer ids are slow to compare, and these tables are searched several times for each cell.
+type Key = (u64, PeerId);
+
+fn key(peer: &PeerId) -> Key {
+    (peer.as_ref().digest().last_chunk().copied().map_or(0, u64::from_le_bytes), *peer)
 }
 
 struct Link {
@@ -97,13 +104,13 @@ impl Connections {
 
     /// Whether the peer is connected and answering.
     pub fn is_ready(&self, now: Now, peer: &PeerId) -> bool {
-        self.links.get(peer).is_some_and(|link| {
+        self.links.get(&key(peer)).is_some_and(|link| {
             link.waiting.values().all(|since| now.since(*since) <= link.patience())
         })
     }
 
     pub fn is_connected(&self, peer: &PeerId) -> bool {
-        self.links.contains_key(peer)
+        self.links.contains_key(&key(peer))
     }
 
     /// Whether this device is on the network at all, as far as it can tell.
@@ -124,16 +131,16 @@ impl Connections {
     }
 
     pub fn open_requests(&self, peer: &PeerId) -> usize {
-        self.links.get(peer).map_or(0, |link| link.waiting.len())
+        self.links.get(&key(peer)).map_or(0, |link| link.waiting.len())
     }
 
     pub fn reach(&self, now: Now, contact: &Contact) -> Reach {
         if self.is_connected(&contact.peer) {
             return if self.is_ready(now, &contact.peer) { Reach::Ready } else { Reach::Slow };
         }
-        let mut reach = Reach::Down;
+        let (mut reach, dials) = (Reach::Down, self.dials.get(&key(&contact.peer)));
         for address in &contact.addresses {
-            match self.dials.get(&(contact.peer, address.clone())) {
+            match dials.and_then(|dials| dials.get(address)) {
                 None if self.policy.admits(address) => return Reach::Untried,
                 Some(Dial { failures: 0, since, .. }) if now.since(*since) < DIAL_HEAD_START => {
                     return Reach::Untried;
@@ -147,7 +154,7 @@ impl Connections {
 
     /// Call when this device's own network has changed: old failures then say nothing.
     pub fn forget_failures(&mut self) {
-        self.dials.retain(|_, dial| dial.pending);
+        self.retain_dials(|dial| dial.pending);
     }
 
     /// Works towards a connection that answers; call it again while one is wanted. An address that failed is
@@ -162,23 +169,27 @@ impl Connections {
     }
 
     fn connect_as(&mut self, is_own: bool, now: Now, contact: &Contact, longest_pause: Duration) {
-        let is_served = self.links.get(&contact.peer).is_some_and(|link| !link.seems_dead(now));
+        let is_served =
+            self.links.get(&key(&contact.peer)).is_some_and(|link| !link.seems_dead(now));
         if is_served || self.pending_dials.len() >= MAX_PENDING_DIALS {
             return;
         }
+        let dials = self.dials.get(&key(&contact.peer));
         for address in &contact.addresses {
-            let key = (contact.peer, address.clone());
-            let failures = match self.dials.get(&key) {
-                _ if !(if is_own { &LOCAL } else { &self.policy }).admits(address) => continue,
+            let failures = match dials.and_then(|dials| dials.get(address)) {
                 None => 0,
                 Some(dial) if dial.pending && now.since(dial.since) < DIAL_HEAD_START => return,
                 Some(dial) if !dial.pending && dial.has_rested(now, longest_pause) => dial.failures,
                 _ => continue,
             };
+            if !(if is_own { &LOCAL } else { &self.policy }).admits(address) {
+                continue;
+            }
             self.make_room();
-            self.dials.insert(key.clone(), Dial { since: now.tick, pending: true, failures });
+            let dial = Dial { since: now.tick, pending: true, failures };
+            self.dials.entry(key(&contact.peer)).or_default().insert(address.clone(), dial);
             let id = self.dial(Some(contact.peer), address.clone());
-            self.pending_dials.insert(id, key);
+            self.pending_dials.insert(id, (contact.peer, address.clone()));
             return;
         }
     }
@@ -197,10 +208,10 @@ impl Connections {
     ) -> RequestId {
         self.last_id += 1;
         let id = RequestId(self.last_id);
-        if let Some(link) = self.links.get_mut(&peer) {
+        if let Some(link) = self.links.get_mut(&key(&peer)) {
             link.waiting.insert(id, now.tick);
         }
-        self.requests.insert(id, peer);
+        self.requests.insert(id, key(&peer));
         self.commands.push_back(NetCommand::Request { id, protocol, peer, frame });
         id
     }
@@ -212,26 +223,27 @@ impl Connections {
     }
 
     pub fn on_connected(&mut self, now: Now, peer: PeerId) {
-        let longest_silence = self.links.get(&peer).map_or(FIRST_SILENCE, |l| l.longest_silence);
+        let longest_silence =
+            self.links.get(&key(&peer)).map_or(FIRST_SILENCE, |l| l.longest_silence);
         // Requests stuck on an older connection say nothing about this one.
         let link = Link { waiting: BTreeMap::new(), longest_silence, opened: now.tick };
-        self.links.insert(peer, link);
-        self.dials.retain(|(dialled, _), dial| *dialled != peer || dial.pending);
+        self.links.insert(key(&peer), link);
+        self.change_dials(&peer, |dials| dials.retain(|_, dial| dial.pending));
     }
 
     pub fn on_disconnected(&mut self, peer: &PeerId) {
-        self.links.remove(peer);
+        self.links.remove(&key(peer));
         self.ips.remove(peer);
     }
 
     pub fn on_dialled(&mut self, now: Now, id: DialId, succeeded: bool) {
-        let Some(key) = self.pending_dials.remove(&id) else { return };
-        if succeeded {
-            self.dials.remove(&key);
-        } else if let Some(dial) = self.dials.get_mut(&key) {
-            let failures = dial.failures.saturating_add(1);
-            *dial = Dial { since: now.tick, pending: false, failures };
-        }
+        let Some((peer, address)) = self.pending_dials.remove(&id) else { return };
+        self.change_dials(&peer, |dials| {
+            if let Some(dial) = dials.remove(&address).filter(|_| !succeeded) {
+                let failures = dial.failures.saturating_add(1);
+                dials.insert(address, Dial { since: now.tick, pending: false, failures });
+            }
+        });
     }
 
     pub fn on_progress(&mut self, now: Now, id: RequestId) {
@@ -262,10 +274,26 @@ impl Connections {
     }
 
     fn make_room(&mut self) {
-        if self.dials.len() >= MAX_REMEMBERED_DIALS {
-            let mut times: Vec<Tick> = self.dials.values().map(|dial| dial.since).collect();
+        if self.dials.values().map(BTreeMap::len).sum::<usize>() >= MAX_REMEMBERED_DIALS {
+            let dials = self.dials.values().flat_map(BTreeMap::values);
+            let mut times: Vec<Tick> = dials.map(|dial| dial.since).collect();
             let median = *times.select_nth_unstable(MAX_REMEMBERED_DIALS / 2).1;
-            self.dials.retain(|_, dial| dial.pending || dial.since > median);
+            self.retain_dials(|dial| dial.pending || dial.since > median);
+        }
+    }
+
+    fn retain_dials(&mut self, is_kept: impl Fn(&Dial) -> bool) {
+        self.dials.retain(|_, dials| {
+            dials.retain(|_, dial| is_kept(dial));
+            !dials.is_empty()
+        });
+    }
+
+    fn change_dials(&mut self, peer: &PeerId, change: impl FnOnce(&mut BTreeMap<Multiaddr, Dial>)) {
+        let Some(dials) = self.dials.get_mut(&key(peer)) else { return };
+        change(dials);
+        if dials.is_empty() {
+            self.dials.remove(&key(peer));
         }
     }
 }
