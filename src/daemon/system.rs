@@ -43,3 +43,9 @@ pub(crate) fn spawn(
     let builder = std::thread::Builder::new().name(format!("spores-{name}"));
     builder.spawn(work).explain(ErrorKind::System, "cannot start a thread")
 }
+
+/// glibc gives freed memory back at once, and so pays page faults for every cell's buffer, unless
+/// it has seen a larger block freed. It then keeps up to twice that much (see `mallopt(3)`).
+pub(super) fn keep_cell_buffers() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
+}

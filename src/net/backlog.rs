@@ -17,7 +17,9 @@ use tokio::time::{Sleep, sleep};
 
 /// Bytes that all connections may hold together, and that each may hold whatever the others do.
 const SHARED_BYTES: usize = 16 << 20;
-const OWN_BYTES: usize = 64 * 1024 + FRAME_COST;
+const OWN_BYTES: usize = MAX_FRAME + FRAME_COST;
+/// The largest that this node sends, as go-libp2p does. Each frame costs a turn of the connection.
+pub(super) const MAX_FRAME: usize = 64 * 1024;
 /// What yamux spends on keeping a frame, however short.
 const FRAME_COST: usize = 96;
 /// A connection that cannot be read for this long is closed.

@@ -1,31 +1,33 @@
 //! Gathers a TCP connection's small reads and writes into large ones.
 //!
-//! Yamux flushes each 16 KiB frame and rustls reads 4 KiB at a time, which makes a hundred system
+//! Yamux flushes each frame and rustls reads 4 KiB at a time, which makes a hundred system
 //! calls of one cell. Here a flush is put off until the next read: every protocol above ends its
 //! turn by reading, since it must learn of the peer's answer or of its leaving.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::io;
+use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes};
 use futures::{AsyncRead, AsyncWrite};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-const BATCH: usize = 128 * 1024;
+/// A data cell with its framing.
+const BATCH: usize = 288 * 1024;
 /// So many buffers may be that large at once. Stalled peers could fill one for each connection.
-static LARGE_BUFFERS: Semaphore = Semaphore::const_new(64);
+static LARGE_BUFFERS: Semaphore = Semaphore::const_new(32);
 const SMALL_BATCH: usize = 4 * 1024;
 
 thread_local! {
-    /// Shared, so that an idle connection holds no buffer.
-    static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; BATCH]);
+    /// Lent to a connection while it has much unread, so that an idle one holds no buffer.
+    static SPARE: Cell<Option<Vec<u8>>> = const { Cell::new(None) };
 }
 
 pub(super) struct Batched<S> {
     socket: S,
-    unread: Bytes,
+    received: Vec<u8>,
+    unread: Range<usize>,
     unsent: Vec<u8>,
     sent: usize,
     large_unread: Option<SemaphorePermit<'static>>,
@@ -38,16 +40,32 @@ fn batch_size(permit: &mut Option<SemaphorePermit<'static>>) -> usize {
     if permit.is_some() { BATCH } else { SMALL_BATCH }
 }
 
-impl<S: AsyncWrite + Unpin> Batched<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> Batched<S> {
     pub fn new(socket: S) -> Self {
         Self {
             socket,
-            unread: Bytes::new(),
+            received: Vec::new(),
+            unread: 0..0,
             unsent: Vec::new(),
             sent: 0,
             large_unread: None,
             large_unsent: None,
         }
+    }
+
+    fn poll_receive(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        let (mut buffer, mut permit) = (SPARE.take().unwrap_or_else(|| vec![0; BATCH]), None);
+        let size = batch_size(&mut permit);
+        let read = Pin::new(&mut self.socket).poll_read(context, &mut buffer[..size]);
+        let count = if let Poll::Ready(Ok(count)) = read { count } else { 0 };
+        self.unread = 0..count;
+        if count > SMALL_BATCH {
+            (self.received, self.large_unread) = (buffer, permit);
+        } else {
+            self.received = buffer[..count].to_vec();
+            SPARE.set(Some(buffer));
+        }
+        read.map_ok(drop)
     }
 
     fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
@@ -71,24 +89,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Batched<S> {
     ) -> Poll<io::Result<usize>> {
         if self.unread.is_empty() {
             let _: Poll<()> = self.poll_send(context)?;
-            let mut permit = None;
-            let size = batch_size(&mut permit);
-            self.unread = ready!(SCRATCH.with_borrow_mut(|scratch| {
-                let read = Pin::new(&mut self.socket).poll_read(context, &mut scratch[..size]);
-                read.map_ok(|count| Bytes::copy_from_slice(&scratch[..count]))
-            }))?;
-            self.large_unread = permit;
+            ready!(self.poll_receive(context))?;
         }
         let count = buffer.len().min(self.unread.len());
-        self.unread.copy_to_slice(&mut buffer[..count]);
+        buffer[..count].copy_from_slice(&self.received[self.unread.start..][..count]);
+        self.unread.start += count;
         if self.unread.is_empty() {
-            (self.unread, self.large_unread) = (Bytes::new(), None);
+            let received = std::mem::take(&mut self.received);
+            if self.large_unread.take().is_some() {
+                SPARE.set(Some(received));
+            }
         }
         Poll::Ready(Ok(count))
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Batched<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Batched<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context,

@@ -1,39 +1,36 @@
-//! One connection's side of a request-response protocol: a stream for each request.
+//! One connection's side of a request-response protocol: which streams it opens, keeps and serves.
 
 use std::collections::VecDeque;
 use std::io;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::channel::mpsc;
-use futures::future::{AbortHandle, Abortable, BoxFuture};
+use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
-use futures::{AsyncReadExt, AsyncWriteExt, FutureExt, SinkExt, StreamExt};
+use futures::{AsyncReadExt, FutureExt, StreamExt};
+use libp2p::StreamProtocol;
 use libp2p::core::upgrade::ReadyUpgrade;
 use libp2p::swarm::handler::{ConnectionEvent, DialUpgradeError};
 use libp2p::swarm::handler::{FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{ConnectionHandler, ConnectionHandlerEvent};
 use libp2p::swarm::{StreamUpgradeError, SubstreamProtocol};
-use libp2p::{Stream, StreamProtocol};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::budget::Budget;
-use super::frame;
 use super::gate::Site;
+use super::stream::{self, Halves};
 use crate::transport::RequestId;
 
 /// Twice what an honest peer opens.
 const MAX_INBOUND_STREAMS: usize = 8;
 /// Requests that may come at once, where they are paced.
 const BURST: u32 = 32;
-/// How long an asker that has its answer is given to close its side.
-const FAREWELL: Duration = Duration::from_secs(1);
-/// However steadily it trickles, no exchange lasts longer: a data cell at 20 kbit/s.
-const EXCHANGE_LIMIT: Duration = Duration::from_secs(120);
-/// One report each tenth of a second for that long.
-const MAX_PROGRESS_REPORTS: usize = 1200;
+/// A stream that has carried nothing for this long is let go, well before its other end gives it up.
+const SPARE_LIFE: Duration = Duration::from_secs(5);
 
 /// What a protocol is called and how much it may make a node hold.
 #[derive(Clone)]
@@ -47,6 +44,8 @@ pub(super) struct Terms {
     pub pace: Duration,
     /// Whether a connection stays open while it is idle.
     pub keeps_alive: bool,
+    /// Whether a stream carries one request after another. Such a protocol is not paced.
+    pub reuses_streams: bool,
 }
 
 #[derive(Debug)]
@@ -67,9 +66,18 @@ pub(crate) struct Handler {
     paced_until: Instant,
     unopened: VecDeque<(RequestId, Bytes)>,
     inbound: FuturesUnordered<BoxFuture<'static, io::Result<()>>>,
-    outbound: FuturesUnordered<BoxFuture<'static, Report>>,
+    outbound: FuturesUnordered<BoxFuture<'static, Outcome>>,
+    /// Streams whose request has been answered, and when. The latest is last.
+    spare: Vec<(Halves, Instant)>,
+    spares_end: Pin<Box<Sleep>>,
     reporter: mpsc::Sender<Report>,
     reports: mpsc::Receiver<Report>,
+}
+
+enum Outcome {
+    Ended(RequestId, io::Result<(Bytes, Option<Halves>)>),
+    /// The peer had closed the spare stream that it was sent on.
+    Again(RequestId, Bytes),
 }
 
 impl Handler {
@@ -83,9 +91,28 @@ impl Handler {
             unopened,
             inbound,
             outbound,
+            spare: Vec::new(),
+            spares_end: Box::pin(sleep(SPARE_LIFE)),
             reporter,
             reports,
         }
+    }
+
+    fn ask(&mut self, stream: Halves, (id, request): (RequestId, Bytes), is_spare: bool) {
+        let copy = is_spare.then(|| request.clone());
+        let exchange = stream::ask(stream, id, request, self.terms.clone(), self.reporter.clone());
+        let outcome = exchange.map(move |result| match (result, copy) {
+            (Err(error), Some(copy)) if error.kind() != io::ErrorKind::TimedOut => {
+                Outcome::Again(id, copy)
+            }
+            (result, _) => Outcome::Ended(id, result),
+        });
+        self.outbound.push(outcome.boxed());
+    }
+
+    fn keep(&mut self, stream: Halves) {
+        self.spare.push((stream, Instant::now()));
+        self.spares_end.as_mut().reset(Instant::now() + SPARE_LIFE);
     }
 
     fn has_room(&self) -> bool {
@@ -111,7 +138,11 @@ impl ConnectionHandler for Handler {
     }
 
     fn on_behaviour_event(&mut self, request: (RequestId, Bytes)) {
-        self.unopened.push_back(request);
+        self.spare.retain(|(_, since)| since.elapsed() < SPARE_LIFE);
+        match self.spare.pop() {
+            Some((stream, _)) => self.ask(stream, request, true),
+            None => self.unopened.push_back(request),
+        }
     }
 
     fn on_connection_event(
@@ -123,29 +154,25 @@ impl ConnectionHandler for Handler {
             (RequestId, Bytes),
         >,
     ) {
-        let (terms, reporter) = (self.terms.clone(), self.reporter.clone());
         match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol, ..
             }) if self.has_room() => {
+                let (terms, reporter) = (self.terms.clone(), self.reporter.clone());
                 self.paced_until = self.paced_until.max(Instant::now()) + terms.pace;
-                self.inbound.push(limited(serve(protocol, self.site, terms, reporter)).boxed());
+                self.inbound
+                    .push(stream::serve(protocol.split(), self.site, terms, reporter).boxed());
             }
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
                 protocol,
                 info,
-            }) => {
-                let (id, request) = info;
-                let exchange = limited(ask(protocol, id, request, terms.max_response, reporter));
-                self.outbound
-                    .push(exchange.map(move |result| Report::Response(id, result)).boxed());
-            }
+            }) => self.ask(protocol.split(), info, false),
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info: (id, _), error }) => {
                 let kind = match error {
                     StreamUpgradeError::Timeout => io::ErrorKind::TimedOut,
                     _ => io::ErrorKind::Unsupported,
                 };
-                self.outbound.push(async move { Report::Response(id, Err(kind.into())) }.boxed());
+                self.outbound.push(async move { Outcome::Ended(id, Err(kind.into())) }.boxed());
             }
             _ => {}
         }
@@ -161,8 +188,21 @@ impl ConnectionHandler for Handler {
                 tracing::debug!(protocol = %self.terms.name, cause = %error.kind(), "dropped a request");
             }
         }
-        if let Poll::Ready(Some(report)) = self.outbound.poll_next_unpin(context) {
-            return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(report));
+        while let Poll::Ready(Some(outcome)) = self.outbound.poll_next_unpin(context) {
+            match outcome {
+                Outcome::Again(id, request) => self.unopened.push_back((id, request)),
+                Outcome::Ended(id, result) => {
+                    let response = result.map(|(response, stream)| {
+                        stream.into_iter().for_each(|stream| self.keep(stream));
+                        response
+                    });
+                    let report = Report::Response(id, response);
+                    return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(report));
+                }
+            }
+        }
+        if !self.spare.is_empty() && self.spares_end.poll_unpin(context).is_ready() {
+            self.spare.clear();
         }
         if let Poll::Ready(Some(report)) = self.reports.poll_next_unpin(context) {
             return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(report));
@@ -170,66 +210,5 @@ impl ConnectionHandler for Handler {
         let Some(request) = self.unopened.pop_front() else { return Poll::Pending };
         let protocol = SubstreamProtocol::new(ReadyUpgrade::new(self.terms.name.clone()), request);
         Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
-    }
-}
-
-async fn limited<T>(exchange: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    timeout(EXCHANGE_LIMIT, exchange).await?
-}
-
-async fn serve(
-    stream: Stream,
-    site: Site,
-    terms: Terms,
-    mut reporter: mpsc::Sender<Report>,
-) -> io::Result<()> {
-    let (mut reader, mut writer) = stream.split();
-    let length = frame::read_length(&mut reader, terms.max_request).await?;
-    let (abort, aborted) = AbortHandle::new_pair();
-    let mut claim = terms.budget.claim(site, abort);
-    let reading = frame::read_body(&mut reader, length, Some(&mut claim), &mut writer);
-    let frame =
-        Abortable::new(reading, aborted).await.map_err(|_| io::ErrorKind::OutOfMemory)??;
-    let memory = claim.into_memory();
-    let (answer, answered) = oneshot::channel();
-    reporter.send(Report::Request { frame, answer }).await.map_err(io::Error::other)?;
-    let response = answered.await.map_err(|_| io::ErrorKind::InvalidData)?;
-    drop(memory);
-    frame::write(&mut writer, &response).await?;
-    writer.close().await?;
-    // To let go first sends QUIC's STOP_SENDING, on which py-libp2p throws the answer away.
-    timeout(FAREWELL, reader.read(&mut [0])).await.ok();
-    Ok(())
-}
-
-async fn ask(
-    stream: Stream,
-    id: RequestId,
-    request: Bytes,
-    max_response: usize,
-    mut reporter: mpsc::Sender<Report>,
-) -> io::Result<Bytes> {
-    let (mut reader, mut writer) = stream.split();
-    let send = async move {
-        frame::write(&mut writer, &request).await?;
-        drop(request);
-        // A peer may answer and hang up before this side has closed.
-        writer.close().await.or(Ok(()))
-    };
-    let receive = async {
-        for _ in 0..MAX_PROGRESS_REPORTS {
-            match frame::read_length(&mut reader, max_response).await? {
-                0 => reporter.send(Report::Progress(id)).await.map_err(io::Error::other)?,
-                length => {
-                    return frame::read_body(&mut reader, length, None, &mut futures::io::sink())
-                        .await;
-                }
-            }
-        }
-        Err(io::ErrorKind::TimedOut.into())
-    };
-    tokio::select! {
-        Err(error) = send => Err(error),
-        response = receive => response,
     }
 }

@@ -19,6 +19,7 @@ mod nat;
 mod outside;
 mod security;
 mod shield;
+mod stream;
 mod swarm;
 mod tls;
 

@@ -16,7 +16,7 @@ use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade,
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use yamux::{Connection, Mode};
 
-use super::backlog::{Backlog, Counted};
+use super::backlog::{Backlog, Counted, MAX_FRAME};
 
 /// Streams that a peer may have open on a connection whatever others do, and that all may have
 /// beyond those: a circuit relay's connection has one for each circuit.
@@ -52,7 +52,7 @@ impl Yamux {
 
     fn start<S: AsyncRead + AsyncWrite + Unpin>(self, socket: S, mode: Mode) -> Started<S> {
         let mut config = yamux::Config::default();
-        config.set_max_num_streams(MAX_STREAMS);
+        config.set_max_num_streams(MAX_STREAMS).set_split_send_size(MAX_FRAME);
         let backlog = Backlog::new(self.held_by_all);
         ready(Ok(Muxer {
             connection: Connection::new(Counted::new(socket, backlog.clone()), config, mode),

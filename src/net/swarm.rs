@@ -116,7 +116,16 @@ impl Behaviour {
             .with_interval(IDENTIFY_INTERVAL);
         let exchange = |name, max_request, max_response, budget, pace| {
             let (budget, keeps_alive) = (Budget::new(budget), name == SQUAD_PROTOCOL);
-            Exchange::new(Terms { name, max_request, max_response, budget, pace, keeps_alive })
+            let reuses_streams = name == RELAY_PROTOCOL;
+            Exchange::new(Terms {
+                name,
+                max_request,
+                max_response,
+                budget,
+                pace,
+                keeps_alive,
+                reuses_streams,
+            })
         };
         let (swap, squad, unpaced) = (MAX_SWAP_FRAME, MAX_SQUAD_FRAME, Duration::ZERO);
         let ping = ping::Config::new().with_interval(PING_INTERVAL).with_timeout(PING_INTERVAL);

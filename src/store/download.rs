@@ -14,10 +14,10 @@ use bytesize::ByteSize;
 use cap_fs_ext::DirExt;
 use cap_std::fs::{Dir, DirBuilder, DirBuilderExt, MetadataExt, OpenOptions};
 
+use super::head_start::{HeadStart, Prefix};
 use super::layout::Layout;
 use super::names::Rules;
 use super::{Home, placing};
-use crate::crypto::BulkHash;
 use crate::onion::TransferId;
 use crate::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges};
 use crate::transfer::{chunk_span, chunks_in, span_len};
@@ -57,12 +57,20 @@ pub(crate) struct Download {
     is_over: AtomicBool,
     /// Known from the first scan on. Long tasks hold the lock, and so take turns.
     layout: Mutex<Option<Layout>>,
+    head_start: Mutex<HeadStart>,
 }
 
 impl Download {
     pub fn new(home: &Home, id: TransferId, place: Place) -> Self {
         let seal = home.seals().join(id.to_string());
-        Self { id, place, seal, is_over: false.into(), layout: None.into() }
+        Self {
+            id,
+            place,
+            seal,
+            is_over: false.into(),
+            layout: None.into(),
+            head_start: Mutex::default(),
+        }
     }
 
     pub fn is_over(&self) -> bool {
@@ -105,6 +113,8 @@ impl Download {
                 sound.insert_one(chunk);
             }
         }
+        *self.head_start() = HeadStart::default();
+        self.head_start().on_disk = sound.clone();
         Ok(sound)
     }
 
@@ -114,7 +124,10 @@ impl Download {
         let layout = layout.as_ref().ok_or(io::ErrorKind::NotFound)?;
         layout.manifest.parts(chunk).try_for_each(|part| {
             open(&tree, &layout.path(part.entry))?.write_all_at(&data[part.in_chunk], part.offset)
-        })
+        })?;
+        let mut head_start = self.head_start();
+        head_start.on_disk.insert_one(chunk);
+        head_start.advance(&layout.manifest, |entry| open(&tree, &layout.path(entry)))
     }
 
     /// `None` if a hash does not match.
@@ -168,11 +181,12 @@ impl Download {
             }
             let hash = std::thread::scope(|scope| {
                 let syncing = is_few.then(|| scope.spawn(|| file.sync_all()));
-                let hash = self.hash(&file, &mut buffer)?;
+                let prefix = self.head_start().take(index);
+                let hash = self.hash(&file, prefix, &mut buffer)?;
                 let synced = syncing.map(|thread| thread.join().expect("syncing does not panic"));
                 synced.transpose().map(|_| hash)
             })?;
-            if entry.sha256 != hash[..] {
+            if hash.is_none_or(|hash| entry.sha256 != hash[..]) {
                 return Ok(false);
             }
         }
@@ -187,13 +201,29 @@ impl Download {
         Ok(true)
     }
 
-    fn hash(&self, mut file: &File, buffer: &mut [u8]) -> io::Result<Vec<u8>> {
-        let mut hash = BulkHash::sha256();
-        while let count @ 1.. = file.read(buffer)? {
-            self.go_on()?;
-            hash.update(&buffer[..count]);
-        }
-        Ok(hash.finish())
+    /// `None` if the file no longer starts as it did when `prefix` was hashed.
+    fn hash(
+        &self,
+        file: &File,
+        mut prefix: Prefix,
+        buffer: &mut [u8],
+    ) -> io::Result<Option<Vec<u8>>> {
+        let mut read = |length: u64, take: &mut dyn FnMut(&[u8])| {
+            let mut part = file.take(length);
+            while let count @ 1.. = part.read(buffer)? {
+                self.go_on()?;
+                take(&buffer[..count]);
+            }
+            io::Result::Ok(())
+        };
+        let mut again = blake3::Hasher::new();
+        read(prefix.length, &mut |bytes| _ = again.update(bytes))?;
+        read(u64::MAX, &mut |bytes| _ = prefix.sha256.update(bytes))?;
+        Ok((again.finalize() == prefix.blake3.finalize()).then(|| prefix.sha256.finish()))
+    }
+
+    fn head_start(&self) -> MutexGuard<'_, HeadStart> {
+        self.head_start.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn go_on(&self) -> io::Result<()> {
@@ -262,12 +292,12 @@ fn probe(staging: &Dir) -> Rules {
 }
 
 #[cfg(target_os = "linux")]
-fn sync_file_system(folder: File) -> io::Result<()> {
+pub(crate) fn sync_file_system(folder: File) -> io::Result<()> {
     Ok(rustix::fs::syncfs(folder)?)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn sync_file_system(folder: File) -> io::Result<()> {
+pub(crate) fn sync_file_system(folder: File) -> io::Result<()> {
     rustix::fs::sync();
     folder.sync_all()
 }

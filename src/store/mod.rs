@@ -2,6 +2,7 @@
 
 mod database;
 mod download;
+mod head_start;
 mod home;
 mod layout;
 mod names;
@@ -12,7 +13,7 @@ mod sources;
 mod tests;
 
 pub(crate) use database::Database;
-pub(crate) use download::{Download, check_folder, free_space};
+pub(crate) use download::{Download, check_folder, free_space, sync_file_system};
 pub(crate) use home::{Home, HomeLock};
 #[cfg(any(test, fuzzing))]
 pub(crate) use layout::Layout;

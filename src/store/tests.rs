@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use proptest::prelude::*;
@@ -262,6 +262,28 @@ fn a_damaged_chunk_is_found_and_nothing_gets_its_name() {
     assert_eq!(Vec::from_iter(scene.download().scan(manifest).unwrap().iter()), [0..1, 2..3]);
     download.discard().unwrap();
     assert_eq!(scene.names("out"), [""; 0]);
+}
+
+#[test]
+fn a_large_file_is_hashed_as_it_comes_and_a_later_change_is_still_found() {
+    let content: Vec<_> = (0..9 * CHUNK_LEN + 5).map(|index| (index / 1000) as u8).collect();
+    let manifest =
+        Manifest::of_tree(&[(b"a", 0, Some(b"1")), (b"b", 0, Some(&content[1..]))]).unwrap();
+    let stream = [b"1", &content[1..]].concat();
+    let chunks: Vec<_> = stream.chunks(CHUNK_LEN).collect();
+    for damaged in [None, Some(2), Some(8)] {
+        let scene = Scene::new();
+        let download = scene.stage(&manifest, &[]);
+        // The last two leave the hash three chunks behind.
+        for chunk in [1, 0, 4, 5, 6, 7, 8, 9, 2, 3] {
+            download.write(chunk, chunks[chunk as usize]).unwrap();
+        }
+        let file = fs::File::options().write(true).open(scene.staging().join("v1/b")).unwrap();
+        if let Some(chunk) = damaged {
+            file.write_all_at(&[0xff, 0], chunk * CHUNK_LEN as u64).unwrap();
+        }
+        assert_eq!(download.finish().unwrap().is_some(), damaged.is_none(), "{damaged:?}");
+    }
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //! instead, and a new *run* tells the sender to forget what was acknowledged before.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -17,9 +18,9 @@ use crate::time::{Backoff, Now, Tick};
 
 pub(super) const MAX_ACK_RANGES: usize = 1024;
 /// An acknowledgement is a cell of its own, so it waits this long for more pieces to cover...
-const ACK_DELAY: Duration = Duration::from_millis(40);
-/// ...or until it covers this many.
-const PIECES_PER_ACK: usize = 4;
+const ACK_DELAY: Duration = Duration::from_millis(80);
+/// ...or until it covers this many: few at first, while the sender's window is small.
+const PIECES_PER_ACK: RangeInclusive<u64> = 4..=10;
 const MAX_ARRIVALS: usize = 16;
 const FIRST_DISK_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_DISK_RETRY: Duration = Duration::from_secs(30);
@@ -251,7 +252,8 @@ impl Receiver {
         if self.arrivals.len() < MAX_ARRIVALS {
             self.arrivals.push(serial);
         }
-        let delay = if self.arrivals.len() < PIECES_PER_ACK { ACK_DELAY } else { Duration::ZERO };
+        let enough = (self.have.count() / 8).clamp(*PIECES_PER_ACK.start(), *PIECES_PER_ACK.end());
+        let delay = if (self.arrivals.len() as u64) < enough { ACK_DELAY } else { Duration::ZERO };
         self.ack_due = crate::time::earliest([self.ack_due, Some(now.tick + delay)]);
     }
 

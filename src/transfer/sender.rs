@@ -137,7 +137,7 @@ impl Sender {
         }
         let room = self.window.room(now).min(READ_AHEAD);
         while self.reading + self.ready.len() < room
-            && let Some(number) = self.next_piece()
+            && let Some(number) = self.next_piece().or_else(|| self.next_spare())
         {
             let summary = &self.manifest.summary;
             if let Some(chunk) = number.checked_sub(summary.manifest_pieces()) {
@@ -183,6 +183,11 @@ impl Sender {
             self.next_new = 0;
         }
         self.covered = covered;
+    }
+
+    /// One at a time, since the window counts a copy only once it has left.
+    fn next_spare(&self) -> Option<u64> {
+        (self.reading + self.ready.len() == 0).then(|| self.window.spare_piece()).flatten()
     }
 
     fn next_piece(&mut self) -> Option<u64> {

@@ -13,12 +13,16 @@ use crate::time::{Now, Tick};
 const MIN_WINDOW: usize = 4;
 /// Where relays drop cells, a smaller one is often lost whole, or its acknowledgements are.
 const MIN_LOSSY_WINDOW: usize = 10;
+/// On such a route the last pieces are copied until this many cells are on their way...
+const ENDING_FLIGHTS: usize = 12;
+/// ...or each is this many times.
+const MAX_COPIES: usize = 3;
 /// The questions after the latest piece, on such a route. One answer shows what to send again.
 const PROBES: u32 = 8;
 /// 16 MiB, which carries 20 MB/s over a round trip of 0.8 s.
 pub(super) const MAX_WINDOW: usize = 64;
 /// The receiver gathers acknowledgements, and each machine on the way has its hiccups.
-const SLACK: Duration = Duration::from_millis(50);
+const SLACK: Duration = Duration::from_millis(100);
 /// Long enough for a relay to give up on one frozen member and try the next.
 const MIN_LOSS_TIME: Duration = Duration::from_millis(1500);
 const MIN_ENDING_LOSS_TIME: Duration = Duration::from_millis(500);
@@ -144,6 +148,21 @@ impl Window {
         lost
     }
 
+    /// A piece to send again before it is known to be lost. When there is nothing else to send on a
+    /// route that drops cells, that costs little, and saves round trips at the end.
+    pub fn spare_piece(&self) -> Option<u64> {
+        if !self.drops_cells() {
+            return None;
+        }
+        let mut copies = BTreeMap::<u64, (usize, u64)>::new();
+        for (serial, flight) in self.flights.iter().filter(|(_, flight)| !flight.is_lost) {
+            copies.entry(flight.piece).or_insert((0, *serial)).0 += 1;
+        }
+        let wanted = (ENDING_FLIGHTS / copies.len().max(1)).min(MAX_COPIES);
+        let (piece, (count, _)) = copies.into_iter().min_by_key(|(_, copies)| *copies)?;
+        (count < wanted).then_some(piece)
+    }
+
     /// The delay of the old route says nothing about the least delay of a new one.
     pub fn on_new_route(&mut self) {
         if let Some(delay) = &mut self.delay {
@@ -155,9 +174,13 @@ impl Window {
     fn size(&self) -> usize {
         let Some(delay) = &self.delay else { return MIN_WINDOW };
         let held = self.rate * (2 * delay.least + SLACK).as_secs_f64();
-        // On a slow link the larger one would only be a long queue.
-        let least = if self.is_lossy() && self.rate >= 0.5 { MIN_LOSSY_WINDOW } else { MIN_WINDOW };
+        let least = if self.drops_cells() { MIN_LOSSY_WINDOW } else { MIN_WINDOW };
         (held as usize).saturating_add(2).clamp(least, MAX_WINDOW)
+    }
+
+    /// On a slow link, sending more against that would only make a long queue.
+    fn drops_cells(&self) -> bool {
+        self.is_lossy() && self.rate >= 0.5
     }
 
     fn is_lossy(&self) -> bool {
@@ -239,6 +262,20 @@ mod tests {
     }
 
     #[test]
+    fn only_after_a_loss_is_the_last_piece_copied_and_only_twice() {
+        let mut window = Window::default();
+        (0..3).for_each(|serial| window.on_sent(Now::test(0), serial, serial, true));
+        ack(&mut window, 100, 1..2);
+        assert_eq!(window.spare_piece(), None);
+        assert_eq!(window.take_lost(Now::test(2000), false), [0]);
+        for serial in 3..5 {
+            assert_eq!(window.spare_piece(), Some(2));
+            window.on_sent(Now::test(2000), serial, 2, true);
+        }
+        assert_eq!(window.spare_piece(), None);
+    }
+
+    #[test]
     fn the_window_doubles_each_round_trip_while_the_delay_holds() {
         let mut window = Window::default();
         let (mut next, mut sizes) = (0, Vec::new());
@@ -249,6 +286,6 @@ mod tests {
             next = serials.end;
             ack(&mut window, (trip + 1) * 500, serials);
         }
-        assert_eq!(sizes, [4, 10, 23, 50, 64]);
+        assert_eq!(sizes, [4, 10, 24, 54, 64]);
     }
 }

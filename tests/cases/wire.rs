@@ -32,6 +32,10 @@ async fn a_malformed_or_oversized_frame_gets_no_answer_and_the_next_one_does() {
     let refused = frame(&[0x08, 3]);
     let answer = stranger.exchange(RELAY, &relay_request(24 * 1024)).await.unwrap();
     assert!(answer.ends_with(&refused), "{answer:?}");
+    let two = [relay_request(280 * 1024), relay_request(24 * 1024), vec![0xff; 64]].concat();
+    let mut answers = stranger.exchange(RELAY, &two).await.unwrap();
+    answers.retain(|byte| *byte != 0);
+    assert_eq!(answers, refused.repeat(2), "one stream carries request after request");
 }
 
 #[tokio::test]

@@ -85,6 +85,7 @@ async fn press(connection: StreamMuxerBox, load: &Load, sent: &Cell<usize>) {
         if load.stalls {
             sleep(STALL).await;
         }
+        stream.close().await?;
         written.and(stream.read_to_end(&mut Vec::new()).await.map(drop))
     };
     let streams = async {

@@ -5,11 +5,12 @@ import json
 import sys
 from pathlib import Path
 
-import cells
 import pytest
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from sampling_pb2 import Descriptor
+
+import cells
 
 CLIENT = Path(cells.__file__).with_name("client.py")
 VECTORS = Path(__file__).parent.parent / "vectors"

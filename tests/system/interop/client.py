@@ -14,7 +14,6 @@ import sys
 import time
 from pathlib import Path
 
-import cells
 import onion_pb2
 import sampling_pb2
 import trio
@@ -35,9 +34,14 @@ from libp2p.security.tls.transport import TLSTransport
 from libp2p.utils.varint import encode_varint_prefixed, read_varint_prefixed_bytes
 from multiaddr import Multiaddr
 
+import cells
+
 RELAY = TProtocol("/spores/por/1.0.0")
 SAMPLING = TProtocol("/spores/rps/1.0.0")
 IDENTIFY = TProtocol("/ipfs/id/1.0.0")
+# A node sends its request along with the protocol's name. Having refused the name, py-libp2p
+# reads the request as another, and crashes if that is not UTF-8.
+UNSERVED = [TProtocol("/spores/kad/1.0.0"), TProtocol("/libp2p/autonat/1.0.0")]
 PRIVATE = [TProtocol(f"/meshsub/1.{minor}.0") for minor in range(4)] + [
     TProtocol("/floodsub/1.0.0"),
     TProtocol("/spores/squad/1.0.0"),
@@ -69,6 +73,8 @@ class Client:
         self.private_protocols: list[str] = []
         self.host.set_stream_handler(RELAY, self.on_cell)
         self.host.set_stream_handler(SAMPLING, self.on_swap)
+        for protocol in UNSERVED:
+            self.host.set_stream_handler(protocol, self.on_unserved_stream)
         for protocol in PRIVATE:
             self.host.set_stream_handler(protocol, self.on_private_stream)
 
@@ -123,6 +129,9 @@ class Client:
         await stream.write(encode_varint_prefixed(accepted.SerializeToString()))
         await stream.close()
         await self.arrivals.send(peeled.cell[cells.HEADER + cells.ROUTE_AREA :])
+
+    async def on_unserved_stream(self, stream: INetStream) -> None:
+        await stream.reset()
 
     async def on_private_stream(self, stream: INetStream) -> None:
         self.private_protocols.append(str(stream.get_protocol()))

@@ -1,0 +1,103 @@
+//! Asking and answering on one stream.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::channel::mpsc;
+use futures::future::{AbortHandle, Abortable};
+use futures::io::{ReadHalf, WriteHalf};
+use futures::{AsyncReadExt, AsyncWriteExt, SinkExt};
+use libp2p::Stream;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::frame;
+use super::gate::Site;
+use super::handler::{Report, Terms};
+use crate::transport::RequestId;
+
+/// How long an asker that has its answer is given to close its side.
+const FAREWELL: Duration = Duration::from_secs(1);
+/// However steadily it trickles, no exchange lasts longer: a data cell at 20 kbit/s.
+const EXCHANGE_LIMIT: Duration = Duration::from_secs(120);
+/// One report each tenth of a second for that long.
+const MAX_PROGRESS_REPORTS: usize = 1200;
+
+pub(super) type Halves = (ReadHalf<Stream>, WriteHalf<Stream>);
+
+pub(super) async fn serve(
+    mut stream: Halves,
+    site: Site,
+    terms: Terms,
+    mut reporter: mpsc::Sender<Report>,
+) -> io::Result<()> {
+    let mut next = Some(frame::read_length(&mut stream.0, terms.max_request).await?);
+    while let Some(length) = next.take() {
+        timeout(EXCHANGE_LIMIT, answer(&mut stream, length, site, &terms, &mut reporter)).await??;
+        if terms.reuses_streams {
+            next = frame::read_length(&mut stream.0, terms.max_request).await.ok();
+        }
+    }
+    timeout(frame::STALL_LIMIT, stream.1.close()).await??;
+    // To let go first sends QUIC's STOP_SENDING, on which py-libp2p throws the answer away.
+    timeout(FAREWELL, stream.0.read(&mut [0])).await.ok();
+    Ok(())
+}
+
+async fn answer(
+    (reader, writer): &mut Halves,
+    length: usize,
+    site: Site,
+    terms: &Terms,
+    reporter: &mut mpsc::Sender<Report>,
+) -> io::Result<()> {
+    let (abort, aborted) = AbortHandle::new_pair();
+    let mut claim = terms.budget.claim(site, abort);
+    let reading = frame::read_body(reader, length, Some(&mut claim), writer);
+    let frame =
+        Abortable::new(reading, aborted).await.map_err(|_| io::ErrorKind::OutOfMemory)??;
+    let memory = claim.into_memory();
+    let (answer, answered) = oneshot::channel();
+    reporter.send(Report::Request { frame, answer }).await.map_err(io::Error::other)?;
+    let response = answered.await.map_err(|_| io::ErrorKind::InvalidData)?;
+    drop(memory);
+    frame::write(writer, &response).await?;
+    writer.flush().await
+}
+
+/// Gives the response, and the stream if it can carry another request.
+pub(super) async fn ask(
+    (mut reader, mut writer): Halves,
+    id: RequestId,
+    request: Bytes,
+    terms: Terms,
+    mut reporter: mpsc::Sender<Report>,
+) -> io::Result<(Bytes, Option<Halves>)> {
+    let mut is_sent = false;
+    let send = async {
+        frame::write(&mut writer, &request).await?;
+        drop(request);
+        // A peer may answer and hang up before this side is through.
+        let ending = if terms.reuses_streams { writer.flush().await } else { writer.close().await };
+        is_sent = ending.is_ok();
+        io::Result::Ok(())
+    };
+    let receive = async {
+        for _ in 0..MAX_PROGRESS_REPORTS {
+            match frame::read_length(&mut reader, terms.max_response).await? {
+                0 => reporter.send(Report::Progress(id)).await.map_err(io::Error::other)?,
+                length => {
+                    return frame::read_body(&mut reader, length, None, &mut futures::io::sink())
+                        .await;
+                }
+            }
+        }
+        Err(io::ErrorKind::TimedOut.into())
+    };
+    let response = tokio::select! {
+        Err(error) = send => return Err(error),
+        response = timeout(EXCHANGE_LIMIT, receive) => response??,
+    };
+    Ok((response, (is_sent && terms.reuses_streams).then_some((reader, writer))))
+}
