@@ -35,7 +35,8 @@ fn carry(swarm: &Swarm, name: &str) -> (f64, [f64; 3], Ids) {
     let start = Instant::now();
     let ids = swarm.begin(name, &[]);
     swarm.alice().json(&["wait", &ids.upload, "--timeout", "1800"]);
-    let peaks: Vec<_> = swarm.nodes.iter().map(|node| peak_bytes(node) as f64 / 1e6).collect();
+    let peaks: Vec<_> =
+        swarm.nodes.iter().map(|node| peak_bytes(&node.process) as f64 / 1e6).collect();
     let relays = peaks[3..].iter().copied().fold(peaks[0], f64::max);
     (start.elapsed().as_secs_f64(), [peaks[1], peaks[2], relays], ids)
 }
@@ -147,7 +148,8 @@ fn full_disk() {
     copies.sort();
     originals.sort();
     assert_eq!(copies, originals);
-    let (seconds, peak) = (start.elapsed().as_secs_f64(), peak_bytes(&swarm.nodes[2]) / 1_000_000);
+    let (seconds, peak) =
+        (start.elapsed().as_secs_f64(), peak_bytes(&swarm.nodes[2].process) / 1_000_000);
     println!(
         "full-disk: {waiting} of 20 waited, and all were whole {seconds:.1} s after there was room; peak {peak} MB"
     );

@@ -9,7 +9,7 @@ mod support;
 
 use std::time::{Duration, Instant};
 
-use readings::{is_wanted, peak_bytes};
+use readings::{cpu_seconds, is_wanted, peak_bytes, spread};
 use rustix::process::Signal;
 use support::{Home, Swarm, TCP};
 
@@ -46,6 +46,37 @@ fn main() {
     if is_wanted("links") {
         links();
     }
+    if is_wanted("idle") {
+        idle();
+    }
+}
+
+/// A hundred nodes at their default intervals. Nothing else may use loopback meanwhile.
+fn idle() {
+    const SETTLING: Duration = Duration::from_secs(4 * 60);
+    const WATCHING: Duration = Duration::from_secs(6 * 60);
+    let swarm = Swarm::start(100, &["--listen", TCP, "--listen", QUIC]);
+    let processes = || swarm.nodes.iter().map(|node| &node.process);
+    let read_after = |pause| {
+        std::thread::sleep(pause);
+        (processes().map(cpu_seconds).sum::<f64>(), loopback_bytes())
+    };
+    let (before, after) = (read_after(SETTLING), read_after(WATCHING));
+    let node_seconds = swarm.nodes.len() as f64 * WATCHING.as_secs_f64();
+    let core = 100.0 * (after.0 - before.0) / node_seconds;
+    // What one node sends, another receives.
+    let daily = 2.0 * (after.1 - before.1) as f64 / node_seconds * 86_400.0 / 1e6;
+    let peaks: Vec<_> = processes().map(|process| peak_bytes(process) as f64 / 1e6).collect();
+    let [_, median, most] = spread(&peaks);
+    println!(
+        "idle: {core:.2}% of a core; {daily:.0} MB a day, in and out; peak {median:.0} MB (median), {most:.0} at most"
+    );
+}
+
+fn loopback_bytes() -> u64 {
+    let devices = std::fs::read_to_string("/proc/self/net/dev").unwrap();
+    let line = devices.lines().find_map(|line| line.trim().strip_prefix("lo:")).unwrap();
+    line.split_whitespace().next().unwrap().parse().unwrap()
 }
 
 /// The file has one byte, so `receive` ends soon after the first. A newcomer has joined the swarm,
@@ -73,9 +104,8 @@ fn links() {
         }
     }
     let steps = ["ready", "received by a running node", "received by a newcomer"];
-    for (step, mut seconds) in steps.into_iter().zip(seconds) {
-        seconds.sort_by(f64::total_cmp);
-        let (median, worst) = (seconds[seconds.len() / 2], seconds[seconds.len() - 1]);
+    for (step, seconds) in steps.into_iter().zip(seconds) {
+        let [_, median, worst] = spread(&seconds);
         println!("links: {step} in {median:.2} s (median), {worst:.2} s at worst");
     }
 }
@@ -91,7 +121,7 @@ fn play(scene: &Scene, first_rate: &mut Option<f64>) {
     let (mut relayed, mut peaks) = (0, [0; NODES]);
     let mut take_readings = |index: usize| {
         relayed += swarm.nodes[index].home.number("relayed_bytes");
-        peaks[index] = peak_bytes(&swarm.nodes[index]);
+        peaks[index] = peak_bytes(&swarm.nodes[index].process);
     };
     let mut blow = scene.blow;
     let (mut done, mut moved_at, mut longest_pause) = (0, Instant::now(), Duration::ZERO);

@@ -14,6 +14,7 @@
 //! let offer = node.send(Path::new("notes.pdf")).await?;
 //! println!("{}", offer.link);
 //! node.wait(&offer.id, |step| eprintln!("{} bytes", step.bytes_done)).await?;
+//! node.shut_down().await;
 //! # Ok(())
 //! # }
 //! ```
@@ -41,11 +42,14 @@ mod text;
 mod time;
 mod transfer;
 mod transport;
+mod ui;
 
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use daemon::{Daemon, Offer, Settings};
 pub use error::{Error, ErrorKind};
 pub use node::Status;
+#[doc(hidden)]
+pub use onion::Workout;
 pub use reachability::Reached;
 pub use transfer::{Direction, Renamed, TransferState, TransferStatus};

@@ -1,6 +1,7 @@
 //! What the benchmarks share.
+#![allow(dead_code, reason = "no benchmark takes every reading")]
 
-use crate::support::Node;
+use crate::support::Process;
 
 /// Whether the command line names this scene, or names none.
 pub fn is_wanted(scene: &str) -> bool {
@@ -9,8 +10,23 @@ pub fn is_wanted(scene: &str) -> bool {
 }
 
 /// The most memory that the process has had resident.
-pub fn peak_bytes(node: &Node) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.process.0.id())).unwrap();
+pub fn peak_bytes(process: &Process) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
+}
+
+/// In the kernel and out of it.
+pub fn cpu_seconds(process: &Process) -> f64 {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.0.id())).unwrap();
+    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2);
+    fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
+}
+
+/// The least, the median and the most.
+pub fn spread(values: &[f64]) -> [f64; 3] {
+    let mut values = values.to_vec();
+    values.sort_by(f64::total_cmp);
+    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
 }

@@ -27,6 +27,8 @@ pub(super) struct Arguments {
 pub(super) enum Command {
     /// Send a file across a swarm on this machine while its devices go off and on
     Demo(DemoArguments),
+    /// Open the web page, and start a node if none is running
+    Ui(UiArguments),
     /// Run this device's node in the foreground
     Node(NodeArguments),
     /// Remember a swarm, and report whether it answers
@@ -72,6 +74,27 @@ pub(super) enum Command {
     },
     /// Run an experiment on the protocol, and write its data and plots
     Lab(Box<super::lab::LabArguments>),
+    /// Print the script by which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages, for a package
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
+}
+
+#[derive(Args)]
+pub(super) struct UiArguments {
+    /// The port on 127.0.0.1 [default: any that is free]
+    #[arg(long, value_name = "N")]
+    pub port: Option<u16>,
+    /// The folder that the page suggests for what is received [default: your downloads folder]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Only print the address, and start no browser
+    #[arg(long)]
+    pub no_open: bool,
+    /// The swarm is on a private network or on this machine
+    #[arg(long)]
+    pub local: bool,
 }
 
 #[derive(Subcommand)]

@@ -9,13 +9,11 @@ use super::output::{Output, event, sentence};
 use super::session::{Found, Session, find_or_read};
 use super::{Context, interruption};
 use crate::daemon::control::Request;
-use crate::daemon::{POLL, Sighting};
+use crate::daemon::{LINGER, POLL, Sighting};
 use crate::error::{Error, ErrorKind, Result};
 use crate::node::Status;
 use crate::transfer::{TransferState, TransferStatus};
 
-/// How long a command's own node stays to tell the other side how the transfer ended.
-pub(super) const LINGER: Duration = Duration::from_secs(20);
 const CANCEL_LINGER: Duration = Duration::from_secs(10);
 
 pub(super) async fn after_start(

@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use qrcode::render::unicode::Dense1x2;
-use qrcode::{EcLevel, QrCode};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
@@ -14,6 +13,7 @@ use super::session::Session;
 use crate::daemon::control::Request;
 use crate::daemon::{Offer, Preparing, Sighting};
 use crate::error::{Error, ErrorKind, Explain, Result};
+use crate::links::qr_code;
 use crate::node::Handing;
 use crate::transfer::TICKET_LIFE;
 
@@ -95,18 +95,12 @@ pub(super) fn show_link(output: Output, link: &str, line: &mut Value) -> Result<
 
 /// In a terminal it is black on white, whatever the terminal's own colours.
 pub(super) fn show_qr_code(output: Output, text: &str) {
-    for line in qr_code(text).filter(|_| !output.is_json).unwrap_or_default().lines() {
+    let drawn =
+        qr_code(text).filter(|_| !output.is_json).map(|code| code.render::<Dense1x2>().build());
+    for line in drawn.unwrap_or_default().lines() {
         let line = console::style(line).for_stderr().color256(16).on_color256(231);
         writeln!(io::stderr(), "{line}").ok();
     }
-}
-
-/// Capitals and digits make the smallest code.
-fn qr_code(text: &str) -> Option<String> {
-    let code =
-        QrCode::with_error_correction_level(text.replace('\n', "").to_uppercase(), EcLevel::L)
-            .ok()?;
-    Some(code.render::<Dense1x2>().build())
 }
 
 pub(super) fn show_preparation(output: Output) -> impl FnMut(Preparing) {

@@ -9,6 +9,7 @@ mod handing;
 mod inbox;
 mod input;
 mod lab;
+mod manual;
 mod node;
 mod output;
 mod receive;
@@ -17,6 +18,7 @@ mod session;
 mod source;
 mod spool;
 mod squad;
+mod ui;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -76,6 +78,7 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
         Command::Join { local, .. } | Command::Squad(SquadCommand::Join { local, .. }) => {
             settings.local |= local
         }
+        Command::Ui(flags) => settings.local |= flags.local,
         _ => {}
     }
     start_logging(&settings);
@@ -83,6 +86,9 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
     system::runtime()?.block_on(async {
         match arguments.command {
             Command::Demo(arguments) => demo::run(&context, arguments).await,
+            Command::Ui(arguments) => ui::run(&context, arguments).await,
+            Command::Completions { shell } => manual::completions(shell),
+            Command::Manual { folder } => manual::man_pages(&folder),
             Command::Node(_) => node::run(&context).await,
             Command::Join { addresses, .. } => node::join(&context, &addresses).await,
             Command::Send(arguments) => send::run(&context, arguments).await,

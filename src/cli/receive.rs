@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use bytesize::ByteSize;
 use serde_json::json;
 
 use super::args::ReceiveArguments;
@@ -13,13 +12,13 @@ use super::handing::{Outlet, show_preparation};
 use super::output::Output;
 use super::session::Session;
 use super::{Context, follow, input};
-use crate::daemon::Offer;
 use crate::daemon::control::Request;
 use crate::daemon::system::Clock;
+use crate::daemon::{LINGER, Offer};
 use crate::error::{Error, ErrorKind, Explain, Result};
 use crate::proto::{Shape, TicketKind};
 use crate::text::printable;
-use crate::transfer::{Summary, Ticket, TransferStatus};
+use crate::transfer::{Ticket, TransferStatus};
 
 pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Result<()> {
     let output = context.output;
@@ -33,7 +32,7 @@ pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Resul
         return destination.print(output, &file);
     }
     ticket.check_time(Clock::start().now())?;
-    output.say(format_args!("On offer: {}.", describe(summary)));
+    output.say(format_args!("On offer: {summary}."));
     let reply =
         arguments.reply.as_deref().map(|path| Outlet::new(Some(path), "reply")).transpose()?;
     if !arguments.yes
@@ -67,18 +66,6 @@ pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Resul
         .await
 }
 
-fn describe(Summary { name, size, shape, entries, .. }: &Summary) -> String {
-    let (size, others) = (ByteSize(*size), entries - 1);
-    match shape {
-        Shape::File => format!("\"{name}\", {size}"),
-        Shape::Note => format!("a note, {size}"),
-        Shape::Folder => {
-            format!("the folder \"{name}\" with {others} files and folders in it, {size}")
-        }
-        Shape::Several => format!("\"{name}\" and {others} more files and folders, {size} in all"),
-    }
-}
-
 /// Someone who carries replies by hand may not want anything sent, so then the sender is not told.
 async fn decline<'a>(
     context: &'a Context,
@@ -89,7 +76,7 @@ async fn decline<'a>(
     let tell = async {
         let mut session = Session::reuse(context, earlier).await?;
         let id: String = session.ask(&Request::Decline { ticket: ticket.to_text() }).await?;
-        follow::linger(context.output, &mut session, &id, follow::LINGER).await;
+        follow::linger(context.output, &mut session, &id, LINGER).await;
         Ok::<_, Error>(())
     };
     let message = match may_tell && tell.await.is_ok() {

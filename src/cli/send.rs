@@ -96,10 +96,7 @@ async fn start(
         is_note: arguments.text.is_some(),
         rate_limit: arguments.limit_rate,
     };
-    let request = match inbox {
-        Some(inbox) => Request::Deliver { cargo, inbox },
-        None => Request::Send(cargo),
-    };
+    let request = Request::sending(cargo, inbox);
     let offer = session.connection.ask_with(&request, show_preparation(context.output)).await?;
     spooled.into_iter().for_each(Spooled::leave_to_node);
     Ok(offer)

@@ -19,12 +19,10 @@ pub(super) async fn read<'a>(
 ) -> Result<(String, Option<Session<'a>>)> {
     let noun = if wanted == TicketKind::Invitation { "invitation" } else { "link or ticket" };
     let text = input::read(context.output, source, noun)?;
-    if !Link::is_meant(&text) {
+    let Some(link) = Link::find(&text, Clock::start().now(), wanted)?.map(|link| link.to_text())
+    else {
         return Ok((text, None));
-    }
-    let link =
-        Link::parse(&text).and_then(|link| link.check(Clock::start().now(), wanted).map(|()| link));
-    let link = link.map_err(|error| error.explain_link())?.to_text();
+    };
     let mut session = Session::open(context).await?;
     let show = show_preparation(context.output);
     Ok((session.connection.ask_with(&Request::LookUp { link }, show).await?, Some(session)))

@@ -26,6 +26,7 @@ pub(crate) enum Request {
     /// Whether the node will stop when the command that started it ends.
     IsTemporary,
     Status,
+    Overview,
     Join {
         addresses: Vec<String>,
     },
@@ -72,6 +73,16 @@ pub(crate) enum Request {
     Cancel {
         id: String,
     },
+}
+
+impl Request {
+    /// An offer, or a delivery to the inbox that has this ticket.
+    pub fn sending(cargo: Cargo, inbox: Option<String>) -> Self {
+        match inbox {
+            Some(inbox) => Self::Deliver { cargo, inbox },
+            None => Self::Send(cargo),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -203,6 +214,7 @@ async fn perform(
     match request {
         Request::IsTemporary => to_value(is_temporary),
         Request::Status => to_value(handle.status().await?),
+        Request::Overview => to_value(handle.call(|node, now| node.overview(now)).await?),
         Request::Join { addresses } => {
             let addresses =
                 addresses.iter().map(|address| parse_address(address)).collect::<Result<_, _>>();

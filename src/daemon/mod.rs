@@ -28,9 +28,12 @@ pub use transfers::Offer;
 pub(crate) use transfers::{Cargo, Preparing, Progress};
 
 use crate::error::Result;
-use crate::node::{Handing, Status};
+use crate::node::{Handing, Node, Status};
 use crate::store::Home;
 use crate::transfer::TransferStatus;
+
+/// How long a node that is to stop stays to tell the other side how a transfer ended.
+pub(crate) const LINGER: std::time::Duration = std::time::Duration::from_secs(20);
 
 /// A running node. It has threads of its own, and stops when dropped.
 ///
@@ -98,6 +101,16 @@ impl Daemon {
     /// Ends a transfer, tells the other side, and erases its keys and partial data.
     pub async fn cancel(&self, id: &str) -> Result<()> {
         self.handle.cancel(id).await.map(drop)
+    }
+
+    /// Stops the node once the other side of each ended transfer knows of its end, or after 20 s.
+    /// Dropping the node stops it at once, and may leave a sender waiting for its receipt.
+    pub async fn shut_down(self) {
+        let is_settled = |node: &mut Node, _| {
+            let mut ended = node.transfers().filter(|transfer| transfer.outcome().is_some());
+            ended.all(|transfer| node.is_settled(transfer.id)).then_some(())
+        };
+        self.handle.poll_until(tokio::time::Instant::now() + LINGER, is_settled).await.ok();
     }
 
     pub(crate) fn peer(&self) -> PeerId {

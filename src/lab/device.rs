@@ -49,6 +49,8 @@ pub(crate) struct Device {
     pub steps_left: Option<u32>,
     /// The seconds by which its clock is ahead.
     pub clock_lead: i64,
+    /// Bytes a second, where it is not what the others have.
+    pub uplink: Option<u64>,
     unsaved: Vec<RecordChange>,
     manifests: BTreeMap<TransferId, Manifest>,
     placed: BTreeSet<TransferId>,
@@ -83,6 +85,7 @@ impl Device {
             store_is_stuck: false,
             steps_left: None,
             clock_lead: 0,
+            uplink: None,
             unsaved: Vec::new(),
             manifests: BTreeMap::new(),
             placed: BTreeSet::new(),

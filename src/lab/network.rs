@@ -267,8 +267,8 @@ impl Network {
                     return self.schedule(from, STALL_LIMIT, What::Swallowed { id, to });
                 }
                 self.wires.carry(from, to, frame.len(), self.tick);
-                let sending =
-                    Duration::from_secs_f64(frame.len() as f64 / self.conditions.uplink as f64);
+                let rate = self.devices[from].uplink.unwrap_or(self.conditions.uplink);
+                let sending = Duration::from_secs_f64(frame.len() as f64 / rate as f64);
                 let uplink = &mut self.devices[from].uplink_free_at;
                 *uplink = self.tick.max(*uplink) + sending;
                 let (sent, latency) = (*uplink - self.tick, self.latency());

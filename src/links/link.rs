@@ -2,6 +2,7 @@
 
 use bech32::primitives::decode::CheckedHrpstring;
 use bech32::{Bech32m, Hrp};
+use qrcode::{EcLevel, QrCode};
 
 use super::Locator;
 use crate::crypto::Secret;
@@ -51,6 +52,12 @@ impl Link {
     }
 
     /// All that can be found wrong with no network.
+    /// The link in what a user gave, if it is one at all rather than a ticket.
+    pub fn find(text: &str, now: Now, wanted: TicketKind) -> crate::error::Result<Option<Self>> {
+        let read = || Self::parse(text).and_then(|link| link.check(now, wanted).map(|()| link));
+        Self::is_meant(text).then(read).transpose().map_err(|error| error.explain_link())
+    }
+
     pub fn check(&self, now: Now, wanted: TicketKind) -> Result<(), TicketError> {
         match self.kind {
             kind if kind != wanted => Err(TicketError::WrongKind(kind)),
@@ -104,4 +111,9 @@ impl Link {
 
 fn significant(text: &str) -> String {
     armour::significant(text).to_ascii_lowercase()
+}
+
+/// Of a link or an invitation. Capitals and digits make the smallest code.
+pub(crate) fn qr_code(text: &str) -> Option<QrCode> {
+    QrCode::with_error_correction_level(text.replace('\n', "").to_uppercase(), EcLevel::L).ok()
 }

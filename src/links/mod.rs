@@ -14,7 +14,7 @@ mod tests;
 
 pub(crate) use archive::Archive;
 pub(crate) use errand::{Errand, Finding, Task};
-pub(crate) use link::Link;
+pub(crate) use link::{Link, qr_code};
 pub(crate) use performer::Performer;
 pub(crate) use publication::Publication;
 pub(crate) use record::{Locator, MAX_RECORD_LEN, Record, Signer};

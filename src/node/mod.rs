@@ -11,6 +11,7 @@ mod inboxes;
 mod job;
 mod jobs;
 mod links;
+mod overview;
 mod planner;
 mod probing;
 mod reaching;

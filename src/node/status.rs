@@ -13,7 +13,7 @@ use crate::time::Now;
 use crate::transfer::{TransferState, TransferStatus};
 
 /// Below this many relays, users are told how few hide them.
-const SMALL_SWARM: usize = 50;
+pub(super) const SMALL_SWARM: usize = 50;
 const NO_SUCH_ID: &str = "this home has no transfer with the id";
 
 /// A snapshot of a node.

@@ -16,6 +16,7 @@ mod route;
 mod tests;
 #[cfg(test)]
 mod vectors;
+mod workout;
 
 pub(crate) use allowance::{Allowance, Cap};
 pub(crate) use cell::{Cell, MAX_RELAY_FRAME};
@@ -26,3 +27,4 @@ pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
 pub(crate) use pick::{Horizon, Layer, MAX_CLAIM_PERCENT, Picker};
 pub(crate) use relay::{Delivered, Delivery, Peeled, Relay, SealedErrand};
 pub(crate) use route::Route;
+pub use workout::Workout;

@@ -56,9 +56,10 @@ impl TicketError {
 
     pub fn explain_link(self) -> Error {
         match self {
-            Self::CutShort => {
-                Error::new(ErrorKind::BadTicket, "the link is cut short: it has 71 characters")
-            }
+            Self::CutShort => Error::new(
+                ErrorKind::BadTicket,
+                "the link is cut short: a whole one has 71 characters",
+            ),
             _ => self.explain_as("link"),
         }
     }

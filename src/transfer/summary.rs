@@ -1,5 +1,9 @@
 //! What a receiver is told before it accepts, and the limits on what a transfer may hold.
 
+use std::fmt;
+
+use bytesize::ByteSize;
+
 use super::{CHUNK_LEN, Ranges, chunks_in};
 use crate::proto::{self, Shape};
 
@@ -56,6 +60,22 @@ pub(crate) struct Summary {
     pub entries: u64,
     pub manifest_size: u64,
     pub(super) manifest_sha256: [u8; 32],
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, size, others) = (&self.name, ByteSize(self.size), self.entries - 1);
+        match self.shape {
+            Shape::File => write!(out, "\"{name}\", {size}"),
+            Shape::Note => write!(out, "a note, {size}"),
+            Shape::Folder => {
+                write!(out, "the folder \"{name}\" with {others} files and folders in it, {size}")
+            }
+            Shape::Several => {
+                write!(out, "\"{name}\" and {others} more files and folders, {size} in all")
+            }
+        }
+    }
 }
 
 impl Summary {

@@ -60,6 +60,15 @@ fn transfers_finish_whether_devices_freeze_or_die() {
 }
 
 #[test]
+fn a_layer_carries_more_than_any_one_of_its_relays() {
+    let few = ["--users", "30", "--devices", "1", "--history", "2", "--transfers", "1"];
+    let rest = ["throughput", "--mode", "default", "--size", "20MiB", "--loss", "0.001"];
+    let (rows, _) = run(&[&rest[..], &few].concat());
+    assert!(number(&rows[0], "of_uplink") > 0.6 && number(&rows[0], "of_uplink") < 1.0, "{rows:?}");
+    assert!(number(&rows[2], "of_one_relay") > 1.5, "{rows:?}");
+}
+
+#[test]
 fn guards_bound_exposure_and_presence_gives_a_sender_away() {
     let (rows, _) = small(&["exposure", "--theta", "1"]);
     let neighbours: Vec<_> = rows.iter().map(|row| number(row, "neighbours")).collect();

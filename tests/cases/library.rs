@@ -14,7 +14,7 @@ async fn a_program_sends_and_receives() {
             .push(Daemon::start(&folder.path().join(index.to_string()), settings.clone()).unwrap());
         settings.set("join", &nodes[0].addresses()[0]).unwrap();
     }
-    let (alice, bob) = (&nodes[1], &nodes[2]);
+    let (bob, alice) = (nodes.remove(2), &nodes[1]);
     let file = folder.path().join("note");
     std::fs::write(&file, "hello").unwrap();
 
@@ -22,7 +22,8 @@ async fn a_program_sends_and_receives() {
     let id = bob.receive(&offer.link, &folder.path().join("out")).await.unwrap();
     let received = bob.wait(&id, |_| {}).await.unwrap();
     assert_eq!(std::fs::read(received.path.unwrap()).unwrap(), b"hello");
-    assert_eq!(alice.wait(&offer.id, |_| {}).await.unwrap().state, TransferState::Complete);
     let again = bob.receive(&offer.ticket, folder.path()).await;
     assert_eq!(again.unwrap_err().kind(), ErrorKind::TicketUsed);
+    bob.shut_down().await;
+    assert_eq!(alice.wait(&offer.id, |_| {}).await.unwrap().state, TransferState::Complete);
 }

@@ -141,6 +141,7 @@ impl Swarm {
     /// Alice offers the named file, and Bob accepts it into `out`.
     pub fn begin(&self, name: &str, send_flags: &[&str]) -> Ids {
         let (file, ticket) = (self.path(name), self.path(&format!("{name}.ticket")));
+        fs::write(&ticket, "").unwrap();
         let send = [&["send", &file, "--ticket", &ticket, "--detach"], send_flags].concat();
         let upload = id(&self.alice().json(&send));
         let receive = ["receive", &ticket, "--out", &self.path("out"), "--yes", "--detach"];

@@ -7,6 +7,7 @@ mod exposure;
 mod prediction;
 mod presence;
 mod scale;
+mod throughput;
 mod transit;
 
 use std::sync::Mutex;
@@ -34,6 +35,8 @@ pub(crate) enum Kind {
     Presence,
     /// A device's memory and upkeep traffic as the swarm grows
     Scale,
+    /// The share of its uplink that a transfer gets, by the relays' speed and by loss
+    Throughput,
     /// How well the users, or the devices of a trace, can be predicted
     Prediction,
     /// The same users as real processes and in the simulator
@@ -76,6 +79,7 @@ pub(crate) fn run(
         Kind::Exposure => &[exposure::run],
         Kind::Presence => &[presence::run],
         Kind::Scale => &[scale::run],
+        Kind::Throughput => &[throughput::run],
         Kind::Prediction => &[prediction::run],
         Kind::Testbed => &[agreement::run],
     };

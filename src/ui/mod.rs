@@ -1,0 +1,127 @@
+//! The web page: a server on loopback, and one more client of the control socket.
+
+mod actions;
+mod drafts;
+mod gate;
+mod staging;
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use axum::Router;
+use axum::body::{Body, Bytes};
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+use drafts::Drafts;
+use gate::Gate;
+
+use crate::daemon::control::{Connection, Request};
+use crate::daemon::stopped;
+use crate::error::{ErrorKind, Explain, Result};
+use crate::store::Home;
+
+macro_rules! files {
+    ($($name:literal)*) => { &[$(($name, include_str!(concat!("page/", $name)))),*] };
+}
+
+const FILES: &[(&str, &str)] = files!(
+    "index.html" "style.css" "icon.svg" "api.js" "dom.js" "files.js" "inbox.js" "links.js" "main.js"
+    "pairing.js" "receive.js" "route.js" "send.js" "squad.js" "swarm.js" "transfers.js" "words.js"
+);
+
+pub(crate) struct Server {
+    listener: TcpListener,
+    gate: Arc<Gate>,
+    page: Arc<Page>,
+}
+
+/// What outlasts a reload.
+struct Page {
+    home: Home,
+    /// Where downloads go unless the user says otherwise.
+    folder: PathBuf,
+    drafts: Drafts,
+    /// The ids of the downloads that are notes.
+    notes: Mutex<BTreeSet<String>>,
+}
+
+impl Server {
+    pub async fn bind(home: &Home, port: u16, folder: PathBuf) -> Result<Self> {
+        let failure = format!("cannot serve the page on port {port}");
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
+        let listener = listener.explain(ErrorKind::Listen, &failure)?;
+        let gate = Gate::new(listener.local_addr().explain(ErrorKind::Listen, failure)?.port())?;
+        let (drafts, notes) = Default::default();
+        let page = Page { home: home.clone(), folder, drafts, notes };
+        Ok(Self { listener, gate: gate.into(), page: page.into() })
+    }
+
+    /// It holds the secret.
+    pub fn url(&self) -> String {
+        self.gate.url()
+    }
+
+    pub async fn run(self) -> Result<()> {
+        let router = Router::new()
+            .route("/{secret}/", get(async || file("index.html")))
+            .route("/{secret}/{file}", get(named_file))
+            .route("/{secret}/api/act", post(act))
+            .route("/{secret}/api/send", post(send))
+            .layer(axum::middleware::from_fn_with_state(self.gate, gate::check))
+            .with_state(self.page);
+        axum::serve(self.listener, router).await.explain(ErrorKind::System, "cannot serve the page")
+    }
+}
+
+impl Page {
+    fn connect(&self) -> Result<Connection> {
+        Connection::open(&self.home)?.ok_or(()).map_err(stopped)
+    }
+
+    async fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        self.connect()?.ask(&request).await
+    }
+}
+
+async fn named_file(Path((_, name)): Path<(String, String)>) -> Response {
+    file(&name)
+}
+
+/// Only what is built in is ever served, and so never a file that was received.
+fn file(wanted: &str) -> Response {
+    let Some((name, content)) = FILES.iter().find(|(name, _)| *name == wanted) else {
+        return StatusCode::NOT_FOUND.into_response();
+    };
+    let kind = match name.rsplit('.').next() {
+        Some("html") => "text/html; charset=utf-8",
+        Some("css") => "text/css; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "text/javascript; charset=utf-8",
+    };
+    ([(header::CONTENT_TYPE, kind)], *content).into_response()
+}
+
+async fn act(State(page): State<Arc<Page>>, body: Bytes) -> Response {
+    let action = serde_json::from_slice(&body).explain(ErrorKind::Usage, "cannot read the request");
+    answer(async { page.perform(action?).await }.await)
+}
+
+async fn send(State(page): State<Arc<Page>>, body: Body) -> Response {
+    let staged = staging::stage(&page.home, body).await;
+    answer(staged.map(|staged| json!(Drafts::start(&page, staged))))
+}
+
+/// A refusal is an answer like any other: browsers log every status of failure as a fault.
+fn answer(result: Result<Value>) -> Response {
+    let body =
+        result.map_or_else(|error| json!({ "error": error }), |done| json!({ "done": done }));
+    ([(header::CONTENT_TYPE, "application/json")], body.to_string()).into_response()
+}

@@ -1,0 +1,45 @@
+// Sets the page up, and keeps it in step with the node.
+
+import { act, pause } from "./api.js";
+import { byId, field } from "./dom.js";
+import { setUpInbox } from "./inbox.js";
+import { setUpPairing } from "./pairing.js";
+import { setUpReceiving } from "./receive.js";
+import { setUpSending } from "./send.js";
+import { showSquad } from "./squad.js";
+import { setUpSwarm, showSwarm } from "./swarm.js";
+import { showTransfers } from "./transfers.js";
+
+const POLL_MILLISECONDS = 500;
+
+function showTab() {
+  const links = Array.from(document.querySelectorAll("a"));
+  const current = links.find((link) => link.hash === location.hash) || links[0];
+  links.forEach((link) => link.setAttribute("aria-current", `${link === current}`));
+  document.querySelectorAll("section").forEach((section) => {
+    section.hidden = !(section.dataset.tab || "").split(" ").includes(current.hash.slice(1));
+  });
+}
+
+/** @param {Overview} overview */
+function begin({ cover, folder }) {
+  field("out").value = field("inbox-out").value = folder;
+  if (cover.level === "no_swarm" && !location.hash) location.replace("#swarm");
+}
+
+async function follow() {
+  for (let hasBegun = false; ; await pause(POLL_MILLISECONDS)) {
+    /** @type {Overview | null} */
+    const overview = await act({ action: "overview" }).catch(() => null);
+    byId("stopped").hidden = Boolean(overview);
+    field("live").disabled = !overview;
+    if (!overview) continue;
+    if (!hasBegun) begin(overview);
+    hasBegun = true;
+    [showSwarm, showTransfers, showSquad].forEach((show) => show(overview));
+  }
+}
+
+[setUpSending, setUpReceiving, setUpInbox, setUpPairing, setUpSwarm, showTab].forEach((step) => step());
+window.onhashchange = showTab;
+follow();

@@ -1,0 +1,64 @@
+// The JSON that the server gives, as far as the page reads it.
+
+interface Refusal { code: string; message: string }
+
+interface Transfer {
+  id: string;
+  direction: "send" | "receive" | "inbox";
+  state: "waiting" | "transferring" | "verifying" | "complete" | "cancelled" | "failed";
+  bytes_done: number;
+  bytes_held: number;
+  bytes_total: number;
+  inbox?: string;
+  link?: string;
+  name?: string;
+  path?: string;
+  renamed_count: number;
+  safety_words?: string;
+  note?: string;
+  seconds?: number;
+  error?: Refusal;
+}
+
+interface Draft {
+  number: number;
+  name: string;
+  step: { hashing?: { done: number; total: number }; waiting?: string } | null;
+  error: Refusal | null;
+}
+
+interface Device {
+  peer_id: string;
+  name: string | null;
+  is_this_device: boolean;
+  online: boolean;
+  last_seen: number | null;
+  presence: number[];
+  next_round: number | null;
+  next_day: number | null;
+  bytes_in_custody: number;
+}
+
+interface Relay { peer_id: string; is_guard: boolean; is_connected: boolean }
+
+/** The outward layers and the inward ones. */
+type Route = [Relay[][], Relay[][]];
+
+interface Overview {
+  status: {
+    peer_id: string;
+    reached: "directly" | "through_circuits" | "outbound_only";
+    relays_known: number;
+    relayed_bytes: number;
+    guards: number;
+    transfers: Transfer[];
+  };
+  squad: { devices: Device[]; warning?: string };
+  cover: { level: "no_swarm" | "no_route" | "weak" | "fair"; headline: string; details: string[] };
+  routes: Record<string, Route | undefined>;
+  drafts: Draft[];
+  folder: string;
+}
+
+/** A file to send, or a folder, which has no content. */
+interface Entry { path: string; content: Blob | null }

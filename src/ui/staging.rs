@@ -1,0 +1,120 @@
+//! A private copy of what was dropped on the page. A browser gives a file's bytes, never its path.
+//!
+//! An upload is one line of JSON that lists the entries, and then the files' bytes in that order.
+
+use std::collections::BTreeSet;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Component, PathBuf};
+
+use axum::body::{Body, Bytes};
+use bytes::Buf;
+use cap_std::fs::{Dir, OpenOptions};
+use futures::StreamExt;
+use serde::Deserialize;
+use tempfile::TempDir;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::daemon::{Cargo, stopped, system};
+use crate::error::{ErrorKind, Explain, Result};
+use crate::node::Handing;
+use crate::store::{Home, check_folder, sync_file_system};
+use crate::transfer::summary::{MAX_ENTRIES, MAX_MANIFEST_SIZE, MAX_SIZE};
+use crate::transfer::{CHUNK_LEN, Flaw};
+
+/// Pieces of the body between the browser and the disk.
+const QUEUE: usize = 8;
+
+pub(super) struct Staged {
+    /// Removed when dropped.
+    pub folder: TempDir,
+    pub name: String,
+    pub cargo: Cargo,
+    pub inbox: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Listing {
+    entries: Vec<Entry>,
+    #[serde(default)]
+    is_note: bool,
+    inbox: Option<String>,
+    rate_limit: Option<u64>,
+}
+
+#[derive(Deserialize)]
+struct Entry {
+    path: PathBuf,
+    /// A folder has none.
+    size: Option<u64>,
+}
+
+/// An upload that is cut off leaves nothing behind.
+pub(super) async fn stage(home: &Home, body: Body) -> Result<Staged> {
+    let ((pieces, queue), (reply, staged)) = (mpsc::channel(QUEUE), oneshot::channel());
+    let (failure, home) =
+        (format!("cannot keep a copy in {}", home.spool().display()), home.clone());
+    system::spawn("stage", move || {
+        let upload = BufReader::with_capacity(CHUNK_LEN, Upload { queue, piece: Bytes::new() });
+        reply.send(unpack(&home, upload)).ok();
+    })?;
+    let mut body = body.into_data_stream();
+    while let Some(Ok(piece)) = body.next().await {
+        // Read to its end even after a failure, or the browser would not show the answer.
+        pieces.send(piece).await.ok();
+    }
+    drop(pieces);
+    staged.await.map_err(stopped)?.explain(ErrorKind::Store, failure)
+}
+
+fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
+    let mut line = Vec::new();
+    (&mut upload).take(MAX_MANIFEST_SIZE).read_until(b'\n', &mut line)?;
+    let Listing { entries, is_note, inbox, rate_limit } = serde_json::from_slice(&line)?;
+    let size = entries.iter().filter_map(|entry| entry.size).fold(0, u64::saturating_add);
+    Flaw::Size.unless(size <= MAX_SIZE).map_err(io::Error::other)?;
+    Flaw::Entries.unless(entries.len() as u64 <= MAX_ENTRIES).map_err(io::Error::other)?;
+    check_folder(&home.spool(), size)?;
+    let folder = home.new_spool_folder()?;
+    let tree = Dir::open_ambient_dir(&folder, cap_std::ambient_authority())?;
+    let mut roots = BTreeSet::new();
+    for entry in &entries {
+        let named = |error| io::Error::other(format!("{}: {error}", entry.path.display()));
+        entry.write(&tree, &mut upload).map_err(named)?;
+        roots.extend(entry.path.iter().next());
+    }
+    // The transfer will outlive a power cut, and so must what it sends.
+    sync_file_system(tree.open(".")?.into_std())?;
+    let first = roots.first().ok_or_else(|| io::Error::other("nothing was chosen"))?;
+    let paths = roots.iter().map(|root| folder.path().join(root).into()).collect();
+    let handing = Handing { by_link: true, ..Handing::default() };
+    let cargo = Cargo { paths, is_note, handing, rate_limit };
+    Ok(Staged { name: first.to_string_lossy().into(), folder, cargo, inbox })
+}
+
+impl Entry {
+    fn write(&self, tree: &Dir, upload: &mut impl BufRead) -> io::Result<()> {
+        if !self.path.components().all(|part| matches!(part, Component::Normal(_))) {
+            return Err(io::Error::other("it is not a plain relative path"));
+        }
+        let Some(size) = self.size else { return tree.create_dir_all(&self.path) };
+        self.path.parent().map(|parent| tree.create_dir_all(parent)).transpose()?;
+        let file = tree.open_with(&self.path, OpenOptions::new().write(true).create_new(true))?;
+        let copied = io::copy(&mut upload.take(size), &mut file.into_std())?;
+        if copied < size { Err(io::Error::other("it was cut off")) } else { Ok(()) }
+    }
+}
+
+struct Upload {
+    queue: mpsc::Receiver<Bytes>,
+    piece: Bytes,
+}
+
+impl Read for Upload {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.piece.is_empty() {
+            let Some(piece) = self.queue.blocking_recv() else { return Ok(0) };
+            self.piece = piece;
+        }
+        (&mut self.piece).reader().read(buffer)
+    }
+}

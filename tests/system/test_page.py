@@ -1,0 +1,320 @@
+"""The page in a real Chromium, on a swarm on loopback. SCREENSHOTS names a folder for pictures."""
+
+import http.client
+import json
+import os
+import re
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.keys import Keys
+
+from internet import numbers, run
+from nodes import BINARY, MIB, next_line, wait_until
+
+LISTEN = "/ip4/127.0.0.1/tcp/0"
+TRAP = "<img src=x onerror=alert(1)>"
+
+
+class Device:
+    def __init__(self, stack, folder):
+        self.stack, self.home = stack, folder / f"home{next(numbers)}"
+        self.out = self.home / "out"
+        self.home.mkdir()
+        (self.home / "config.toml").write_text(f'local = true\nlisten = "{LISTEN}"\n')
+
+    def start(self, *arguments):
+        command = [BINARY, "--home", self.home, "--json", *arguments]
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        self.stack.enter_context(process)
+        self.stack.callback(process.kill)
+        return process, next_line(process)
+
+    def run(self, *arguments):
+        return json.loads(run(BINARY, "--home", self.home, "--json", *arguments).splitlines()[-1])
+
+    def serve(self):
+        self.server, ready = self.start("ui", "--out", self.out)
+        self.url = ready["url"]
+        return self
+
+    def staged(self):
+        return list((self.home / "state/spool").iterdir())
+
+
+class Page:
+    def __init__(self, browser, device):
+        self.browser, self.device = browser, device
+        browser.switch_to.new_window("window")
+        self.window = browser.current_window_handle
+        browser.get(device.url)
+        wait_until("the page is live", lambda: self.find("#cover").is_displayed())
+
+    def front(self):
+        self.browser.switch_to.window(self.window)
+        return self.browser
+
+    def find(self, selector):
+        return self.front().find_element("css selector", selector)
+
+    def text(self):
+        return self.front().execute_script("return document.body.innerText")
+
+    def shows(self, pattern):
+        try:
+            wait_until(f"the page shows {pattern}", lambda: re.search(pattern, self.text()))
+        except AssertionError as error:
+            raise AssertionError(self.text()) from error
+        return re.search(pattern, self.text())
+
+    def press(self, label):
+        """By keyboard, as everything here is."""
+        path = f'//*[self::button or self::a or self::summary][text()="{label}"]'
+        found = self.front().find_elements("xpath", path)
+        next(element for element in found if element.is_displayed()).send_keys(Keys.ENTER)
+
+    def confirm(self, label):
+        self.press(label)
+        self.browser.switch_to.alert.accept()
+
+    def fill(self, field, text):
+        self.find(f"#{field}").clear()
+        self.find(f"#{field}").send_keys(str(text))
+
+    def drop(self, path):
+        data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
+        for kind in ["dragEnter", "dragOver", "drop"]:
+            event = {"type": kind, "x": 200, "y": 250, "data": data}
+            self.front().execute_cdp_cmd("Input.dispatchDragEvent", event)
+        self.shows(re.escape(path.name))
+
+    def link(self):
+        return self.shows(r"spores1\w+")[0]
+
+    def look_up(self, link):
+        self.press("Receive")
+        self.fill("link", link)
+        self.press("See what is offered")
+
+    def picture(self, name):
+        """Also checks that nothing overflows at a phone's width."""
+        for width, scheme in [(360, "dark"), (800, "light")]:
+            command = self.front().execute_cdp_cmd
+            size = {"width": width, "height": 1000, "deviceScaleFactor": 1, "mobile": False}
+            command("Emulation.setDeviceMetricsOverride", size)
+            colours = [{"name": "prefers-color-scheme", "value": scheme}]
+            command("Emulation.setEmulatedMedia", {"features": colours})
+            assert self.browser.execute_script("return document.body.scrollWidth") <= width
+            if folder := os.environ.get("SCREENSHOTS"):
+                self.browser.save_screenshot(f"{folder}/{name}-{scheme}.png")
+
+
+@pytest.fixture(scope="module")
+def seed(tmp_path_factory):
+    run("ip", "link", "set", "lo", "up")
+    with ExitStack() as stack:
+        devices = [Device(stack, tmp_path_factory.mktemp("relay")) for _ in range(12)]
+        address = devices[0].start("node")[1]["addresses"][0]
+        for device in devices[1:]:
+            device.start("node", "--join", address)
+        wait_until("all have met", lambda: devices[0].run("status")["relays_known"] == 11)
+        yield address
+
+
+@pytest.fixture
+def device(seed, tmp_path):
+    with ExitStack() as stack:
+        yield lambda: Device(stack, tmp_path)
+
+
+@pytest.fixture
+def browser(seed):
+    options = webdriver.ChromeOptions()
+    options.binary_location = "/usr/bin/chromium"
+    for flag in ["--headless=new", "--no-sandbox", "--no-proxy-server", "--disable-gpu"]:
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    with webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver")) as browser:
+        yield browser
+        faults = [line for line in browser.get_log("browser") if line["source"] != "network"]
+        assert not faults
+
+
+@pytest.fixture
+def member(seed, device, browser):
+    def open_page():
+        new = device().serve()
+        new.run("join", seed)
+        return Page(browser, new)
+
+    return open_page
+
+
+def tree(folder: Path):
+    return {p.relative_to(folder): p.is_file() and p.read_bytes() for p in folder.rglob("*")}
+
+
+def test_a_newcomer_sends_a_folder_through_reloads(seed, device, browser, member, tmp_path):
+    folder = tmp_path / "story"
+    (folder / "empty").mkdir(parents=True)
+    (folder / "pictures").mkdir()
+    (folder / "film.bin").write_bytes(os.urandom(12 * MIB))
+    for index in range(150):
+        (folder / "pictures" / f"é {index}").write_text("x" * index)
+    alice, bob = Page(browser, device().serve()), member()
+    alice.shows("The address of any node")
+    alice.picture("no-swarm")
+    alice.fill("address", "/ip4/127.0.0.1/tcp/1" + Keys.ENTER)
+    alice.shows("No answer")
+    alice.picture("join-failed")
+    alice.fill("address", seed + Keys.ENTER)
+    alice.shows("too small to hide you")
+    alice.press("Send")
+    alice.picture("empty")
+    alice.drop(folder)
+    alice.press("Deliver to an inbox, or limit the speed")
+    alice.fill("rate", 0.75)
+    alice.picture("chosen")
+    alice.press("Make a link")
+    link = alice.link()
+    alice.press("Deliver to an inbox, or limit the speed")
+    alice.picture("link")
+    assert alice.device.staged()[0].parent.stat().st_mode & 0o077 == 0
+
+    bob.look_up(link[:-1])
+    bob.shows("cut short|mistyped|damaged")
+    bob.picture("bad-link")
+    bob.look_up(f" {link.upper()} ")
+    bob.shows('the folder "story" with 153 files')
+    bob.picture("offer")
+    bob.press("Accept")
+    bob.shows(r"[1-9]\.\d MiB of 12.0 MiB confirmed")
+    for page in [alice, bob]:
+        page.front().refresh()
+        page.shows("confirmed")
+    alice.press("Route")
+    alice.shows(r"\d guards?")
+    alice.picture("transferring")
+    assert alice.find("#transfers .words").text == bob.find("#transfers .words").text != ""
+    bob.shows("Saved as")
+    alice.shows("complete")
+    bob.picture("complete")
+    assert tree(bob.device.out / "story") == tree(folder)
+    wait_until("the staged copy is gone", lambda: not alice.device.staged())
+
+
+def test_an_inbox_takes_a_delivery_and_shows_names_and_notes_as_text(member, tmp_path):
+    source, desk = member(), member()
+    desk.press("Inbox")
+    desk.press("Open the inbox")
+    link = desk.link()
+    (tmp_path / TRAP).write_bytes(os.urandom(3 * MIB))
+    source.find("#files").send_keys(str(tmp_path / TRAP))
+    source.press("Deliver to an inbox, or limit the speed")
+    source.fill("rate", 0.5)
+    source.fill("to", link + Keys.ENTER)
+    desk.shows("Delivery: " + re.escape(TRAP))
+    desk.shows("Saved as")
+    desk.picture("inbox")
+    assert [p.read_bytes() for p in desk.device.out.glob("*/*")] == [(tmp_path / TRAP).read_bytes()]
+    desk.confirm("Close the inbox")
+    desk.shows("The inbox was closed")
+
+    source.fill("note", TRAP + "\u202e")
+    source.press("Make a link")
+    desk.look_up(source.link())
+    desk.shows("a note")
+    desk.press("Accept")
+    desk.shows(re.escape(TRAP + r"\u{202e}"))
+    desk.picture("note")
+    assert not any(
+        page.front().find_elements("css selector", "main img") for page in [source, desk]
+    )
+
+    wait_until("the note's link is gone", lambda: "spores1" not in source.text())
+    source.fill("note", "unwanted")
+    source.press("Make a link")
+    desk.look_up(source.link())
+    desk.shows("a note")
+    desk.press("Decline")
+    source.shows("The receiver declined")
+    source.picture("declined")
+    wait_until("the staged copies are gone", lambda: not source.device.staged())
+
+
+def test_two_devices_pair_and_one_is_removed(member):
+    laptop, phone = member(), member()
+    for page, name in [(laptop, "laptop"), (phone, TRAP)]:
+        page.press("Devices")
+        page.fill("device-name", name)
+    laptop.press("Invite a device")
+    phone.fill("pair-link", laptop.link())
+    phone.press("Pair this device")
+    words = phone.shows("should show: (.*)")[1]
+    laptop.shows(re.escape(TRAP) + " asks to join")
+    assert laptop.find("#knock-words").text == words
+    laptop.picture("knock")
+    laptop.press("Admit")
+    phone.shows("This device is paired")
+    laptop.shows(r"(?s)It predicts.*It predicts")
+    laptop.picture("devices")
+    assert len(laptop.device.run("status")["squad"]) == 2
+    laptop.confirm("Remove")
+    phone.shows("was removed from its squad")
+
+
+def test_a_stopped_node_is_shown_as_stopped(device, browser):
+    own = device()
+    node = own.start("node")[0]
+    page = Page(browser, own.serve())
+    node.kill()
+    page.shows("The node has stopped")
+    page.picture("stopped")
+    own.start("node")
+    wait_until("it is back", lambda: "has stopped" not in page.text())
+    own.server.kill()
+    page.shows("The node has stopped")
+    assert not page.find("#address").is_enabled()
+
+
+def ask(own, path, body=None, **headers):
+    connection = http.client.HTTPConnection(urlsplit(own.url).netloc)
+    connection.request("POST" if body else "GET", path, body, headers)
+    return connection.getresponse()
+
+
+def test_only_the_page_itself_is_answered(device):
+    own, body = device().serve(), b'{"action": "overview"}'
+    url = urlsplit(own.url)
+    act, wrong = url.path + "api/act", "/" + "0" * 32
+    assert "done" in json.load(ask(own, act, body, Origin=f"http://{url.netloc}"))
+    refused = [ask(own, path) for path in ["/", "/main.js", wrong + "/", url.path[:-2] + "/"]]
+    refused += [ask(own, start + "/api/act", body) for start in ["", "/", wrong]]
+    origins = ["http://evil.example", "null", "http://127.0.0.1:1", f"http://{url.netloc}.example"]
+    refused += [ask(own, act, body, Origin=origin) for origin in origins]
+    refused += [
+        ask(own, act, body, Host=host) for host in [f"evil.example:{url.port}", "127.0.0.1"]
+    ]
+    assert {response.status for response in refused} == {403}
+    assert "default-src 'none'" in ask(own, url.path).headers["Content-Security-Policy"]
+    assert ask(own, url.path + "..%2fconfig.toml").status == 404
+    assert f"127.0.0.1:{url.port}" in run("ss", "-Hltn", f"sport = {url.port}")
+
+
+def test_a_bad_or_broken_upload_leaves_nothing(device, tmp_path):
+    own = device().serve()
+    outside = tmp_path / "outside"
+    for path, size, cause in [
+        ("../x", 1, "not a plain relative path"),
+        (str(outside), 1, "not a plain relative path"),
+        ("x", 2, "cut off"),
+        ("x", 1 << 60, "256 GiB"),
+    ]:
+        body = json.dumps({"entries": [{"path": path, "size": size}]}).encode() + b"\nx"
+        answer = json.load(ask(own, urlsplit(own.url).path + "api/send", body))
+        assert cause in answer["error"]["message"]
+    assert not own.staged() and not outside.exists()
