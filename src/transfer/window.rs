@@ -13,9 +13,8 @@ use crate::time::{Now, Tick};
 const MIN_WINDOW: usize = 4;
 /// Where relays drop cells, a smaller one is often lost whole, or its acknowledgements are.
 const MIN_LOSSY_WINDOW: usize = 10;
-/// On such a route the last pieces are copied until this many cells are on their way...
-const ENDING_FLIGHTS: usize = 12;
-/// ...or each is this many times.
+/// On such a route the last pieces go twice, and up to three times if this many cells are enough.
+const ENDING_FLIGHTS: usize = 24;
 const MAX_COPIES: usize = 3;
 /// The questions after the latest piece, on such a route. One answer shows what to send again.
 const PROBES: u32 = 8;
@@ -45,6 +44,7 @@ pub(super) struct Window {
     unmeasured_losses: u32,
     /// What `delivered` was at the latest loss.
     last_loss: Option<u64>,
+    has_surely_lost: bool,
     /// When the next probe is due, and how many are left.
     probes: (Tick, u32),
 }
@@ -67,14 +67,9 @@ struct Delay {
 impl Window {
     /// How many more pieces may leave now.
     pub fn room(&self, now: Now) -> usize {
-        let live = || self.flights.iter().filter(|(_, flight)| !flight.is_lost);
-        // A cell stuck at a frozen relay is no load on the path, and must not hold the rest up.
-        let is_stuck = |serial: u64, flight: &Flight| {
-            let is_late = |delay: &Delay| now.since(flight.sent) > 2 * delay.smooth;
-            serial < self.overtaken_below && self.delay.as_ref().is_some_and(is_late)
-        };
-        let moving = live().filter(|(serial, flight)| !is_stuck(**serial, flight)).count();
-        self.size().saturating_sub(moving).min(MAX_WINDOW.saturating_sub(live().count()))
+        let live = self.flights.values().filter(|flight| !flight.is_lost).count();
+        let moving = live - self.stuck(now);
+        self.size().saturating_sub(moving).min(MAX_WINDOW.saturating_sub(live))
     }
 
     /// Whether time alone could make a flight stuck or lost.
@@ -105,8 +100,11 @@ impl Window {
     }
 
     pub fn next_probe(&self) -> Option<Tick> {
-        let is_waiting = || self.flights.values().any(|flight| !flight.is_lost);
-        (self.is_lossy() && self.probes.1 > 0 && is_waiting()).then_some(self.probes.0)
+        // All else waits for the manifest, so it is asked after before anything has been lost.
+        let is_wanted = |flight: &Flight| {
+            !flight.is_lost && (self.is_lossy() || (self.delivered == 0 && !flight.is_full_size))
+        };
+        (self.probes.1 > 0 && self.flights.values().any(is_wanted)).then_some(self.probes.0)
     }
 
     pub fn on_echo(&mut self, serial: u64) {
@@ -143,7 +141,12 @@ impl Window {
                 lost.push(flight.piece);
             }
         }
-        self.last_loss = self.last_loss.max((!lost.is_empty()).then_some(self.delivered));
+        // What is given up early at the end may only have taken a slower path.
+        let is_sure = (!is_ending && !lost.is_empty()) || self.stuck(now) > 0;
+        self.has_surely_lost |= is_sure;
+        if is_sure || !lost.is_empty() {
+            self.last_loss = Some(self.delivered);
+        }
         self.unmeasured_losses += u32::from(!lost.is_empty() && self.delay.is_none());
         lost
     }
@@ -151,14 +154,14 @@ impl Window {
     /// A piece to send again before it is known to be lost. When there is nothing else to send on a
     /// route that drops cells, that costs little, and saves round trips at the end.
     pub fn spare_piece(&self) -> Option<u64> {
-        if !self.drops_cells() {
+        if !self.drops_cells() || !self.has_surely_lost {
             return None;
         }
         let mut copies = BTreeMap::<u64, (usize, u64)>::new();
         for (serial, flight) in self.flights.iter().filter(|(_, flight)| !flight.is_lost) {
             copies.entry(flight.piece).or_insert((0, *serial)).0 += 1;
         }
-        let wanted = (ENDING_FLIGHTS / copies.len().max(1)).min(MAX_COPIES);
+        let wanted = (ENDING_FLIGHTS / copies.len().max(1)).clamp(2, MAX_COPIES);
         let (piece, (count, _)) = copies.into_iter().min_by_key(|(_, copies)| *copies)?;
         (count < wanted).then_some(piece)
     }
@@ -176,6 +179,16 @@ impl Window {
         let held = self.rate * (2 * delay.least + SLACK).as_secs_f64();
         let least = if self.drops_cells() { MIN_LOSSY_WINDOW } else { MIN_WINDOW };
         (held as usize).saturating_add(2).clamp(least, MAX_WINDOW)
+    }
+
+    /// A cell that was dropped, or sits at a frozen relay, is no load on the path, and must not
+    /// hold the rest up until it is called lost.
+    fn stuck(&self, now: Now) -> usize {
+        let Some(delay) = &self.delay else { return 0 };
+        let overtaken = self.flights.range(..self.overtaken_below).map(|(_, flight)| flight);
+        overtaken
+            .filter(|flight| !flight.is_lost && now.since(flight.sent) > 2 * delay.smooth)
+            .count()
     }
 
     /// On a slow link, sending more against that would only make a long queue.

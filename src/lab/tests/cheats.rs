@@ -126,8 +126,15 @@ impl Crowd {
         carriers.iter().filter(|is_cheat| **is_cheat).count() as f64 / carriers.len() as f64
     }
 
-    /// The median time that the observers, in pairs, take to send 8 MiB. All must finish.
+    /// Of sixty transfers: the median of twenty varies by a tenth.
     fn median_time(&mut self) -> f64 {
+        let mut times: Vec<_> = (0..3).flat_map(|_| self.times()).collect();
+        times.sort_by(f64::total_cmp);
+        times[times.len() / 2]
+    }
+
+    /// The times that the observers, in pairs, take to send 8 MiB. All must finish.
+    fn times(&mut self) -> Vec<f64> {
         let mut pairs = Vec::new();
         let source = self.network.source(OBSERVERS.start, 32 * CHUNK_LEN);
         let content = self.network.devices[OBSERVERS.start].files[Path::new(SOURCE)].clone();
@@ -155,7 +162,7 @@ impl Crowd {
                 times.push(f64::from(tenth) / 10.0);
             }
             if open.is_empty() {
-                return times[times.len() / 2];
+                return times;
             }
         }
         panic!("{} transfers did not finish", open.len());
