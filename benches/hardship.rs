@@ -3,6 +3,7 @@
 //! `cargo bench --bench hardship -- kills` runs one scene. `full-disk` mounts a tmpfs, and needs root.
 #![expect(clippy::unwrap_used, clippy::disallowed_methods, reason = "a benchmark")]
 
+#[expect(dead_code, reason = "it takes no medians and no processor time")]
 mod readings;
 #[path = "../tests/support/mod.rs"]
 mod support;

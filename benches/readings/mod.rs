@@ -1,5 +1,4 @@
 //! What the benchmarks share.
-#![allow(dead_code, reason = "no benchmark takes every reading")]
 
 use crate::support::Process;
 

@@ -51,13 +51,13 @@ impl Link {
         }
     }
 
-    /// All that can be found wrong with no network.
     /// The link in what a user gave, if it is one at all rather than a ticket.
     pub fn find(text: &str, now: Now, wanted: TicketKind) -> crate::error::Result<Option<Self>> {
         let read = || Self::parse(text).and_then(|link| link.check(now, wanted).map(|()| link));
         Self::is_meant(text).then(read).transpose().map_err(|error| error.explain_link())
     }
 
+    /// All that can be found wrong with no network.
     pub fn check(&self, now: Now, wanted: TicketKind) -> Result<(), TicketError> {
         match self.kind {
             kind if kind != wanted => Err(TicketError::WrongKind(kind)),
