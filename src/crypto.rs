@@ -1,9 +1,10 @@
 //! Keys, and the one choice of cipher suite. Every primitive comes from a library.
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::digest;
+use curve25519_dalek::{MontgomeryPoint, traits::IsIdentity};
 use hpke::{Deserializable, Kem as _, OpModeR, OpModeS, PskBundle, Serializable};
 use rand::{Rng as _, RngExt};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, Tag, UnboundKey};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
 /// The core's only source of randomness: seeded by the system in the daemon, by the scenario in
@@ -73,10 +74,31 @@ impl Secret {
     /// `nonce | ciphertext | tag`. The nonce is random and 192 bits wide, so that neither a crash
     /// nor a restored backup can repeat one.
     pub fn seal(&self, plain: &[u8], context: &[u8], rng: &mut Rng) -> Vec<u8> {
+        self.seal_with(plain.len(), |sealed| sealed.extend_from_slice(plain), context, rng)
+    }
+
+    /// The same for a message, which is encoded straight into its place.
+    pub fn seal_message(
+        &self,
+        plain: &impl prost::Message,
+        context: &[u8],
+        rng: &mut Rng,
+    ) -> Vec<u8> {
+        let encode = |sealed: &mut Vec<u8>| plain.encode(sealed).expect("a vector grows");
+        self.seal_with(plain.encoded_len(), encode, context, rng)
+    }
+
+    fn seal_with(
+        &self,
+        length: usize,
+        append: impl FnOnce(&mut Vec<u8>),
+        context: &[u8],
+        rng: &mut Rng,
+    ) -> Vec<u8> {
         let nonce: [u8; NONCE_LEN] = rng.random();
-        let mut sealed = Vec::with_capacity(plain.len() + SEAL_OVERHEAD);
+        let mut sealed = Vec::with_capacity(length + SEAL_OVERHEAD);
         sealed.extend_from_slice(&nonce);
-        sealed.extend_from_slice(plain);
+        append(&mut sealed);
         let tag = self.for_nonce(&nonce).encrypt(&mut sealed[NONCE_LEN..], context);
         sealed.extend_from_slice(&tag);
         sealed
@@ -102,6 +124,7 @@ impl Secret {
 
 /// AES-256-GCM under a key that serves one message, so that the cipher's own nonce can be zero.
 /// Where the processor has AES instructions it is several times as fast as ChaCha20 with a MAC.
+/// It is ring's, since AWS-LC uses the wider ones only beside AVX-512, which few laptops have.
 pub(crate) struct MessageKey(LessSafeKey);
 
 impl MessageKey {
@@ -118,7 +141,11 @@ impl MessageKey {
     /// False, with `text` spoilt, if the tag does not hold.
     #[must_use]
     pub fn decrypt(&self, text: &mut [u8], tag: &[u8], context: &[u8]) -> bool {
-        self.0.open_in_place_separate_tag(zero_nonce(), Aad::from(context), tag, text).is_ok()
+        Tag::try_from(tag).is_ok_and(|tag| {
+            self.0
+                .open_in_place_separate_tag(zero_nonce(), Aad::from(context), tag, text, 0..)
+                .is_ok()
+        })
     }
 }
 
@@ -140,8 +167,8 @@ impl PublicKey {
     /// Refuses the points of low order, with which every shared secret is zero.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let bytes: [u8; KEY_LEN] = bytes.try_into().ok()?;
-        let probe = x25519_dalek::StaticSecret::from([1; KEY_LEN]);
-        probe.diffie_hellman(&bytes.into()).was_contributory().then_some(Self(bytes))
+        let eight = [true, false, false, false].into_iter();
+        (!MontgomeryPoint(bytes).mul_bits_be(eight).is_identity()).then_some(Self(bytes))
     }
 
     pub fn as_bytes(&self) -> &[u8; KEY_LEN] {
@@ -316,10 +343,22 @@ mod tests {
 
     #[test]
     fn keys_of_low_order_are_refused() {
-        let mut one = [0; 32];
-        one[0] = 1;
-        assert_eq!(PublicKey::parse(&[0; 32]), None);
-        assert_eq!(PublicKey::parse(&one), None);
+        // The curve's own, the twist's -1, and 0 and 1 written as p and p + 1.
+        let torsion = curve25519_dalek::constants::EIGHT_TORSION.map(|p| p.to_montgomery().0);
+        let near_p =
+            [0xec, 0xed, 0xee].map(|low| std::array::from_fn(|i| if i == 0 { low } else { 0xff }));
+        for mut key in torsion.into_iter().chain(near_p) {
+            for top_bit in [0, 0x80] {
+                key[31] = key[31] & 0x7f | top_bit;
+                assert_eq!(
+                    PrivateKey::random(&mut test_rng(1))
+                        .export(&OpModeR::Base, &[], "", &key)
+                        .map(drop),
+                    None
+                );
+                assert_eq!(PublicKey::parse(&key), None, "{key:x?}");
+            }
+        }
         let sound = PrivateKey::random(&mut test_rng(1)).public();
         assert_eq!(PublicKey::parse(sound.as_bytes()), Some(sound));
     }

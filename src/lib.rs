@@ -30,6 +30,7 @@ pub mod fuzz;
 mod identity;
 mod lab;
 mod links;
+mod lookup;
 mod net;
 mod node;
 mod onion;

@@ -70,10 +70,7 @@ fn check_paths(
 
 async fn read_inbox<'a>(context: &'a Context, to: &Path) -> Result<(String, Option<Session<'a>>)> {
     let (text, session) = source::read(context, Some(to), TicketKind::Inbox).await?;
-    let ticket = Ticket::parse(&text)?;
-    ticket.quota()?;
-    ticket.check_time(Clock::start().now())?;
-    Ok((ticket.to_text(), session))
+    Ok((Ticket::parse_inbox(&text, Clock::start().now())?.to_text(), session))
 }
 
 async fn start(

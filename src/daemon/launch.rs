@@ -56,7 +56,6 @@ pub(crate) struct Loaded {
 }
 
 pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Result<Daemon> {
-    system::keep_cell_buffers();
     let Loaded { mut node, clock, mut database, mut last_run } = load(home, &mut settings, tenure)?;
     for address in &settings.join {
         node.join(clock.now(), address.clone());

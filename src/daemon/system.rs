@@ -44,8 +44,10 @@ pub(crate) fn spawn(
     builder.spawn(work).explain(ErrorKind::System, "cannot start a thread")
 }
 
-/// glibc gives freed memory back at once, and so pays page faults for every cell's buffer, unless
-/// it has seen a larger block freed. It then keeps up to twice that much (see `mallopt(3)`).
-pub(super) fn keep_cell_buffers() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
+/// Huge pages make a large simulation faster, and a node several megabytes larger.
+pub(crate) fn allow_huge_pages(are_allowed: bool) {
+    #[cfg(target_os = "linux")]
+    rustix::thread::disable_transparent_huge_pages(!are_allowed).ok();
+    #[cfg(not(target_os = "linux"))]
+    let _ = are_allowed;
 }

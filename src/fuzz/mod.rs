@@ -69,7 +69,7 @@ pub fn cell(input: &[u8]) {
         assert!(matches!(Relay::default().peel(&keys, &entry, cell), Peeled::Refused));
     }
     Route::parse_tail(input).into_iter().for_each(|tail| use_tail(tail, &keys));
-    let connections = &mut Connections::new(AddressPolicy::default());
+    let connections = &mut Connections::new(AddressPolicy::default(), 0);
     Performer::default().take(NOW, Bytes::copy_from_slice(input), connections);
     Consignment::parse(keys.peer(), 0, Bytes::copy_from_slice(input));
 }
@@ -153,7 +153,7 @@ pub fn squad_log(input: &[u8]) {
             .extend(proto::Note { author: author.clone(), ..Default::default() }.encode_to_vec());
         signed.signature = sibling.sign(b"spores/1 squad note", &signed.body);
     }
-    let connections = &mut Connections::new(AddressPolicy::default());
+    let connections = &mut Connections::new(AddressPolicy::default(), 0);
     let context = &mut Context { now: NOW, rng, keys: &own, connections };
     let mut squad = Squad::new(record, context);
     assert!(squad.is_sibling(&sibling.peer()));

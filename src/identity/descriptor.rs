@@ -9,10 +9,10 @@ use libp2p::identity::{self, ed25519};
 use prost::Message;
 
 use super::{Keys, memo};
-use crate::crypto::PublicKey;
+use crate::crypto::{KEY_LEN, PublicKey};
 use crate::proto;
 use crate::time::{CLOCK_TOLERANCE, DAY, Now};
-use crate::transport::{Contact, direct_ip, parse_addresses};
+use crate::transport::{Contact, ShortId, direct_ip, parse_addresses};
 
 const SIGNATURE_LABEL: &[u8] = b"spores/1 descriptor";
 const LIFE: u64 = 2 * DAY;
@@ -29,17 +29,21 @@ pub(crate) struct Availability {
 #[derive(Clone)]
 pub(crate) struct Descriptor {
     claims: Arc<Claims>,
+    // Tables are searched by these three, so they are not behind the pointer.
+    pub short_id: ShortId,
+    pub issued_ms: u64,
+    usable_until: u64,
     /// Where this device has itself reached the other directly. It is not part of what is signed.
     pub seen_at: Option<IpAddr>,
 }
 
 pub(crate) struct Claims {
     pub contact: Contact,
+    /// The first address at which it says that it can be dialled directly.
+    pub claimed_ip: Option<IpAddr>,
     pub onion_key: PublicKey,
     pub onion_key_until: u64,
     pub availability: Availability,
-    pub issued_ms: u64,
-    expires: u64,
     pub signed: proto::SignedDescriptor,
 }
 
@@ -72,15 +76,18 @@ impl Descriptor {
         }
         .encode_to_vec();
         let signature = keys.sign(SIGNATURE_LABEL, &body);
-        Self::new(Claims {
-            contact: Contact { peer: keys.peer(), addresses },
-            onion_key,
-            onion_key_until,
-            availability,
+        Self::new(
             issued_ms,
             expires,
-            signed: proto::SignedDescriptor { body, signature },
-        })
+            Claims {
+                claimed_ip: addresses.iter().find_map(direct_ip),
+                contact: Contact { peer: keys.peer(), addresses },
+                onion_key,
+                onion_key_until,
+                availability,
+                signed: proto::SignedDescriptor { body, signature },
+            },
+        )
     }
 
     pub fn verify(signed: proto::SignedDescriptor) -> Option<Self> {
@@ -88,8 +95,20 @@ impl Descriptor {
         known.or_else(|| Self::check(signed))
     }
 
-    fn new(claims: Claims) -> Self {
-        let new = Self { claims: Arc::new(claims), seen_at: None };
+    /// A guess at whose it is, which proves nothing: our own encoding has the key first.
+    pub fn claimed_id(signed: &proto::SignedDescriptor) -> Option<ShortId> {
+        const FIELD_HEAD: usize = 2;
+        signed.body.get(..FIELD_HEAD + KEY_LEN).map(ShortId::ending)
+    }
+
+    fn new(issued_ms: u64, expires: u64, claims: Claims) -> Self {
+        let new = Self {
+            short_id: ShortId::of(&claims.contact.peer),
+            issued_ms,
+            usable_until: expires.min(issued_ms / 1000 + LIFE).min(claims.onion_key_until),
+            claims: Arc::new(claims),
+            seen_at: None,
+        };
         memo::note(&[&new.signed.body, &new.signed.signature], Some(&new));
         new
     }
@@ -103,22 +122,23 @@ impl Descriptor {
         if !key.verify(&[SIGNATURE_LABEL, &signed.body].concat(), &signed.signature) {
             return None;
         }
+        let addresses = parse_addresses(body.addresses);
         let percent = |value: u32| value.min(100) as u8;
-        Some(Self::new(Claims {
-            contact: Contact {
-                peer: identity::PublicKey::from(key).to_peer_id(),
-                addresses: parse_addresses(body.addresses),
+        Some(Self::new(
+            body.issued_ms,
+            body.expires,
+            Claims {
+                claimed_ip: addresses.iter().find_map(direct_ip),
+                contact: Contact { peer: identity::PublicKey::from(key).to_peer_id(), addresses },
+                onion_key: PublicKey::parse(&body.onion_key)?,
+                onion_key_until: body.onion_key_until,
+                availability: Availability {
+                    next_round: percent(body.next_round),
+                    next_day: percent(body.next_day),
+                },
+                signed,
             },
-            onion_key: PublicKey::parse(&body.onion_key)?,
-            onion_key_until: body.onion_key_until,
-            availability: Availability {
-                next_round: percent(body.next_round),
-                next_day: percent(body.next_day),
-            },
-            issued_ms: body.issued_ms,
-            expires: body.expires.min(body.issued_ms / 1000 + LIFE),
-            signed,
-        }))
+        ))
     }
 
     pub fn peer(&self) -> libp2p::PeerId {
@@ -132,8 +152,7 @@ impl Descriptor {
 
     /// Whether it has begun, give or take the tolerance for clocks, and not yet expired.
     pub fn is_current(&self, now: Now) -> bool {
-        self.issued_ms / 1000 <= now.unix() + CLOCK_TOLERANCE
-            && now.unix() < self.expires.min(self.onion_key_until)
+        self.issued_ms / 1000 <= now.unix() + CLOCK_TOLERANCE && now.unix() < self.usable_until
     }
 }
 
@@ -148,6 +167,7 @@ mod tests {
         let read = Descriptor::verify(descriptor.signed.clone()).unwrap();
         assert_eq!(read.contact, descriptor.contact);
         assert_eq!(read.peer(), keys.peer());
+        assert_eq!(Descriptor::claimed_id(&read.signed), Some(read.short_id));
         for index in 0..descriptor.signed.body.len() {
             let mut signed = descriptor.signed.clone();
             signed.body[index] ^= 1;

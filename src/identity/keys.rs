@@ -27,6 +27,7 @@ pub(crate) struct Keys {
 
 struct OnionKey {
     key: PrivateKey,
+    public: PublicKey,
     created: u64,
 }
 
@@ -36,7 +37,7 @@ impl Keys {
             identity: keypair(&Secret::random(rng)),
             squad: Secret::random(rng),
             salt: Secret::random(rng),
-            current: OnionKey { key: PrivateKey::random(rng), created: now.unix() },
+            current: OnionKey::new(PrivateKey::random(rng), now.unix()),
             retired: Vec::new(),
         }
     }
@@ -50,7 +51,14 @@ impl Keys {
     }
 
     pub fn sign(&self, label: &[u8], body: &[u8]) -> Vec<u8> {
-        self.identity.sign(&[label, body].concat())
+        let signature = self.identity.sign(&[label, body].concat());
+        memo::note(&[self.peer().as_ref().digest(), label, body, &signature], None);
+        signature
+    }
+
+    /// For hash tables whose keys peers choose.
+    pub fn table_seed(&self) -> u64 {
+        u64::from_be_bytes(self.salt.derive("spores/1 table seed").expose().as_chunks().0[0])
     }
 
     /// The key that squad keys are sealed to.
@@ -60,7 +68,7 @@ impl Keys {
 
     /// The onion key to publish, and until when it is honoured.
     pub fn published(&self) -> (PublicKey, u64) {
-        (self.current.key.public(), self.current.until())
+        (self.current.public, self.current.until())
     }
 
     /// Every onion key still honoured, the newest first.
@@ -74,7 +82,7 @@ impl Keys {
         // A key from the far future was made under a wrong clock, and would never come due.
         let is_due = now.unix().abs_diff(self.current.created) >= ROTATION;
         if is_due {
-            let fresh = OnionKey { key: PrivateKey::random(rng), created: now.unix() };
+            let fresh = OnionKey::new(PrivateKey::random(rng), now.unix());
             let old = std::mem::replace(&mut self.current, fresh);
             self.retired.push(old);
         }
@@ -104,7 +112,7 @@ impl Keys {
     pub fn from_record(record: proto::KeysRecord) -> Option<Self> {
         let onion = |record: &proto::OnionKeyRecord| {
             let key = PrivateKey(Secret::parse(&record.secret)?);
-            Some(OnionKey { key, created: record.created })
+            Some(OnionKey::new(key, record.created))
         };
         let mut retired = record.onion.iter().map(onion).collect::<Option<Vec<_>>>()?;
         Some(Self {
@@ -118,6 +126,10 @@ impl Keys {
 }
 
 impl OnionKey {
+    fn new(key: PrivateKey, created: u64) -> Self {
+        Self { public: key.public(), key, created }
+    }
+
     fn until(&self) -> u64 {
         self.created.saturating_add(ONION_KEY_LIFE)
     }

@@ -3,15 +3,15 @@
 //! It changes no answer, and is off unless a thread turns it on.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 
 use super::Descriptor;
+use crate::lookup::Lookup;
 
 /// Of each of two generations.
-const CAPACITY: usize = 1 << 18;
+const CAPACITY: usize = 400_000;
 
 /// By the hash of all that a check looks at. A descriptor's is kept already read.
-type Generation = BTreeMap<[u8; 16], Option<Descriptor>>;
+type Generation = Lookup<[u8; 16], Option<Descriptor>>;
 
 thread_local! {
     static SOUND: RefCell<Option<[Generation; 2]>> = const { RefCell::new(None) };

@@ -25,7 +25,8 @@ pub(crate) enum Cheat {
 impl Network {
     /// A swap that `from` has no reason to make.
     pub fn push_swap(&mut self, from: usize, to: usize) {
-        self.connect(from, to);
+        let connected = self.pick_up(from, to);
+        self.with_node(from, |node, now| node.handle_net(now, connected));
         let own = self.accomplices.get(&from).cloned();
         let swap = Swap { own, others: Vec::new(), wanted: Some(FLOOD_LEN as u32) };
         self.arrive(from, to, Protocol::Sampling, swap.encode_to_vec().into());

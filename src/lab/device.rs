@@ -17,7 +17,7 @@ use crate::squad::{ShelfCommand, ShelfEvent};
 use crate::time::{Now, Tick};
 use crate::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest, Placed, Ranges};
 use crate::transfer::{chunk_span, chunks_in};
-use crate::transport::{DhtKey, NetEvent, direct_ip};
+use crate::transport::{DhtKey, DialId, NetEvent, RequestId, direct_ip};
 
 const OWN_RECORDS: &str = "a node reads the records that it wrote";
 
@@ -64,6 +64,12 @@ pub(crate) struct Device {
     pub(super) run: u32,
     pub(super) wakes_at: Tick,
     pub(super) uplink_free_at: Tick,
+    /// Its requests without an answer yet, and whom they went to.
+    pub(super) open: BTreeMap<RequestId, usize>,
+    /// Its dials to devices that are frozen.
+    pub(super) ringing: BTreeSet<DialId>,
+    /// Its place among the DHT's keys.
+    pub(super) dht_place: u128,
 }
 
 impl Device {
@@ -71,6 +77,9 @@ impl Device {
         let mut node = Node::start(config.clone(), &Records::new(), rng, now).expect(OWN_RECORDS);
         node.handle_net(now, NetEvent::Listening(vec![address.clone()]));
         Self {
+            dht_place: super::dht::place_of(&node.peer().to_bytes()),
+            open: BTreeMap::new(),
+            ringing: BTreeSet::new(),
             node,
             power: Power::On,
             #[cfg(test)]

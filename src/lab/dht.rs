@@ -10,6 +10,10 @@ const CLOSEST: usize = 20;
 /// The round trips of a look-up.
 const STEPS: u32 = 3;
 
+pub(super) fn place_of(name: &[u8]) -> u128 {
+    u128::from_be_bytes(Sha256::digest(name).as_chunks().0[0])
+}
+
 impl Network {
     pub(super) fn use_dht(&mut self, from: usize, command: DhtCommand) {
         match command {
@@ -45,14 +49,13 @@ impl Network {
 
     fn closest(&mut self, from: usize, key: DhtKey) -> Vec<usize> {
         self.dht_tap.iter_mut().for_each(|tap| tap.push((from, key)));
-        let place = |bytes: &[u8]| u128::from_be_bytes(Sha256::digest(bytes).as_chunks().0[0]);
+        let place = place_of(&key);
         let is_up = |index: &usize| {
             let device = &self.devices[*index];
             *index != from && device.power == Power::On && device.serves_dht
         };
         let mut nodes: Vec<_> = (0..self.devices.len()).filter(is_up).collect();
-        nodes
-            .sort_by_cached_key(|node| place(&self.devices[*node].peer().to_bytes()) ^ place(&key));
+        nodes.sort_by_cached_key(|node| self.devices[*node].dht_place ^ place);
         nodes.truncate(CLOSEST);
         nodes
     }

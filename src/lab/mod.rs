@@ -1,5 +1,6 @@
 //! Experiments on the product's own core: in simulated time, or with real processes.
 
+mod agenda;
 mod bulk;
 #[cfg(test)]
 mod cheats;

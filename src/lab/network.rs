@@ -1,6 +1,5 @@
 //! The links between simulated devices, and the clock that jumps from event to event.
 
-use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -9,15 +8,19 @@ use libp2p::{Multiaddr, PeerId, multiaddr};
 use prost::Message;
 use rand::{RngExt, SeedableRng};
 
+use super::agenda::Agenda;
 #[cfg(test)]
 use super::controls::Crossing;
 use super::device::{Device, Power};
 use super::wires::{Paths, Wires};
 use crate::crypto::Rng;
+use crate::lookup::Lookup;
 use crate::node::{Config, Node};
 use crate::proto::{RelayRequest, RelayResponse, Verdict};
 use crate::time::{Now, Tick};
-use crate::transport::{DhtEvent, DhtKey, DialId, NetCommand, NetEvent, Protocol, RequestId};
+use crate::transport::{
+    DhtEvent, DhtKey, DialId, Frame, NetCommand, NetEvent, Protocol, RequestId,
+};
 
 /// As in `net`.
 const DIAL_LIMIT: Duration = Duration::from_secs(10);
@@ -54,22 +57,19 @@ pub(crate) struct Network {
     pub squad_tap: Option<Vec<Crossing>>,
     /// The latest descriptor of each device that floods.
     #[cfg(test)]
-    pub(super) accomplices: BTreeMap<usize, crate::proto::SignedDescriptor>,
-    indices: BTreeMap<PeerId, usize>,
+    pub(super) accomplices: std::collections::BTreeMap<usize, crate::proto::SignedDescriptor>,
+    indices: Lookup<PeerId, usize>,
     /// Where each device was at first, to save a search.
-    addressed: BTreeMap<Multiaddr, usize>,
+    addressed: Lookup<Multiaddr, usize>,
     /// The same for who asks the DHT about which key.
     pub dht_tap: Option<Vec<(usize, DhtKey)>>,
     tick: Tick,
-    agenda: BTreeMap<(Tick, u64), Entry>,
-    scheduled: u64,
+    agenda: Agenda<Entry>,
     /// What frozen devices will find when they thaw.
-    postponed: BTreeMap<usize, Vec<Entry>>,
+    postponed: Lookup<usize, Vec<Entry>>,
     pub wires: Wires,
     /// Set it to `Some` to have them noted.
     pub paths: Option<Paths>,
-    /// Requests without an answer yet, by asker, and whom they went to.
-    open: BTreeMap<(usize, RequestId), usize>,
 }
 
 struct Entry {
@@ -81,11 +81,37 @@ struct Entry {
 enum What {
     Wake,
     Event(NetEvent),
-    Dial { id: DialId, address: Multiaddr, gives_up: Tick },
-    Arrival { from: usize, from_run: u32, id: RequestId, protocol: Protocol, frame: Bytes },
-    Answer { id: RequestId, frame: Option<Bytes> },
+    Dial {
+        id: DialId,
+        address: Multiaddr,
+    },
+    /// A dial that found this device frozen.
+    Called {
+        from: usize,
+        from_run: u32,
+        id: DialId,
+    },
+    /// Such a dial's device has thawed, or the time is up.
+    Redial {
+        id: DialId,
+        to: Option<usize>,
+    },
+    Arrival {
+        from: usize,
+        from_run: u32,
+        id: RequestId,
+        protocol: Protocol,
+        frame: Frame,
+    },
+    Answer {
+        id: RequestId,
+        frame: Option<Bytes>,
+    },
     Timeout(RequestId),
-    Swallowed { id: RequestId, to: usize },
+    Swallowed {
+        id: RequestId,
+        to: usize,
+    },
 }
 
 impl Network {
@@ -101,16 +127,14 @@ impl Network {
             squad_tap: None,
             dht_tap: None,
             #[cfg(test)]
-            accomplices: BTreeMap::new(),
-            indices: BTreeMap::new(),
-            addressed: BTreeMap::new(),
+            accomplices: Default::default(),
+            indices: Lookup::default(),
+            addressed: Lookup::default(),
             tick: Tick::ZERO,
-            agenda: BTreeMap::new(),
-            scheduled: 0,
-            postponed: BTreeMap::new(),
+            agenda: Agenda::new(),
+            postponed: Lookup::default(),
             wires: Wires::default(),
             paths: None,
-            open: BTreeMap::new(),
         }
     }
 
@@ -131,6 +155,7 @@ impl Network {
         self.devices.push(Device::new(config, address.clone(), rng, now));
         self.indices.insert(self.devices[index].peer(), index);
         self.addressed.insert(address, index);
+        self.wires.add_device();
         let seed = seed.map(|seed| self.devices[seed].address.clone());
         self.with_node(index, |node, now| seed.map(|seed| node.join(now, seed)));
         index
@@ -175,9 +200,10 @@ impl Network {
         match (std::mem::replace(&mut self.devices[index].power, power), power) {
             (Power::Off, Power::Off) | (Power::On | Power::Frozen, Power::Frozen) => {}
             (_, Power::Off) => {
-                let neighbours: Vec<_> = self.wires.neighbours(index).collect();
+                let neighbours = self.wires.neighbours(index);
                 neighbours.into_iter().for_each(|other| self.disconnect(index, other));
-                self.open.retain(|(asker, _), _| *asker != index);
+                self.devices[index].open.clear();
+                self.devices[index].ringing.clear();
                 self.devices[index].run += 1;
                 self.devices[index].wakes_at = Tick::MAX;
             }
@@ -201,12 +227,11 @@ impl Network {
     ) -> bool {
         let end = self.tick + limit;
         while !is_done(self) {
-            let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) else {
+            let Some((tick, entry)) = self.agenda.take_until(end) else {
                 self.tick = end;
                 return false;
             };
-            self.tick = next.key().0;
-            let entry = next.remove();
+            self.tick = tick;
             self.happen(entry);
         }
         true
@@ -236,6 +261,7 @@ impl Network {
                     if self.are_siblings(from, to)
                         && self.devices[from].topic == self.devices[to].topic
                     {
+                        #[cfg(test)]
                         self.tap(Protocol::Squad, from, to, &message.clone().into());
                         self.wires.carry(from, to, message.len(), self.tick);
                         let latency = self.latency();
@@ -253,12 +279,12 @@ impl Network {
                 );
             }
             NetCommand::Dial { id, address, .. } => {
-                let (handshake, gives_up) = (4 * self.latency(), self.tick + DIAL_LIMIT);
-                self.schedule(from, handshake, What::Dial { id, address, gives_up });
+                let handshake = 4 * self.latency();
+                self.schedule(from, handshake, What::Dial { id, address });
             }
             NetCommand::Request { id, protocol, peer, frame } => {
                 let to = self.index_of(peer);
-                self.open.insert((from, id), to);
+                self.devices[from].open.insert(id, to);
                 let is_offered = protocol != Protocol::Squad || self.are_siblings(from, to);
                 if !self.wires.is_open(from, to) || !is_offered {
                     return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
@@ -290,7 +316,6 @@ impl Network {
                     sent + latency,
                     What::Arrival { from, from_run, id, protocol, frame },
                 );
-                self.schedule(from, sent + STALL_LIMIT, What::Timeout(id));
             }
         }
     }
@@ -300,7 +325,13 @@ impl Network {
         match self.devices[index].power {
             _ if entry.run != self.devices[index].run => return,
             Power::Off => return,
-            Power::Frozen => return self.postponed.entry(index).or_default().push(entry),
+            Power::Frozen => {
+                if let What::Arrival { from, from_run, id, .. } = entry.what {
+                    let what = What::Timeout(id);
+                    self.enter(STALL_LIMIT, Entry { device: from, run: from_run, what });
+                }
+                return self.postponed.entry(index).or_default().push(entry);
+            }
             Power::On => {}
         }
         match entry.what {
@@ -310,9 +341,20 @@ impl Network {
                 self.with_node(index, |_, _| ());
             }
             What::Event(event) => self.tell(index, event),
-            What::Dial { id, address, gives_up } => self.dial(index, id, address, gives_up),
+            What::Dial { id, address } => self.dial(index, id, &address),
+            What::Called { from, from_run, id } => {
+                if self.devices[from].ringing.contains(&id) {
+                    let (latency, what) = (self.latency(), What::Redial { id, to: Some(index) });
+                    self.enter(3 * latency, Entry { device: from, run: from_run, what });
+                }
+            }
+            What::Redial { id, to } => {
+                if self.devices[index].ringing.remove(&id) {
+                    self.end_dial(index, id, to);
+                }
+            }
             What::Arrival { from, from_run, id, protocol, frame } => {
-                let frame = self.arrive(from, index, protocol, frame);
+                let frame = self.arrive(from, index, protocol, frame.join());
                 let latency = self.latency();
                 self.enter(
                     latency,
@@ -320,7 +362,7 @@ impl Network {
                 );
             }
             What::Answer { id, frame } => {
-                if self.open.remove(&(index, id)).is_some() {
+                if self.devices[index].open.remove(&id).is_some() {
                     self.tell(index, NetEvent::Response { id, frame });
                 }
             }
@@ -331,38 +373,42 @@ impl Network {
                 self.schedule(index, Duration::ZERO, What::Answer { id, frame: None });
             }
             What::Timeout(id) => {
-                if let Some(&to) = self.open.get(&(index, id)) {
+                if let Some(&to) = self.devices[index].open.get(&id) {
                     self.disconnect(index, to);
                 }
             }
         }
     }
 
-    fn dial(&mut self, from: usize, id: DialId, address: Multiaddr, gives_up: Tick) {
-        let is_there = |index: &usize| self.devices[*index].address == address;
-        let target = self.addressed.get(&address).copied().filter(is_there);
-        let target = target.or_else(|| (0..self.devices.len()).find(is_there));
-        let result = match target.map(|to| (to, self.devices[to].power)) {
-            Some((to, Power::On)) if to != from => {
-                self.connect(from, to);
-                Ok(self.devices[to].peer())
+    fn dial(&mut self, from: usize, id: DialId, address: &Multiaddr) {
+        let is_there = |index: &usize| self.devices[*index].address == *address;
+        let target = self.addressed.get(address).copied().filter(is_there);
+        match target.or_else(|| (0..self.devices.len()).find(is_there)) {
+            Some(to) if self.devices[to].power == Power::Frozen => {
+                self.devices[from].ringing.insert(id);
+                let from_run = self.devices[from].run;
+                self.schedule(to, Duration::ZERO, What::Called { from, from_run, id });
+                self.schedule(from, DIAL_LIMIT, What::Redial { id, to: None });
             }
-            Some((_, Power::Frozen)) if self.tick < gives_up => {
-                return self.schedule(
-                    from,
-                    Duration::from_millis(500),
-                    What::Dial { id, address, gives_up },
-                );
-            }
-            _ => Err("nobody is there".into()),
-        };
-        self.tell(from, NetEvent::Dialled { id, result });
+            target => self.end_dial(from, id, target),
+        }
     }
 
-    pub(super) fn connect(&mut self, from: usize, to: usize) {
+    fn end_dial(&mut self, from: usize, id: DialId, to: Option<usize>) {
+        let Some(to) = to.filter(|to| *to != from && self.devices[*to].power == Power::On) else {
+            return self
+                .tell(from, NetEvent::Dialled { id, result: Err("nobody is there".into()) });
+        };
+        let connected = self.pick_up(from, to);
+        let dialled = NetEvent::Dialled { id, result: Ok(self.devices[to].peer()) };
+        self.with_node(from, |node, now| [connected, dialled].map(|e| node.handle_net(now, e)));
+    }
+
+    /// Returns what the caller is to be told.
+    pub(super) fn pick_up(&mut self, from: usize, to: usize) -> NetEvent {
         self.wires.open(from, to, self.tick);
         self.tell(to, self.devices[from].connected());
-        self.tell(from, self.devices[to].connected());
+        self.devices[to].connected()
     }
 
     pub(super) fn arrive(
@@ -372,6 +418,7 @@ impl Network {
         protocol: Protocol,
         frame: Bytes,
     ) -> Option<Bytes> {
+        #[cfg(test)]
         self.tap(protocol, from, to, &frame);
         #[cfg(test)]
         let frame = if protocol == Protocol::Sampling { self.falsify(from, frame) } else { frame };
@@ -397,15 +444,13 @@ impl Network {
         let answer =
             answer.map(|a| if protocol == Protocol::Sampling { self.falsify(to, a) } else { a });
         self.wires.carry(to, from, answer.as_ref().map_or(0, Bytes::len), self.tick);
+        #[cfg(test)]
         if !is_cell {
             self.tap(protocol, to, from, &answer.clone().unwrap_or_default());
         }
         let chance = if is_cell { self.conditions.duplication } else { 0.0 };
         answer.filter(|_| chance == 0.0 || !self.rng.random_bool(chance))
     }
-
-    #[cfg(not(test))]
-    fn tap(&mut self, _: Protocol, _: usize, _: usize, _: &Bytes) {}
 
     #[cfg(not(test))]
     fn drops_cells(&self, _: usize) -> bool {
@@ -426,9 +471,8 @@ impl Network {
         for (asker, asked) in [(one, other), (other, one)] {
             let peer = self.devices[asked].peer();
             self.schedule(asker, Duration::ZERO, What::Event(NetEvent::Disconnected(peer)));
-            let open = self.open.range((asker, RequestId(0))..(asker + 1, RequestId(0)));
-            let failed = open.filter(|(_, to)| **to == asked);
-            for id in failed.map(|((_, id), _)| *id).collect::<Vec<_>>() {
+            let failed = self.devices[asker].open.iter().filter(|(_, to)| **to == asked);
+            for id in failed.map(|(id, _)| *id).collect::<Vec<_>>() {
                 self.schedule(asker, Duration::ZERO, What::Answer { id, frame: None });
             }
         }
@@ -452,7 +496,6 @@ impl Network {
     }
 
     fn enter(&mut self, delay: Duration, entry: Entry) {
-        self.scheduled += 1;
-        self.agenda.insert((self.tick + delay, self.scheduled), entry);
+        self.agenda.enter(self.tick + delay, entry);
     }
 }

@@ -65,7 +65,7 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let mut connections = Connections::new(AddressPolicy::default());
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
         let senders = test_devices(20, 1).iter().map(|(keys, _)| keys.peer()).collect();
         let archive = Archive::new(Vec::new(), Now::test(0), &mut connections);
         Self { archive, connections, rng: test_rng(1), senders }

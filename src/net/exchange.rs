@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::swarm::{CloseConnection, ConnectionDenied, ConnectionId, FromSwarm};
@@ -16,14 +15,14 @@ use libp2p::{Multiaddr, PeerId};
 
 use super::gate::{site_of, way_in};
 use super::handler::{Handler, Report, Terms};
-use crate::transport::RequestId;
+use crate::transport::{Frame, RequestId};
 
 pub(crate) struct Exchange {
     terms: Terms,
     /// The newest last. Only that one is used: an older one may be to a process that has died.
     connections: BTreeMap<PeerId, Vec<ConnectionId>>,
     open: BTreeMap<RequestId, ConnectionId>,
-    actions: VecDeque<ToSwarm<(PeerId, Report), (RequestId, Bytes)>>,
+    actions: VecDeque<ToSwarm<(PeerId, Report), (RequestId, Frame)>>,
 }
 
 impl Exchange {
@@ -37,7 +36,7 @@ impl Exchange {
     }
 
     /// Exactly one [`Report::Response`] follows.
-    pub fn request(&mut self, id: RequestId, peer: PeerId, frame: Bytes) {
+    pub fn request(&mut self, id: RequestId, peer: PeerId, frame: Frame) {
         let Some(&connection) = self.connections.get(&peer).and_then(|all| all.last()) else {
             return self.fail(peer, id);
         };
@@ -119,7 +118,7 @@ impl NetworkBehaviour for Exchange {
         self.actions.push_back(ToSwarm::GenerateEvent((peer, report)));
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, (RequestId, Bytes)>> {
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, (RequestId, Frame)>> {
         self.actions.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }

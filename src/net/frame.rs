@@ -21,6 +21,8 @@ const MAX_LENGTH_BYTES: usize = 4;
 /// enough to make a node hold one.
 const FIRST_BUFFER: usize = 1280;
 const GROWTH: usize = 16;
+/// A cell and its framing then go in five of the multiplexer's frames.
+const FIRST_WRITE: usize = 24 * 1024;
 
 /// Reads a length, and refuses one past `limit` before anything is allocated for it.
 pub(super) async fn read_length(
@@ -64,18 +66,24 @@ pub(super) async fn read_body(
         }
         if filled < length && last_report.elapsed() >= PROGRESS_INTERVAL {
             last_report = Instant::now();
-            write(progress, &[]).await?;
+            write(progress, &[], &[]).await?;
             progress.flush().await?;
         }
     }
     Ok(body.into())
 }
 
-pub(super) async fn write(stream: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::Result<()> {
+/// The frame is `head` followed by `body`.
+pub(super) async fn write(
+    stream: &mut (impl AsyncWrite + Unpin),
+    head: &[u8],
+    body: &[u8],
+) -> io::Result<()> {
     // Each write is a packet of its own, so the length shares one with the start of the body.
-    let (start, rest) = body.split_at(body.len().min(8 * 1024));
-    let mut first = Vec::with_capacity(MAX_LENGTH_BYTES + start.len());
-    prost::encode_length_delimiter(body.len(), &mut first)?;
+    let (start, rest) = body.split_at(body.len().min(FIRST_WRITE));
+    let mut first = Vec::with_capacity(MAX_LENGTH_BYTES + head.len() + start.len());
+    prost::encode_length_delimiter(head.len() + body.len(), &mut first)?;
+    first.extend_from_slice(head);
     first.extend_from_slice(start);
     stream.write_all(&first).await?;
     stream.write_all(rest).await
@@ -96,7 +104,7 @@ mod tests {
     #[tokio::test]
     async fn a_frame_may_reach_its_limit_but_not_pass_it() {
         let mut bytes = Vec::new();
-        write(&mut bytes, &[7; 20_000]).await.unwrap();
+        write(&mut bytes, &[7; 10], &[7; 19_990]).await.unwrap();
         assert_eq!(read(bytes.clone(), 20_000).await.unwrap(), [7; 20_000][..]);
         let error = read(bytes, 19_999).await.unwrap_err();
         assert_eq!(error.to_string(), "a frame is over 19999 bytes");

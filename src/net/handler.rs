@@ -23,7 +23,7 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::budget::Budget;
 use super::gate::Site;
 use super::stream::{self, Halves};
-use crate::transport::RequestId;
+use crate::transport::{Frame, RequestId};
 
 /// Twice what an honest peer opens.
 const MAX_INBOUND_STREAMS: usize = 8;
@@ -64,7 +64,7 @@ pub(crate) struct Handler {
     site: Site,
     /// When the requests served so far would have ended at the pace.
     paced_until: Instant,
-    unopened: VecDeque<(RequestId, Bytes)>,
+    unopened: VecDeque<(RequestId, Frame)>,
     inbound: FuturesUnordered<BoxFuture<'static, io::Result<()>>>,
     outbound: FuturesUnordered<BoxFuture<'static, Outcome>>,
     /// Streams whose request has been answered, and when. The latest is last.
@@ -77,7 +77,7 @@ pub(crate) struct Handler {
 enum Outcome {
     Ended(RequestId, io::Result<(Bytes, Option<Halves>)>),
     /// The peer had closed the spare stream that it was sent on.
-    Again(RequestId, Bytes),
+    Again(RequestId, Frame),
 }
 
 impl Handler {
@@ -98,7 +98,7 @@ impl Handler {
         }
     }
 
-    fn ask(&mut self, stream: Halves, (id, request): (RequestId, Bytes), is_spare: bool) {
+    fn ask(&mut self, stream: Halves, (id, request): (RequestId, Frame), is_spare: bool) {
         let copy = is_spare.then(|| request.clone());
         let exchange = stream::ask(stream, id, request, self.terms.clone(), self.reporter.clone());
         let outcome = exchange.map(move |result| match (result, copy) {
@@ -122,12 +122,12 @@ impl Handler {
 }
 
 impl ConnectionHandler for Handler {
-    type FromBehaviour = (RequestId, Bytes);
+    type FromBehaviour = (RequestId, Frame);
     type ToBehaviour = Report;
     type InboundProtocol = ReadyUpgrade<StreamProtocol>;
     type OutboundProtocol = ReadyUpgrade<StreamProtocol>;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = (RequestId, Bytes);
+    type OutboundOpenInfo = (RequestId, Frame);
 
     fn listen_protocol(&self) -> SubstreamProtocol<Self::InboundProtocol> {
         SubstreamProtocol::new(ReadyUpgrade::new(self.terms.name.clone()), ())
@@ -137,7 +137,7 @@ impl ConnectionHandler for Handler {
         self.terms.keeps_alive
     }
 
-    fn on_behaviour_event(&mut self, request: (RequestId, Bytes)) {
+    fn on_behaviour_event(&mut self, request: (RequestId, Frame)) {
         self.spare.retain(|(_, since)| since.elapsed() < SPARE_LIFE);
         match self.spare.pop() {
             Some((stream, _)) => self.ask(stream, request, true),
@@ -151,7 +151,7 @@ impl ConnectionHandler for Handler {
             Self::InboundProtocol,
             Self::OutboundProtocol,
             (),
-            (RequestId, Bytes),
+            (RequestId, Frame),
         >,
     ) {
         match event {
@@ -181,7 +181,7 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         context: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, (RequestId, Bytes), Report>> {
+    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, (RequestId, Frame), Report>> {
         while let Poll::Ready(Some(result)) = self.inbound.poll_next_unpin(context) {
             if let Err(error) = result {
                 // The kind alone: the message could quote an address.

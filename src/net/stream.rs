@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use super::frame;
 use super::gate::Site;
 use super::handler::{Report, Terms};
-use crate::transport::RequestId;
+use crate::transport::{Frame, RequestId};
 
 /// How long an asker that has its answer is given to close its side.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -36,7 +36,10 @@ pub(super) async fn serve(
     while let Some(length) = next.take() {
         timeout(EXCHANGE_LIMIT, answer(&mut stream, length, site, &terms, &mut reporter)).await??;
         if terms.reuses_streams {
-            next = frame::read_length(&mut stream.0, terms.max_request).await.ok();
+            next = match frame::read_length(&mut stream.0, terms.max_request).await {
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => return Err(error),
+                length => length.ok(),
+            };
         }
     }
     timeout(frame::STALL_LIMIT, stream.1.close()).await??;
@@ -62,7 +65,7 @@ async fn answer(
     reporter.send(Report::Request { frame, answer }).await.map_err(io::Error::other)?;
     let response = answered.await.map_err(|_| io::ErrorKind::InvalidData)?;
     drop(memory);
-    frame::write(writer, &response).await?;
+    frame::write(writer, &[], &response).await?;
     writer.flush().await
 }
 
@@ -70,13 +73,13 @@ async fn answer(
 pub(super) async fn ask(
     (mut reader, mut writer): Halves,
     id: RequestId,
-    request: Bytes,
+    request: Frame,
     terms: Terms,
     mut reporter: mpsc::Sender<Report>,
 ) -> io::Result<(Bytes, Option<Halves>)> {
     let mut is_sent = false;
     let send = async {
-        frame::write(&mut writer, &request).await?;
+        frame::write(&mut writer, &request.head, &request.rest).await?;
         drop(request);
         // A peer may answer and hang up before this side is through.
         let ending = if terms.reuses_streams { writer.flush().await } else { writer.close().await };

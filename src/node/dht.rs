@@ -46,7 +46,7 @@ impl Node {
 
     /// An unlisted device takes no part in the DHT, and its table stays empty.
     pub(super) fn introduce_to_dht<'a>(&mut self, peers: impl IntoIterator<Item = &'a Descriptor>) {
-        let direct = peers.into_iter().filter(|peer| peer.claimed_ips().next().is_some());
+        let direct = peers.into_iter().filter(|peer| peer.claimed_ip.is_some());
         let nodes: Vec<_> = direct.map(|peer| peer.contact.clone()).collect();
         if !self.config.unlisted && !nodes.is_empty() {
             self.connections.command(NetCommand::Dht(DhtCommand::Introduce(nodes)));

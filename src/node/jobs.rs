@@ -31,7 +31,7 @@ impl Node {
         let mut jobs = std::mem::take(&mut self.jobs);
         let mut talking = Vec::new();
         for job in jobs.values_mut() {
-            job.transfer.advance(now);
+            job.transfer.advance(now, self.forwarder.own_backlog());
             self.maintain(now, job);
             if self.can_speak(job) && job.transfer.is_talking() {
                 talking.push(job);
@@ -43,7 +43,7 @@ impl Node {
             talking.retain_mut(|job| self.send_next(now, job));
         }
         for job in jobs.values_mut() {
-            job.transfer.advance(now);
+            job.transfer.advance(now, self.forwarder.own_backlog());
             self.disk.extend(job.transfer.take_disk_commands());
         }
         self.jobs = jobs;

@@ -155,16 +155,15 @@ impl Node {
                     self.sampling.on_direct_connection(now, &peer, ip);
                 }
                 self.reachability.reservations.on_new_peer(now);
-                self.connections.locate(peer, ip);
                 if !self.connections.is_online() {
                     self.on_new_network(now);
                 }
-                self.connections.on_connected(now, peer);
-                self.squad.on_link(now, &peer);
+                self.connections.on_connected(now, peer, ip);
+                self.squad.on_link(now, &peer, true);
             }
             NetEvent::Disconnected(peer) => {
                 self.connections.on_disconnected(&peer);
-                self.squad.on_link(now, &peer);
+                self.squad.on_link(now, &peer, false);
             }
             NetEvent::Dht(event) => self.handle_dht(now, event),
             NetEvent::Gossip(message) => self.squad.on_gossip(now, &message),
@@ -240,14 +239,15 @@ impl Node {
         }
         self.advance_squad(now);
         self.save_news(now);
+        self.connections.forget_news();
     }
 
     pub fn deadline(&self, now: Now) -> Tick {
         let parts = [
-            self.sampling.deadline(now),
+            self.sampling.deadline(),
             self.reachability_deadline(now),
             self.guards.deadline(now).filter(|_| self.config.guards),
-            self.forwarder.deadline(now),
+            self.forwarder.deadline(),
             self.jobs_deadline(now),
             self.links_deadline(now),
             self.squad_deadline(now),

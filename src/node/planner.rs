@@ -132,7 +132,7 @@ impl Node {
         if !self.config.guards {
             return;
         }
-        if self.doubts_clock(now) {
+        if self.guards.is_review_due(now) && self.doubts_clock(now) {
             self.guards.excuse(now);
         }
         for peer in self.guards.advance(now, &mut self.connections) {

@@ -57,7 +57,7 @@ impl Node {
         if reachability.needs_probes() {
             reachability.probes.advance(now, connections, |connections| {
                 let can_probe = |peer: &PeerId| is_afar(connections, peer, &config.policy);
-                let public = sampling.relays(now).filter(|r| r.claimed_ips().next().is_some());
+                let public = sampling.relays(now).filter(|r| r.claimed_ip.is_some());
                 public.map(Descriptor::peer).filter(can_probe).choose(rng)
             });
         }

@@ -33,8 +33,9 @@ const LINK: &str = "link/";
 const DHT: &str = "dht/";
 const MANIFEST: &str = "manifest/";
 
-/// New peers are written down no more often than this.
+/// New peers are written down no more often than this, and less often for every so many known.
 const NEWS_PAUSE: Duration = Duration::from_secs(3);
+const PEERS_PER_PAUSE: usize = 16;
 /// What changes all the time (presence, descriptors' dates) is written down this often.
 const ROUTINE_PAUSE: Duration = Duration::from_secs(5 * 60);
 /// Time enough to meet the siblings that are online, whose links need no help.
@@ -95,7 +96,7 @@ impl Node {
         let has_rotated = keys.rotate(now, directory.is_out_of_date(now), &mut rng);
         let mut spells = Spells::from_proto(&read(records, HISTORY)?.unwrap_or_default());
         spells.note_use(now, round);
-        let mut connections = Connections::new(config.policy.clone());
+        let mut connections = Connections::new(config.policy.clone(), keys.table_seed());
         let mut context =
             squad::Context { now, rng: &mut rng, keys: &keys, connections: &mut connections };
         let mut squad = Squad::new(read(records, SQUAD)?.unwrap_or_default(), &mut context);
@@ -203,7 +204,8 @@ impl Node {
             self.save_squad();
         }
         if self.save_deadline().is_some_and(|due| due <= now.tick) {
-            self.saving.next_news = now.tick + NEWS_PAUSE;
+            let pauses = 1 + self.sampling.directory.len() / PEERS_PER_PAUSE;
+            self.saving.next_news = now.tick + NEWS_PAUSE * pauses as u32;
             let peers = self.sampling.directory.take_record();
             self.save(PEERS, &peers, false);
         }

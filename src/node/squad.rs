@@ -167,7 +167,9 @@ impl Node {
     pub(super) fn squad_deadline(&self, now: Now) -> Option<Tick> {
         let has_progress = !self.squad.is_alone() && self.transfers_note.next_look > now.tick;
         earliest([
-            self.squad.deadline(now, &self.connections, self.can_send_beacons(now)),
+            self.squad.deadline(now),
+            // One that is overdue waits for a guard, and is sent when one answers.
+            self.squad.next_beacon().filter(|due| *due > now.tick),
             self.custody.deadline(now),
             has_progress.then_some(self.transfers_note.next_look),
         ])
@@ -239,10 +241,11 @@ impl Node {
     /// Every member stays connected to the guards, so they are the way to one whose address is
     /// unknown. They learn nothing by it: they see the squad's devices in any case.
     fn send_beacons(&mut self, now: Now) {
-        if !self.can_send_beacons(now) {
+        let is_due = self.squad.next_beacon().is_some_and(|due| due <= now.tick);
+        if !is_due || !self.can_send_beacons(now) {
             return;
         }
-        for beacon in self.squad.poll_beacons(now, &self.connections) {
+        for beacon in self.squad.poll_beacons(now) {
             let (ready, rng) = (self.guards.ready(now, &self.connections), &mut self.rng);
             let guards = ready.cloned().sample(rng, BEACON_GUARDS);
             let (device, expires) = (beacon.to.peer(), now.unix() + CLOCK_TOLERANCE);

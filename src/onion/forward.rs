@@ -9,15 +9,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use libp2p::PeerId;
 use prost::Message;
+use prost::encoding::{WireType, encode_key, encode_varint};
 use rand::seq::SliceRandom;
 
-use super::cell::Cell;
+use super::cell::{Cell, DATA_LEN};
 use super::envelope::Entry;
 use super::instruction::{Member, MemberList};
 use crate::crypto::Rng;
 use crate::proto::{self, Verdict};
 use crate::time::{Now, Tick};
-use crate::transport::{Connections, Protocol, Reach, RequestId};
+use crate::transport::{Connections, Frame, Protocol, Reach, RequestId, Watch};
 
 /// Other people's cells in the queue: 58 data cells. One peer gets at most half of what is free.
 const RELAY_QUEUE_BYTES: usize = 16 << 20;
@@ -32,8 +33,6 @@ const CELL_LIFE: Duration = Duration::from_secs(15);
 /// The pause after every member in reach was busy.
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(3);
-/// Only time-outs are found by looking, and the longer a cell has waited the less they matter.
-const SHORTEST_POLL: Duration = Duration::from_millis(50);
 const MAX_REFUSALS: usize = 1024;
 
 /// Who handed a cell to this device.
@@ -53,6 +52,8 @@ pub(crate) enum Report {
 pub(crate) struct Forwarder {
     me: PeerId,
     queue: Vec<Queued>,
+    /// For all in the queue.
+    watch: Watch,
     queued_bytes: BTreeMap<Origin, usize>,
     /// By entry, not by peer: anyone can make a peer refuse, by giving it a bad entry.
     refusals: BTreeSet<(PeerId, Entry)>,
@@ -68,6 +69,7 @@ struct Queued {
     expires: Tick,
     /// When the wait for the next attempt began, or will begin.
     waiting_since: Tick,
+    watch: Watch,
 }
 
 struct Candidate {
@@ -92,6 +94,7 @@ impl Forwarder {
         Self {
             me,
             queue: Vec::new(),
+            watch: Watch::NEVER,
             queued_bytes: BTreeMap::new(),
             refusals: BTreeSet::new(),
             relayed_bytes: 0,
@@ -106,6 +109,11 @@ impl Forwarder {
 
     pub fn queued_bytes(&self, origin: Origin) -> usize {
         self.queued_bytes.get(&origin).copied().unwrap_or(0)
+    }
+
+    /// This device's own cells that no first layer has taken yet, as so many data cells.
+    pub fn own_backlog(&self) -> usize {
+        self.queued_bytes(Origin::Own) / DATA_LEN
     }
 
     pub fn has_room(&self, origin: Origin) -> bool {
@@ -132,23 +140,35 @@ impl Forwarder {
                 .collect(),
             expires: now.tick + CELL_LIFE,
             waiting_since: now.tick,
+            watch: Watch::default(),
         });
+        self.watch = Watch::default();
     }
 
     pub fn take_reports(&mut self) -> Vec<Report> {
         std::mem::take(&mut self.reports)
     }
 
-    pub fn deadline(&self, now: Now) -> Option<Tick> {
-        let age = now.since(self.queue.last()?.expires - CELL_LIFE).min(CELL_LIFE);
-        Some(now.tick + SHORTEST_POLL.max(age / 8))
+    pub fn deadline(&self) -> Option<Tick> {
+        self.watch.deadline()
     }
 
     pub fn advance(&mut self, now: Now, connections: &mut Connections) {
-        let mut index = 0;
+        let (mut index, news) = (0, connections.news());
+        if !self.watch.is_due(now, news) {
+            return;
+        }
+        self.watch = Watch::NEVER;
         while let Some(queued) = self.queue.get_mut(index) {
-            match queued.advance(now, self.me, connections) {
-                Step::Keep => index += 1,
+            let step = match queued.watch.is_due(now, news) {
+                true => queued.advance(now, self.me, connections),
+                false => Step::Keep(queued.watch),
+            };
+            match step {
+                Step::Keep(watch) => {
+                    (queued.watch, index) = (watch, index + 1);
+                    self.watch |= watch;
+                }
                 Step::Drop => drop(self.remove(index, false)),
                 Step::Loopback(entry) => {
                     let cell = Cell::parse(self.remove(index, true).cell);
@@ -168,7 +188,8 @@ impl Forwarder {
         if queued.origin == Origin::Own && verdict != Verdict::Busy {
             self.reports.push(Report::FirstHop { peer, carried: verdict == Verdict::Accepted });
         }
-        queued.waiting_since = now.tick;
+        (queued.waiting_since, queued.watch, self.watch) =
+            (now.tick, Watch::default(), Watch::default());
         match verdict {
             Verdict::Accepted => drop(self.remove(index, true)),
             Verdict::Busy | Verdict::Unspecified => *turn = Turn::Unable,
@@ -202,67 +223,98 @@ impl Forwarder {
 }
 
 enum Step {
-    Keep,
+    Keep(Watch),
     Drop,
     Loopback(Entry),
 }
 
 impl Queued {
     fn advance(&mut self, now: Now, me: PeerId, connections: &mut Connections) -> Step {
-        let is_moving = |candidate: &Candidate| match candidate.turn {
-            Turn::Asked { request, at } => !connections.is_stalled(now, request, at),
-            _ => false,
-        };
-        if self.candidates.iter().any(is_moving) {
-            self.waiting_since = now.tick;
-            return Step::Keep;
+        if let Some(stall) = self.stalls_at(connections).filter(|stall| now.tick < *stall) {
+            self.waiting_since = stall;
+            return Step::Keep(Watch::at(stall));
         }
         if now.tick >= self.expires || self.candidates.iter().all(|c| c.turn == Turn::Refused) {
             return Step::Drop;
         }
         if now.tick < self.waiting_since {
-            return Step::Keep;
+            return Step::Keep(Watch::at(self.waiting_since));
         }
-        let Some(place) = self.choose(now, me, connections) else { return Step::Keep };
+        let place = match self.choose(now, me, connections) {
+            Ok(place) => place,
+            Err(watch) => return Step::Keep(watch | Watch::at(self.expires)),
+        };
         let Candidate { member, turn } = &mut self.candidates[place];
         if member.contact.peer == me {
             return Step::Loopback(member.entry);
         }
-        let request = proto::RelayRequest { entry: member.entry.to_vec(), cell: self.cell.clone() };
-        let frame = request.encode_to_vec().into();
+        let frame = request_for(&member.entry, self.cell.clone());
         let request = connections.request(now, Protocol::Relay, member.contact.peer, frame);
         *turn = Turn::Asked { request, at: now.tick };
-        Step::Keep
+        self.waiting_since = connections.stalls_at(request, now.tick);
+        Step::Keep(Watch::at(self.waiting_since))
     }
 
-    /// The member to ask now, if any; on the way, it starts the dials that may be needed next.
-    fn choose(&mut self, now: Now, me: PeerId, connections: &mut Connections) -> Option<usize> {
+    /// When the last of its open requests will count as stalled.
+    fn stalls_at(&self, connections: &Connections) -> Option<Tick> {
+        let stall = |candidate: &Candidate| match candidate.turn {
+            Turn::Asked { request, at } => Some(connections.stalls_at(request, at)),
+            _ => None,
+        };
+        self.candidates.iter().filter_map(stall).max()
+    }
+
+    /// The member to ask now, or else what to wait for. It starts the dials that may be needed next.
+    fn choose(
+        &mut self,
+        now: Now,
+        me: PeerId,
+        connections: &mut Connections,
+    ) -> Result<usize, Watch> {
         // The longer the cell has waited, the more members it will settle for.
-        let mut passes = now.since(self.waiting_since).div_duration_f64(HEAD_START) as usize;
-        let mut is_worth_waiting = false;
+        let passes = now.since(self.waiting_since).div_duration_f64(HEAD_START) as u32;
+        let (mut awaited, mut watch) = (0, Watch::NEVER);
         for (place, Candidate { member, turn }) in self.candidates.iter().enumerate() {
             if *turn != Turn::Unasked {
                 continue;
             }
             if member.contact.peer == me {
-                return Some(place);
+                return Ok(place);
             }
-            connections.connect(now, &member.contact, LONGEST_REDIAL_PAUSE);
+            watch |= connections.connect(now, &member.contact, LONGEST_REDIAL_PAUSE);
             match connections.reach(now, &member.contact) {
                 Reach::Slow | Reach::Down => continue,
                 Reach::Ready if connections.open_requests(&member.contact.peer) < PIPELINE => {
-                    return Some(place);
+                    return Ok(place);
                 }
-                Reach::Ready | Reach::Untried => is_worth_waiting = true,
+                Reach::Ready => {}
+                Reach::Untried => {
+                    let slow_at = connections.untried_until(&member.contact.peer);
+                    watch |= Watch::at(if slow_at > now.tick { slow_at } else { Tick::MAX });
+                }
             }
-            passes = passes.checked_sub(1)?;
+            awaited += 1;
+            if awaited > passes {
+                return Err(watch | Watch::at(self.waiting_since + awaited * HEAD_START));
+            }
         }
-        if !is_worth_waiting {
+        if awaited == 0 {
             for candidate in self.candidates.iter_mut().filter(|c| c.turn == Turn::Unable) {
                 candidate.turn = Turn::Unasked;
                 self.waiting_since = now.tick + BUSY_PAUSE;
+                watch = Watch::at(self.waiting_since);
             }
         }
-        None
+        Err(watch)
     }
+}
+
+/// An encoded [`proto::RelayRequest`].
+fn request_for(entry: &Entry, cell: Bytes) -> Frame {
+    const CELL_FIELD: u32 = 2;
+    let mut head =
+        proto::RelayRequest { entry: entry.to_vec(), cell: Bytes::new() }.encode_to_vec();
+    encode_key(CELL_FIELD, WireType::LengthDelimited, &mut head);
+    encode_varint(cell.len() as u64, &mut head);
+    Frame { head, rest: cell }
 }

@@ -16,7 +16,7 @@ use crate::crypto::Rng;
 use crate::identity::Descriptor;
 use crate::proto;
 use crate::time::{Backoff, DAY, Now, Tick};
-use crate::transport::{Connections, Reach};
+use crate::transport::{Connections, Reach, ShortId, Watch};
 
 const SERVICE: std::ops::Range<u64> = 90 * DAY..120 * DAY;
 const MAX_UNREACHED: u64 = 3 * DAY;
@@ -37,8 +37,6 @@ const GREETING_INTERVAL: Duration = Duration::from_secs(45);
 const ROLL_CALL_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(30);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// The connections are looked after no more often than this, however many cells pass.
-const LOOK_PAUSE: Duration = Duration::from_millis(200);
 /// Candidates that are dialled to find guards among, and how long they have to answer.
 const SCOUTS: usize = 28;
 const SCOUTING_TIME: Duration = Duration::from_secs(2);
@@ -55,8 +53,9 @@ pub(crate) struct Guards {
     scouting: Option<(Layer, Tick)>,
     next_scouting: Backoff,
     last_upkeep: Tick,
-    next_look: Tick,
-    next_roll_call: Tick,
+    /// On the connections to the guards.
+    watch: Watch,
+    last_roll_call: Option<Tick>,
     has_changed: bool,
 }
 
@@ -88,8 +87,8 @@ impl Guards {
             scouting: None,
             next_scouting: Backoff::new(now.tick, UPKEEP_INTERVAL, LONGEST_SCOUTING_PAUSE),
             last_upkeep: now.tick,
-            next_look: now.tick,
-            next_roll_call: now.tick,
+            watch: Watch::default(),
+            last_roll_call: None,
             has_changed: false,
         }
     }
@@ -105,16 +104,12 @@ impl Guards {
     }
 
     pub fn usable(&self, now: Now) -> Layer {
-        let usable = self.guards.iter().filter(|guard| !guard.has_lapsed(now));
-        usable.map(|guard| guard.descriptor.clone()).collect()
+        self.honoured(now).cloned().collect()
     }
 
     /// Those that are connected and answering.
     pub fn ready(&self, now: Now, connections: &Connections) -> impl Iterator<Item = &Descriptor> {
-        let usable = self.guards.iter().filter(move |guard| !guard.has_lapsed(now));
-        usable
-            .map(|guard| &guard.descriptor)
-            .filter(move |guard| connections.is_ready(now, &guard.peer()))
+        self.honoured(now).filter(move |guard| connections.is_ready(now, &guard.peer()))
     }
 
     /// Takes in a sibling's guards. Of two layers one wins whole, since their union would be a
@@ -133,7 +128,7 @@ impl Guards {
         }
         for guard in &theirs.guards {
             self.on_descriptor(&guard.descriptor);
-            if let Some(ours) = self.find(&guard.descriptor.peer()) {
+            if let Some(ours) = self.find(guard.descriptor.short_id) {
                 ours.has_carried |= guard.has_carried;
             }
         }
@@ -163,30 +158,29 @@ impl Guards {
 
     /// Keeps the guards connected and drops those whose time has come. Returns the ones to greet.
     pub fn advance(&mut self, now: Now, connections: &mut Connections) -> Vec<PeerId> {
-        let elapsed = now.since(self.last_upkeep);
-        if elapsed >= UPKEEP_INTERVAL {
-            self.last_upkeep = now.tick;
+        if self.is_review_due(now) {
+            let elapsed = now.since(self.last_upkeep).min(2 * UPKEEP_INTERVAL);
+            self.excuse(now);
             // Time that this device spent asleep or cut off is not held against its guards.
             if connections.is_online() {
-                self.review(now, elapsed.min(2 * UPKEEP_INTERVAL), connections);
+                self.review(now, elapsed, connections);
             }
         }
-        if now.tick < self.next_look {
+        if !self.watch.is_due(now, connections.news()) {
             return Vec::new();
         }
-        self.next_look = now.tick + LOOK_PAUSE;
         // If the fault is at this end, the connections to the other guards are dead too.
-        let is_silent = |guard: &Guard| {
-            let peer = guard.descriptor.peer();
-            connections.is_connected(&peer) && !connections.is_ready(now, &peer)
+        let has_fallen_silent = |guard: &Guard| {
+            let since = connections.silent_since(now, &guard.descriptor.peer());
+            since > self.last_roll_call.map(|last| last + UPKEEP_INTERVAL)
         };
-        if self.guards.iter().any(is_silent) {
+        if self.guards.iter().any(has_fallen_silent) {
             self.call_roll(now);
         }
-        let mut due = Vec::new();
+        let (mut due, mut watch) = (Vec::new(), Watch::NEVER);
         for guard in &mut self.guards {
             let peer = guard.descriptor.peer();
-            connections.connect(now, &guard.descriptor.contact, LONGEST_REDIAL_PAUSE);
+            watch |= connections.connect(now, &guard.descriptor.contact, LONGEST_REDIAL_PAUSE);
             if !connections.is_connected(&peer) {
                 guard.next_greeting = now.tick;
             } else if now.tick >= guard.next_greeting {
@@ -194,18 +188,23 @@ impl Guards {
                 due.push(peer);
             }
         }
+        self.watch = watch;
         due
+    }
+
+    pub fn is_review_due(&self, now: Now) -> bool {
+        now.since(self.last_upkeep) >= UPKEEP_INTERVAL
     }
 
     /// Holds nothing against the guards up to now, and retires none just now.
     pub fn excuse(&mut self, now: Now) {
-        self.last_upkeep = now.tick;
+        (self.last_upkeep, self.watch) = (now.tick, Watch::default());
     }
 
     /// Has every guard greeted now, which shows whether its connection still works.
     pub fn call_roll(&mut self, now: Now) {
-        if now.tick >= self.next_roll_call {
-            self.next_roll_call = now.tick + ROLL_CALL_PAUSE;
+        if self.last_roll_call.is_none_or(|last| now.since(last) >= ROLL_CALL_PAUSE) {
+            (self.last_roll_call, self.watch) = (Some(now.tick), Watch::default());
             self.guards.iter_mut().for_each(|guard| guard.next_greeting = now.tick);
         }
     }
@@ -266,7 +265,7 @@ impl Guards {
     }
 
     pub fn on_descriptor(&mut self, new: &Descriptor) {
-        let Some(Guard { descriptor, .. }) = self.find(&new.peer()) else { return };
+        let Some(Guard { descriptor, .. }) = self.find(new.short_id) else { return };
         if new.issued_ms > descriptor.issued_ms {
             let differs =
                 new.contact != descriptor.contact || new.onion_key != descriptor.onion_key;
@@ -276,7 +275,7 @@ impl Guards {
     }
 
     pub fn on_first_hop(&mut self, now: Now, peer: &PeerId, carried: bool) {
-        let Some(guard) = self.find(peer) else { return };
+        let Some(guard) = self.find(ShortId::of(peer)) else { return };
         if carried {
             guard.refusing_since = None;
             self.has_changed |= !std::mem::replace(&mut guard.has_carried, true);
@@ -288,7 +287,8 @@ impl Guards {
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         match self.scouting {
             Some(_) => Some(now.tick + SCOUTING_POLL),
-            None => self.is_wanted.then_some(self.last_upkeep + UPKEEP_INTERVAL),
+            None if !self.is_wanted => None,
+            None => (self.watch | Watch::at(self.last_upkeep + UPKEEP_INTERVAL)).deadline(),
         }
     }
 
@@ -341,18 +341,24 @@ impl Guards {
 
     fn on_new_members(&mut self) {
         (self.generation, self.has_changed) = (self.generation.saturating_add(1), true);
+        self.watch = Watch::default();
     }
 
     fn rank(&self) -> (u64, BTreeSet<PeerId>) {
         (self.generation, self.guards.iter().map(|guard| guard.descriptor.peer()).collect())
     }
 
+    fn honoured(&self, now: Now) -> impl Iterator<Item = &Descriptor> {
+        let usable = self.guards.iter().filter(move |guard| !guard.has_lapsed(now));
+        usable.map(|guard| &guard.descriptor)
+    }
+
     fn descriptors(&self) -> Layer {
         self.guards.iter().map(|guard| guard.descriptor.clone()).collect()
     }
 
-    fn find(&mut self, peer: &PeerId) -> Option<&mut Guard> {
-        self.guards.iter_mut().find(|guard| guard.descriptor.peer() == *peer)
+    fn find(&mut self, peer: ShortId) -> Option<&mut Guard> {
+        self.guards.iter_mut().find(|guard| guard.descriptor.short_id == peer)
     }
 }
 
@@ -393,7 +399,7 @@ mod tests {
                 guards.guards.push(Guard::new(relay.clone(), u64::MAX));
                 guards.on_first_hop(Now::test(0), &relay.peer(), true);
             }
-            let mut connections = Connections::new(AddressPolicy::default());
+            let mut connections = Connections::new(AddressPolicy::default(), 0);
             let mut second = 0;
             let mut guards_after = |seconds: u64, connections: &mut Connections| {
                 for _ in 0..seconds {
@@ -403,7 +409,7 @@ mod tests {
                 guards.descriptors().iter().map(Descriptor::peer).collect::<Vec<_>>()
             };
             assert_eq!(guards_after(cut_off, &mut connections).len(), 2);
-            connections.on_connected(Now::test(0), relays[0].peer());
+            connections.on_connected(Now::test(0), relays[0].peer(), None);
             assert_eq!(guards_after(kept_for - 1, &mut connections).len(), 2);
             assert_eq!(guards_after(1, &mut connections), [relays[0].peer()]);
         }

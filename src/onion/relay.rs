@@ -5,16 +5,18 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use libp2p::PeerId;
 
-use super::cell::Cell;
+use super::cell::{Cell, PAYLOAD_START};
 use super::envelope::{Entry, LayerSecret};
 use super::instruction::{Deliver, Instruction, MemberList, TransferId};
 use super::replay::ReplayFilter;
 use super::route::PAYLOAD_LABEL;
-use crate::crypto::{PrivateKey, Secret, unpad};
+use crate::crypto::{KEY_LEN, PAD_OVERHEAD, PrivateKey, Secret, unpad};
 use crate::identity::Keys;
 use crate::time::Now;
 
 const MAX_CACHED_ENTRIES: usize = 1024;
+/// In a cell: after the encapsulated key and the length.
+const MESSAGE_START: usize = PAYLOAD_START + KEY_LEN + PAD_OVERHEAD;
 
 #[derive(Default)]
 pub(crate) struct Relay {
@@ -119,6 +121,8 @@ impl Delivery {
         let is_its_key = |squad_key| mac == self.deliver.expected_mac(squad_key, &self.layer);
         (now.unix() < expires && squad_keys.into_iter().any(is_its_key)).then_some(())?;
         let payload = unpad(key.open(PAYLOAD_LABEL, self.cell.payload_mut())?)?;
-        Some(Delivered { device, id, expires, payload: Bytes::copy_from_slice(payload) })
+        let length = payload.len();
+        let payload = self.cell.into_bytes().slice(MESSAGE_START..MESSAGE_START + length);
+        Some(Delivered { device, id, expires, payload })
     }
 }

@@ -235,10 +235,10 @@ struct Bench {
 impl Bench {
     fn new() -> Self {
         let scene = Scene::new();
-        let mut connections = Connections::new(AddressPolicy::default());
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
         scene.layers[0]
             .iter()
-            .for_each(|relay| connections.on_connected(Now::test(0), relay.peer()));
+            .for_each(|relay| connections.on_connected(Now::test(0), relay.peer(), None));
         Self { forwarder: Forwarder::new(scene.keys[13].peer()), scene, connections }
     }
 

@@ -34,6 +34,7 @@ pub(crate) struct Reachability {
     pub reservations: Reservations,
     /// The addresses at which it is dialled directly.
     direct: Vec<Multiaddr>,
+    has_ipv4: bool,
     /// What the network was last told.
     served: (Vec<Multiaddr>, bool),
 }
@@ -52,6 +53,7 @@ impl Reachability {
             probes: Probes::new(now),
             reservations,
             direct: Vec::new(),
+            has_ipv4: false,
             served: (Vec::new(), false),
         }
     }
@@ -74,7 +76,7 @@ impl Reachability {
 
     /// Many devices have no IPv6, so an address in that family alone is not enough.
     pub fn needs_circuits(&self) -> bool {
-        !self.policy.local && !self.direct.iter().filter_map(direct_ip).any(|ip| ip.is_ipv4())
+        !self.policy.local && !self.has_ipv4
     }
 
     pub fn needs_probes(&self) -> bool {
@@ -128,6 +130,7 @@ impl Reachability {
             }
         }
         self.direct = self.policy.publishable(&direct);
+        self.has_ipv4 = self.direct.iter().filter_map(direct_ip).any(|ip| ip.is_ipv4());
     }
 }
 

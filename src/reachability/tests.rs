@@ -20,9 +20,8 @@ impl Device {
             address: relay.contact.addresses[0].clone(),
         });
         let (relays, now): (Vec<_>, _) = (relays.collect(), Now::test(0));
-        let mut connections = Connections::new(AddressPolicy::default());
-        connections.on_connected(now, relays[0].relay);
-        connections.locate(relays[0].relay, direct_ip(&relays[0].address));
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
+        connections.on_connected(now, relays[0].relay, direct_ip(&relays[0].address));
         let reservations = Reservations::new(former, now);
         let mut reachability = Reachability::new(Default::default(), vec![], reservations, now);
         reachability.on_listening(now, vec![listener.parse().unwrap()]);

@@ -5,17 +5,14 @@
 //! heard of often nor having many identities in one place gains anything. A short absence costs
 //! nothing either, which would favour attackers who are always on.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
-
-use libp2p::PeerId;
 
 use super::Terms;
 use crate::crypto::Secret;
 use crate::identity::Descriptor;
 use crate::proto;
 use crate::time::{DAY, HOUR, Now};
-use crate::transport::{Prefix, Scale};
+use crate::transport::{Prefix, Scale, ShortId};
 
 pub(crate) const SAMPLES: usize = 256;
 /// Peers that were reached only through circuits could all be on one host. They get a tenth of the
@@ -33,8 +30,11 @@ pub(crate) struct Directory {
     /// In `local` mode addresses say nothing.
     ranks_by_place: bool,
     ranked_at: u64,
-    peers: BTreeMap<Ranks, Descriptor>,
-    ranks: BTreeMap<PeerId, Ranks>,
+    /// In order. The next two lists have each peer at the same place.
+    ranks: Vec<Ranks>,
+    peers: Vec<Descriptor>,
+    /// A little of each id, to search by.
+    hints: Vec<u16>,
     /// The size and rank of the range that would lose a peer next; `None` while there is room.
     bar: Option<(usize, u64)>,
     /// Whether a peer, or an address of one, is missing from the stored record.
@@ -48,8 +48,9 @@ impl Directory {
             capacity: terms.samples,
             ranks_by_place: !terms.policy.local,
             ranked_at: now.unix(),
-            peers: BTreeMap::new(),
-            ranks: BTreeMap::new(),
+            ranks: Vec::new(),
+            peers: Vec::new(),
+            hints: Vec::new(),
             bar: None,
             has_news: false,
         };
@@ -69,7 +70,7 @@ impl Directory {
 
     /// Expired descriptors too: after a long absence they are the way back into the swarm.
     pub fn iter(&self) -> impl Iterator<Item = &Descriptor> {
-        self.peers.values()
+        self.peers.iter()
     }
 
     /// Whether peers are known, but none whose descriptor is current.
@@ -77,14 +78,14 @@ impl Directory {
         self.len() > 0 && !self.iter().any(|peer| peer.is_current(now))
     }
 
-    pub fn get(&self, peer: &PeerId) -> Option<&Descriptor> {
-        self.peers.get(self.ranks.get(peer)?)
+    pub fn get(&self, peer: ShortId) -> Option<&Descriptor> {
+        Some(&self.peers[self.find(peer)?])
     }
 
     /// Takes a later descriptor of a peer that is in the sample. False if it is not in it.
     pub fn refresh(&mut self, now: Now, new: &Descriptor) -> bool {
-        let ranks = self.ranks.get(&new.peer());
-        let Some(known) = ranks.and_then(|ranks| self.peers.get_mut(ranks)) else { return false };
+        let Some(place) = self.find(new.short_id) else { return false };
+        let known = &mut self.peers[place];
         if new.issued_ms > known.issued_ms || !known.is_current(now) {
             self.has_news |= new.contact != known.contact;
             let seen_at = std::mem::replace(known, new.clone()).seen_at;
@@ -95,20 +96,25 @@ impl Directory {
 
     /// Whether a peer would get a place, if it were where it claims to be.
     pub fn might_keep(&self, peer: &Descriptor) -> bool {
-        let (Some(bar), Some(ip)) = (self.bar, peer.claimed_ips().next()) else { return true };
+        self.bar.is_none() || self.has_place_for(peer.short_id, peer.claimed_ip)
+    }
+
+    fn has_place_for(&self, peer: ShortId, ip: Option<IpAddr>) -> bool {
+        let (Some(bar), Some(ip)) = (self.bar, ip) else { return true };
         let operator = self.rank(0, &Prefix::of(ip, Scale::Operator).to_bytes());
-        let range =
-            self.peers.range([operator, 0, 0, 0]..=[operator, u64::MAX, u64::MAX, u64::MAX]);
-        (range.clone().count() + 1, operator) < bar
-            || range.last().is_some_and(|(last, _)| self.ranks_of(&peer.peer(), Some(ip)) < *last)
+        let rest = &self.ranks[self.ranks.partition_point(|ranks| ranks[0] < operator)..];
+        let range = &rest[..rest.iter().take_while(|ranks| ranks[0] == operator).count()];
+        (range.len() + 1, operator) < bar
+            || range.last().is_some_and(|last| self.ranks_of(peer, Some(ip)) < *last)
     }
 
     /// Offers a place to a peer that was reached at `ip`, or else through a circuit. True if it is
     /// new and was kept.
     pub fn insert(&mut self, now: Now, mut new: Descriptor, ip: Option<IpAddr>) -> bool {
-        let peer = new.peer();
+        let peer = new.short_id;
         let is_known = self.refresh(now, &new);
-        if let Some(known) = self.get(&peer) {
+        if let Some(place) = self.find(peer) {
+            let known = &self.peers[place];
             // One that answers in both families would else be ranked anew at every turn.
             let has_moved = |ip: IpAddr| {
                 known.seen_at.is_none_or(|old| old != ip && old.is_ipv4() == ip.is_ipv4())
@@ -116,13 +122,16 @@ impl Directory {
             if !ip.is_some_and(has_moved) {
                 return false;
             }
-            new = known.clone();
-            self.remove(self.ranks[&peer]);
+            new = self.remove(place);
+        } else if !self.has_place_for(peer, ip) {
+            return false;
         }
         new.seen_at = ip;
         self.put(new);
-        self.trim(now);
-        let is_kept = self.ranks.contains_key(&peer);
+        if ip.is_none() || self.len() >= self.capacity {
+            self.trim(now);
+        }
+        let is_kept = self.find(peer).is_some();
         self.has_news |= is_kept || is_known;
         is_kept && !is_known
     }
@@ -131,7 +140,8 @@ impl Directory {
     pub fn review(&mut self, now: Now) {
         if now.unix().abs_diff(self.ranked_at) >= HOUR {
             self.ranked_at = now.unix();
-            std::mem::take(&mut self.peers).into_values().for_each(|peer| self.put(peer));
+            (self.ranks, self.hints) = Default::default();
+            std::mem::take(&mut self.peers).into_iter().for_each(|peer| self.put(peer));
         }
         self.trim(now);
     }
@@ -149,16 +159,24 @@ impl Directory {
         proto::PeersRecord { peers: self.iter().map(record).collect() }
     }
 
-    fn put(&mut self, peer: Descriptor) {
-        let ranks = self.ranks_of(&peer.peer(), peer.seen_at);
-        self.ranks.insert(peer.peer(), ranks);
-        self.peers.insert(ranks, peer);
+    fn find(&self, peer: ShortId) -> Option<usize> {
+        let hint = hint_of(peer);
+        let mut likely = self.hints.iter().enumerate().filter(|(_, other)| **other == hint);
+        likely.find(|(place, _)| self.peers[*place].short_id == peer).map(|(place, _)| place)
     }
 
-    fn remove(&mut self, ranks: Ranks) {
-        if let Some(peer) = self.peers.remove(&ranks) {
-            self.ranks.remove(&peer.peer());
-        }
+    fn put(&mut self, peer: Descriptor) {
+        let ranks = self.ranks_of(peer.short_id, peer.seen_at);
+        let Err(place) = self.ranks.binary_search(&ranks) else { return };
+        self.ranks.insert(place, ranks);
+        self.hints.insert(place, hint_of(peer.short_id));
+        self.peers.insert(place, peer);
+    }
+
+    fn remove(&mut self, place: usize) -> Descriptor {
+        self.ranks.remove(place);
+        self.hints.remove(place);
+        self.peers.remove(place)
     }
 
     fn trim(&mut self, now: Now) {
@@ -167,27 +185,26 @@ impl Directory {
         }
         self.bar = None;
         while self.len() >= self.capacity {
-            let expired = self.peers.iter().find(|(_, peer)| !peer.is_current(now));
-            let expired = expired.map(|(ranks, _)| *ranks);
-            let all: Vec<Ranks> = self.peers.keys().copied().collect();
-            let crowd = most_crowded(&all, 0);
+            let expired = self.peers.iter().position(|peer| !peer.is_current(now));
+            let crowd = most_crowded(&self.ranks, 0);
             if self.len() == self.capacity {
                 let has_bar = expired.is_none() && self.ranks_by_place;
                 return self.bar = has_bar.then_some((crowd.len(), crowd[0][0]));
             }
-            self.remove(expired.unwrap_or_else(|| (1..4).fold(crowd, most_crowded)[0]));
+            let last = (1..4).fold(crowd, most_crowded)[0];
+            self.remove(expired.unwrap_or_else(|| self.ranks.partition_point(|r| *r < last)));
         }
     }
 
-    fn surplus_circuit(&self, now: Now) -> Option<Ranks> {
-        let unplaced = self.peers.iter().filter(|(_, peer)| peer.seen_at.is_none());
+    fn surplus_circuit(&self, now: Now) -> Option<usize> {
+        let unplaced = self.peers.iter().enumerate().filter(|(_, peer)| peer.seen_at.is_none());
         let places = FEWEST_CIRCUIT_PLACES.max(self.len().min(self.capacity) / 10);
         (self.ranks_by_place && unplaced.clone().count() > places).then_some(())?;
-        unplaced.max_by_key(|(ranks, peer)| (!peer.is_current(now), **ranks)).map(|(r, _)| *r)
+        unplaced.max_by_key(|(_, peer)| !peer.is_current(now)).map(|(place, _)| place)
     }
 
-    fn ranks_of(&self, peer: &PeerId, ip: Option<IpAddr>) -> Ranks {
-        let identity = self.rank(3, peer.as_ref().digest());
+    fn ranks_of(&self, peer: ShortId, ip: Option<IpAddr>) -> Ranks {
+        let identity = self.rank(3, &peer.to_bytes());
         let Some(ip) = ip.filter(|_| self.ranks_by_place) else { return [identity; 4] };
         let rank = |scale| self.rank(scale as u8, &Prefix::of(ip, scale).to_bytes());
         [rank(Scale::Operator), rank(Scale::Site), rank(Scale::Host), identity]
@@ -203,6 +220,10 @@ impl Directory {
     }
 }
 
+fn hint_of(peer: ShortId) -> u16 {
+    u16::from_le_bytes(peer.to_bytes().as_chunks().0[0])
+}
+
 /// Of sorted ranks, the largest group that agrees at `level`; of equal ones, the last.
 fn most_crowded(ranks: &[Ranks], level: usize) -> &[Ranks] {
     ranks.chunk_by(|a, b| a[level] == b[level]).max_by_key(|group| group.len()).unwrap_or(ranks)
@@ -211,6 +232,8 @@ fn most_crowded(ranks: &[Ranks], level: usize) -> &[Ranks] {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
+
+    use libp2p::PeerId;
 
     use super::*;
     use crate::crypto::test_rng;
@@ -250,7 +273,7 @@ mod tests {
     }
 
     fn places(directory: &Directory, peers: &[Met]) -> usize {
-        peers.iter().filter(|(peer, _)| directory.get(&peer.peer()).is_some()).count()
+        peers.iter().filter(|(peer, _)| directory.get(peer.short_id).is_some()).count()
     }
 
     #[test]
@@ -280,10 +303,13 @@ mod tests {
     #[test]
     fn ranks_rotate_slowly() {
         let directory = &mut directory(&scattered());
-        let first = directory.ranks.clone();
+        let operators = |directory: &Directory| {
+            BTreeSet::from_iter(directory.ranks.iter().map(|ranks| ranks[0]))
+        };
+        let first = operators(directory);
         let mut redrawn = |days: u64| {
             directory.review(Now::test(days * DAY * 1000));
-            directory.ranks.iter().filter(|(peer, ranks)| first[peer][0] != ranks[0]).count()
+            operators(directory).difference(&first).count()
         };
         assert!((5..40).contains(&redrawn(1)));
         assert_eq!(redrawn(14), SAMPLES);

@@ -4,14 +4,12 @@
 //! peers. The directory would serve, but must not be shown: whoever knew each device's could tell
 //! whose ticket a layer is from.
 
-use std::collections::BTreeMap;
-
-use libp2p::PeerId;
-use rand::seq::IteratorRandom;
+use rand::seq::IndexedRandom;
 
 use crate::crypto::{Rng, Secret};
 use crate::identity::Descriptor;
 use crate::time::{Now, Tick};
+use crate::transport::ShortId;
 
 const CAPACITY: usize = 128;
 const KEY_LIFE: Tick = Tick::from_secs(60 * 60);
@@ -19,16 +17,17 @@ const KEY_LIFE: Tick = Tick::from_secs(60 * 60);
 pub(super) struct Hearsay {
     key: Secret,
     keyed_at: Tick,
-    peers: BTreeMap<[u8; 32], Descriptor>,
+    /// By rank.
+    peers: Vec<(u64, Descriptor)>,
 }
 
 impl Hearsay {
     pub fn new(now: Now, rng: &mut Rng) -> Self {
-        Self { key: Secret::random(rng), keyed_at: now.tick, peers: BTreeMap::new() }
+        Self { key: Secret::random(rng), keyed_at: now.tick, peers: Vec::new() }
     }
 
     pub fn peers(&self) -> impl Iterator<Item = &Descriptor> {
-        self.peers.values()
+        self.peers.iter().map(|(_, peer)| peer)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -36,28 +35,31 @@ impl Hearsay {
     }
 
     pub fn insert(&mut self, new: &Descriptor) {
-        let rank = *self.key.mac(&[new.peer().as_ref().digest()]).as_bytes();
-        let known = self.peers.entry(rank).or_insert_with(|| new.clone());
-        if new.issued_ms > known.issued_ms {
-            *known = new.clone();
-        }
-        if self.peers.len() > CAPACITY {
-            self.peers.pop_last();
+        let hash = self.key.mac(&[&new.short_id.to_bytes()]);
+        let rank = u64::from_be_bytes(hash.as_bytes().as_chunks().0[0]);
+        match self.peers.binary_search_by_key(&rank, |(rank, _)| *rank) {
+            Ok(place) if new.issued_ms > self.peers[place].1.issued_ms => {
+                self.peers[place].1 = new.clone();
+            }
+            Err(place) if place < CAPACITY => {
+                self.peers.truncate(CAPACITY - 1);
+                self.peers.insert(place, (rank, new.clone()));
+            }
+            _ => {}
         }
     }
 
-    pub fn sample(&self, skipped: &[PeerId], count: usize, rng: &mut Rng) -> Vec<&Descriptor> {
-        let mut sample = self.peers.values().sample(rng, count + skipped.len());
-        rand::seq::SliceRandom::shuffle(&mut sample[..], rng);
-        sample.into_iter().filter(|peer| !skipped.contains(&peer.peer())).take(count).collect()
+    pub fn sample(&self, skipped: &[ShortId], count: usize, rng: &mut Rng) -> Vec<&Descriptor> {
+        let sample = self.peers.sample(rng, count + skipped.len()).map(|(_, peer)| peer);
+        sample.filter(|peer| !skipped.contains(&peer.short_id)).take(count).collect()
     }
 
     /// Call once a round.
     pub fn review(&mut self, now: Now, rng: &mut Rng) {
-        self.peers.retain(|_, peer| peer.is_current(now));
+        self.peers.retain(|(_, peer)| peer.is_current(now));
         if now.since(self.keyed_at) >= KEY_LIFE {
             let old = std::mem::replace(self, Self::new(now, rng));
-            old.peers.values().for_each(|peer| self.insert(peer));
+            old.peers().for_each(|peer| self.insert(peer));
         }
     }
 }

@@ -33,7 +33,9 @@ use crate::crypto::Rng;
 use crate::identity::Descriptor;
 use crate::proto;
 use crate::time::{Backoff, Now, Tick, earliest};
-use crate::transport::{AddressPolicy, Connections, DialId, Protocol, Reach, RequestId};
+use crate::transport::{
+    AddressPolicy, Connections, DialId, Protocol, Reach, RequestId, ShortId, Watch,
+};
 
 /// Other peers' descriptors in each swap...
 const SWAP_LEN: usize = 12;
@@ -51,7 +53,6 @@ const SETTLING_SWAPS: u32 = 4;
 /// ...and how long the first visits are waited for.
 const SETTLING_TIME: Duration = Duration::from_secs(3);
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(5);
-const PARTNER_POLL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(crate) struct Terms {
@@ -73,6 +74,8 @@ pub(crate) struct Sampling {
     pub seeds: Seeds,
     timer: Backoff,
     partners: Vec<Partner>,
+    /// For all the partners.
+    watch: Watch,
     open: BTreeMap<RequestId, OpenSwap>,
     attempts: u32,
     first_answer: Option<Tick>,
@@ -83,14 +86,15 @@ pub(crate) struct Sampling {
 /// A peer that is being dialled.
 struct Partner {
     descriptor: Descriptor,
-    since: Tick,
+    gives_up: Tick,
+    watch: Watch,
     /// A visit asks for descriptors and gives none but its own.
     is_visit: bool,
 }
 
 struct OpenSwap {
     peer: PeerId,
-    given: Vec<PeerId>,
+    given: Vec<ShortId>,
 }
 
 /// Why descriptors were passed over, to explain a swarm that looks empty.
@@ -127,6 +131,7 @@ impl Sampling {
             seeds,
             timer: Backoff::new(now.tick, FIRST_INTERVAL, terms.round),
             partners: Vec::new(),
+            watch: Watch::NEVER,
             open: BTreeMap::new(),
             attempts: 0,
             first_answer: None,
@@ -167,32 +172,51 @@ impl Sampling {
         for seed in self.seeds.advance(now, context.connections, self.directory.len()) {
             self.swap(context, seed, false);
         }
-        let partner =
-            |is_visit| move |descriptor| Partner { descriptor, since: now.tick, is_visit };
+        let partner = |is_visit| {
+            move |descriptor| Partner {
+                descriptor,
+                gives_up: now.tick + PARTNER_TIMEOUT,
+                watch: Watch::default(),
+                is_visit,
+            }
+        };
+        let before = self.partners.len();
         if self.timer.fire(now) {
             self.attempts = self.attempts.saturating_add(1);
             let next = self.next_partner(context.rng);
             self.partners.extend(next.map(partner(false)));
         }
         let is_wanted = |peer: &Descriptor| {
-            self.directory.get(&peer.peer()).is_none() && self.directory.might_keep(peer)
+            self.directory.get(peer.short_id).is_none() && self.directory.might_keep(peer)
         };
         let visit = self.visits.next(now, self.knows_few(), context.rng, is_wanted);
         self.partners.extend(visit.map(partner(true)));
-        for partner in std::mem::take(&mut self.partners) {
-            let contact = &partner.descriptor.contact;
-            context.connections.connect(now, contact, PARTNER_TIMEOUT);
-            match context.connections.reach(now, contact) {
-                Reach::Ready => self.swap(context, contact.peer, partner.is_visit),
-                Reach::Down if partner.is_visit => {}
-                _ if now.since(partner.since) < PARTNER_TIMEOUT => self.partners.push(partner),
-                _ => {}
-            }
+        if self.partners.len() > before || self.watch.is_due(now, context.connections.news()) {
+            let mut partners = std::mem::take(&mut self.partners);
+            partners.retain_mut(|partner| self.awaits(context, partner));
+            self.watch = partners.iter().fold(Watch::NEVER, |all, partner| all | partner.watch);
+            self.partners = partners;
         }
     }
 
-    pub fn deadline(&self, now: Now) -> Option<Tick> {
-        let dialling = (!self.partners.is_empty()).then_some(now.tick + PARTNER_POLL);
+    /// Swaps with a partner that has been reached. True while it may yet be.
+    fn awaits(&mut self, context: &mut Context, partner: &mut Partner) -> bool {
+        let (now, contact) = (context.now, &partner.descriptor.contact);
+        if !partner.watch.is_due(now, context.connections.news()) {
+            return true;
+        }
+        partner.watch = context.connections.connect(now, contact, PARTNER_TIMEOUT);
+        partner.watch |= Watch::at(partner.gives_up);
+        match context.connections.reach(now, contact) {
+            Reach::Ready => self.swap(context, contact.peer, partner.is_visit),
+            Reach::Down if partner.is_visit => {}
+            _ => return now.tick < partner.gives_up,
+        }
+        false
+    }
+
+    pub fn deadline(&self) -> Option<Tick> {
+        let dialling = self.watch.deadline();
         earliest([Some(self.timer.due()), dialling, self.visits.deadline(), self.seeds.deadline()])
     }
 
@@ -221,11 +245,12 @@ impl Sampling {
     /// Asks a connected peer for its current descriptor, which also keeps the connection open.
     pub fn greet(&mut self, now: Now, connections: &mut Connections, peer: PeerId) {
         let frame = proto::Swap { wanted: Some(0), ..Default::default() }.encode_to_vec();
-        let id = connections.request(now, Protocol::Sampling, peer, frame.into());
+        let id = connections.request(now, Protocol::Sampling, peer, frame);
         self.open.insert(id, OpenSwap { peer, given: Vec::new() });
     }
 
     pub fn on_direct_connection(&mut self, now: Now, peer: &PeerId, ip: IpAddr) {
+        let peer = ShortId::of(peer);
         let known = self.visits.take_punched(peer).or_else(|| self.directory.get(peer).cloned());
         known.into_iter().for_each(|known| self.meet(now, &known, Some(ip)));
     }
@@ -251,7 +276,7 @@ impl Sampling {
         let swap = proto::Swap::decode(frame).ok()?;
         let count = SWAP_LEN.min(swap.wanted() as usize);
         let (answer, given) = self.offer(context, peer, count, count);
-        Some((answer, self.absorb(context, OpenSwap { peer, given }, swap, false)))
+        Some((answer.into(), self.absorb(context, OpenSwap { peer, given }, swap, false)))
     }
 
     /// Returns the descriptors that came; none if the request was not a swap.
@@ -289,8 +314,9 @@ impl Sampling {
     }
 
     fn swap(&mut self, context: &mut Context, peer: PeerId, is_visit: bool) {
-        let (frame, given) =
-            self.offer(context, peer, if is_visit { 0 } else { SWAP_LEN }, SWAP_LEN);
+        let count = if is_visit { 0 } else { SWAP_LEN };
+        let wanted = if is_visit && self.visits.has_plenty() { 0 } else { SWAP_LEN };
+        let (frame, given) = self.offer(context, peer, count, wanted);
         let id = context.connections.request(context.now, Protocol::Sampling, peer, frame);
         self.open.insert(id, OpenSwap { peer, given });
     }
@@ -302,18 +328,22 @@ impl Sampling {
         to: PeerId,
         count: usize,
         wanted: usize,
-    ) -> (Bytes, Vec<PeerId>) {
-        let from_view = if self.terms.is_plain { count } else { count.min(FROM_VIEW) };
-        let viewed = self.view.sample(context.now, to, from_view, context.rng);
-        let given: Vec<_> = viewed.iter().map(Descriptor::peer).collect();
-        let skipped = [&given[..], &[to]].concat();
-        let heard = self.hearsay.sample(&skipped, count - given.len(), context.rng);
+    ) -> (Vec<u8>, Vec<ShortId>) {
+        let (mut others, mut given, to) = (Vec::new(), Vec::new(), ShortId::of(&to));
+        if count > 0 {
+            let from_view = if self.terms.is_plain { count } else { count.min(FROM_VIEW) };
+            let viewed = self.view.sample(context.now, to, from_view, context.rng);
+            given.extend(viewed.iter().map(|peer| peer.short_id));
+            let skipped = [&given[..], &[to]].concat();
+            let heard = self.hearsay.sample(&skipped, count - given.len(), context.rng);
+            others.extend(viewed.iter().chain(heard).map(|peer| peer.signed.clone()));
+        }
         let swap = proto::Swap {
             own: context.own.map(|own| own.signed.clone()),
-            others: viewed.iter().chain(heard).map(|peer| peer.signed.clone()).collect(),
+            others,
             wanted: Some(wanted as u32),
         };
-        (swap.encode_to_vec().into(), given)
+        (swap.encode_to_vec(), given)
     }
 
     fn absorb(
@@ -324,18 +354,9 @@ impl Sampling {
         was_asked: bool,
     ) -> Vec<Descriptor> {
         let now = context.now;
-        // Checking a signature is the main cost of a swap, and in a small swarm most are known.
-        let verify = |signed: proto::SignedDescriptor| {
-            let known =
-                self.view.peers().iter().find(|known| known.signed.signature == signed.signature);
-            known
-                .filter(|known| known.signed == signed)
-                .cloned()
-                .or_else(|| Descriptor::verify(signed))
-        };
-        let own = swap.own.and_then(verify).filter(|own| own.peer() == from);
+        let own = swap.own.and_then(|own| self.verify(own)).filter(|own| own.peer() == from);
         own.iter().filter(|_| was_asked).for_each(|own| self.witnesses.hear(now, own));
-        let others = swap.others.into_iter().take(SWAP_LEN).filter_map(verify);
+        let others = swap.others.into_iter().take(SWAP_LEN).filter_map(|other| self.verify(other));
         let mut seen: Vec<_> = own.into_iter().chain(others).collect();
         seen.retain(|descriptor| self.admit(now, descriptor));
         for descriptor in &seen {
@@ -352,6 +373,12 @@ impl Sampling {
             }
         }
         seen
+    }
+
+    /// Checking a signature is the main cost of a swap, and in a small swarm most are known.
+    fn verify(&self, signed: proto::SignedDescriptor) -> Option<Descriptor> {
+        let known = Descriptor::claimed_id(&signed).and_then(|id| self.view.get(id));
+        known.filter(|known| known.signed == signed).cloned().or_else(|| Descriptor::verify(signed))
     }
 
     fn hear_of(&mut self, now: Now, peer: &Descriptor) {
@@ -389,6 +416,8 @@ impl Sampling {
     }
 
     fn can_dial(&self, descriptor: &Descriptor) -> bool {
-        descriptor.contact.addresses.iter().any(|address| self.terms.policy.admits(address))
+        let policy = &self.terms.policy;
+        descriptor.claimed_ip.is_some_and(|ip| policy.admits_ip(ip))
+            || descriptor.contact.addresses.iter().any(|address| policy.admits(address))
     }
 }

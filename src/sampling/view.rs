@@ -1,11 +1,11 @@
 //! The small, ever-changing set of peers that swaps draw on.
 
-use libp2p::PeerId;
 use rand::seq::IteratorRandom;
 
 use crate::crypto::Rng;
 use crate::identity::Descriptor;
 use crate::time::Now;
+use crate::transport::ShortId;
 
 const VIEW_LEN: usize = 40;
 
@@ -17,19 +17,23 @@ impl View {
         &self.0
     }
 
+    pub fn get(&self, peer: ShortId) -> Option<&Descriptor> {
+        self.0.iter().find(|known| known.short_id == peer)
+    }
+
     pub fn pop_oldest(&mut self) -> Option<Descriptor> {
         let (oldest, _) = self.0.iter().enumerate().min_by_key(|(_, peer)| peer.issued_ms)?;
         Some(self.0.swap_remove(oldest))
     }
 
-    pub fn sample(&self, now: Now, to: PeerId, count: usize, rng: &mut Rng) -> Vec<Descriptor> {
-        let useful = self.0.iter().filter(|peer| peer.peer() != to && peer.is_current(now));
+    pub fn sample(&self, now: Now, to: ShortId, count: usize, rng: &mut Rng) -> Vec<Descriptor> {
+        let useful = self.0.iter().filter(|peer| peer.short_id != to && peer.is_current(now));
         useful.sample(rng, count).into_iter().cloned().collect()
     }
 
     /// A full view takes a new peer only in the place of one that was `given` away in this swap.
-    pub fn merge(&mut self, new: Descriptor, given: &mut Vec<PeerId>) {
-        if let Some(known) = self.0.iter_mut().find(|known| known.peer() == new.peer()) {
+    pub fn merge(&mut self, new: Descriptor, given: &mut Vec<ShortId>) {
+        if let Some(known) = self.0.iter_mut().find(|known| known.short_id == new.short_id) {
             if new.issued_ms > known.issued_ms {
                 *known = new;
             }
@@ -37,7 +41,7 @@ impl View {
         }
         while self.0.len() >= VIEW_LEN {
             let Some(peer) = given.pop() else { return };
-            self.0.retain(|known| known.peer() != peer);
+            self.0.retain(|known| known.short_id != peer);
         }
         self.0.push(new);
     }

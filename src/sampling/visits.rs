@@ -5,12 +5,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use libp2p::PeerId;
 use rand::RngExt;
 
 use crate::crypto::Rng;
 use crate::identity::Descriptor;
 use crate::time::{Now, Tick};
+use crate::transport::ShortId;
 
 const MAX_WAITING: usize = 64;
 const MAX_TRIED: usize = 1024;
@@ -28,7 +28,7 @@ const QUICKENING: f64 = 0.5;
 pub(super) struct Visits {
     waiting: Vec<Descriptor>,
     /// The date of the descriptor by which each was tried. Only a later one is worth another try.
-    tried: BTreeMap<PeerId, u64>,
+    tried: BTreeMap<ShortId, u64>,
     /// Met through a circuit just now, so that a punch may yet show where they are.
     punching: VecDeque<Descriptor>,
     pause: Duration,
@@ -40,14 +40,19 @@ impl Visits {
         self.waiting.is_empty()
     }
 
+    /// Whether so many are waiting that more names would only push others out.
+    pub fn has_plenty(&self) -> bool {
+        self.waiting.len() >= MAX_WAITING / 2
+    }
+
     pub fn deadline(&self) -> Option<Tick> {
         (!self.is_idle()).then_some(self.due)
     }
 
     pub fn add(&mut self, new: &Descriptor) {
-        let peer = new.peer();
+        let peer = new.short_id;
         if self.tried.get(&peer).is_none_or(|issued_ms| new.issued_ms > *issued_ms) {
-            self.waiting.retain(|known| known.peer() != peer);
+            self.waiting.retain(|known| known.short_id != peer);
             if self.waiting.len() >= MAX_WAITING {
                 self.waiting.remove(0);
             }
@@ -72,7 +77,7 @@ impl Visits {
                 if self.tried.len() >= MAX_TRIED {
                     self.tried.clear();
                 }
-                self.tried.insert(next.peer(), next.issued_ms);
+                self.tried.insert(next.short_id, next.issued_ms);
                 return Some(next);
             }
         }
@@ -84,12 +89,12 @@ impl Visits {
     }
 
     pub fn on_met_through_circuit(&mut self, peer: &Descriptor) {
-        self.take_punched(&peer.peer());
+        self.take_punched(peer.short_id);
         self.punching.truncate(MAX_PUNCHING - 1);
         self.punching.push_front(peer.clone());
     }
 
-    pub fn take_punched(&mut self, peer: &PeerId) -> Option<Descriptor> {
-        self.punching.remove(self.punching.iter().position(|known| known.peer() == *peer)?)
+    pub fn take_punched(&mut self, peer: ShortId) -> Option<Descriptor> {
+        self.punching.remove(self.punching.iter().position(|known| known.short_id == peer)?)
     }
 }

@@ -17,7 +17,7 @@ use crate::identity::Descriptor;
 use crate::proto::{self, NoteKind, PairRequest, PairResponse, Signed, Standing, Sync};
 use crate::proto::{act::Change, pair_request, squad_request, squad_response};
 use crate::time::{Now, Tick, earliest};
-use crate::transport::{Connections, NetCommand, Protocol, RequestId};
+use crate::transport::{NetCommand, Protocol, RequestId};
 
 const GOSSIP_KEY: &str = "spores/1 squad gossip";
 
@@ -39,7 +39,7 @@ impl Squad {
             return;
         };
         if let Some(key) = self.key() {
-            let sealed = key.derive(GOSSIP_KEY).seal(&note.encode_to_vec(), &[], context.rng);
+            let sealed = key.derive(GOSSIP_KEY).seal_message(&note, &[], context.rng);
             context.connections.command(NetCommand::Publish(sealed));
         }
         if kind != NoteKind::Presence {
@@ -58,8 +58,9 @@ impl Squad {
     }
 
     /// Call when a connection to a peer opens or closes.
-    pub fn on_link(&mut self, now: Now, peer: &PeerId) {
+    pub fn on_link(&mut self, now: Now, peer: &PeerId, is_connected: bool) {
         if let Some(sibling) = self.siblings.get_mut(peer) {
+            sibling.is_connected = is_connected;
             sibling.seek(now);
             sibling.sync_soon(now);
         }
@@ -75,7 +76,10 @@ impl Squad {
 
     /// Call when this device's addresses have changed.
     pub fn on_move(&mut self, now: Now) {
-        self.siblings.values_mut().for_each(|sibling| sibling.announce(now));
+        for sibling in self.siblings.values_mut() {
+            sibling.knows_our_place = false;
+            sibling.announce(now);
+        }
         self.seek_all(now);
     }
 
@@ -83,7 +87,7 @@ impl Squad {
         self.advance_joining(context);
         let mut due = Vec::new();
         for (peer, sibling) in &mut self.siblings {
-            if !context.connections.is_connected(peer) {
+            if !sibling.is_connected {
                 sibling.call(context.now, context.connections);
             } else if sibling.open.is_none() && sibling.sync.fire(context.now) {
                 due.push(*peer);
@@ -94,20 +98,23 @@ impl Squad {
         }
     }
 
-    pub fn deadline(&self, now: Now, connections: &Connections, has_guards: bool) -> Option<Tick> {
-        let siblings = self.siblings.iter().map(|(peer, sibling)| {
-            if connections.is_connected(peer) {
-                return sibling.open.is_none().then(|| sibling.sync.due());
-            }
-            earliest([Some(sibling.next_call(now)), has_guards.then(|| sibling.beacon.due())])
+    pub fn deadline(&self, now: Now) -> Option<Tick> {
+        let siblings = self.siblings.values().map(|sibling| match sibling.is_connected {
+            true => sibling.open.is_none().then(|| sibling.sync.due()),
+            false => Some(sibling.next_call()),
         });
         earliest(siblings.chain([self.joining_deadline(now)]))
     }
 
-    pub fn poll_beacons(&mut self, now: Now, connections: &Connections) -> Vec<Beacon> {
+    pub fn next_beacon(&self) -> Option<Tick> {
+        let absent = self.siblings.values().filter(|sibling| sibling.needs_beacons());
+        absent.map(|sibling| sibling.beacon.due()).min()
+    }
+
+    pub fn poll_beacons(&mut self, now: Now) -> Vec<Beacon> {
         let mut beacons = Vec::new();
         for (peer, sibling) in &mut self.siblings {
-            if !connections.is_connected(peer)
+            if sibling.needs_beacons()
                 && sibling.beacon.fire(now)
                 && let Some(to) = sibling.descriptor.clone()
                 && let Some(key) = self.roster.oldest_key_of(peer).cloned()
@@ -152,7 +159,7 @@ impl Squad {
         }
         sibling.has_been_offered = false;
         if !is_lacking {
-            sibling.is_in_step = true;
+            (sibling.is_in_step, sibling.knows_our_place) = (true, true);
             sibling.sync.restart(context.now, ROUTINE_SYNC);
         }
     }
@@ -198,8 +205,7 @@ impl Squad {
         if context.connections.is_connected(&peer)
             && let Some(sibling) = self.siblings.get_mut(&peer)
         {
-            let id =
-                context.connections.request(context.now, Protocol::Pairing, peer, frame.into());
+            let id = context.connections.request(context.now, Protocol::Pairing, peer, frame);
             (sibling.open, sibling.is_pleading) = (Some(id), true);
         }
     }
@@ -243,7 +249,7 @@ impl Squad {
     fn send_sync(&mut self, context: &mut Context, peer: PeerId, sync: Sync) {
         let request = proto::SquadRequest { kind: Some(squad_request::Kind::Sync(sync)) };
         if let Some(sibling) = self.siblings.get_mut(&peer) {
-            let frame = request.encode_to_vec().into();
+            let frame = request.encode_to_vec();
             sibling.open =
                 Some(context.connections.request(context.now, Protocol::Squad, peer, frame));
         }

@@ -101,7 +101,7 @@ impl Squad {
             let proof = proof(secret, &inviter.peer, &self.me).as_bytes().to_vec();
             let knock =
                 PairRequest { kind: Some(Kind::Knock(proto::Knock { proof, seal_key, name })) };
-            let frame = knock.encode_to_vec().into();
+            let frame = knock.encode_to_vec();
             joining.open =
                 Some(context.connections.request(now, Protocol::Pairing, inviter.peer, frame));
             joining.next_knock = now.tick + KNOCK_PAUSE;

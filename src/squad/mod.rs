@@ -286,7 +286,8 @@ impl Squad {
         let others: BTreeSet<PeerId> = others.copied().collect();
         self.siblings.retain(|peer, _| others.contains(peer));
         for peer in &others {
-            self.siblings.entry(*peer).or_insert_with(|| Sibling::new(*peer, now)).sync_soon(now);
+            let new = || Sibling::new(*peer, now, context.connections.is_connected(peer));
+            self.siblings.entry(*peer).or_insert_with(new).sync_soon(now);
         }
         self.log.retain(|peer| !others.is_empty() && (others.contains(peer) || *peer == self.me));
         self.has_changed = true;

@@ -10,14 +10,13 @@ use crate::identity::Descriptor;
 use crate::onion::TransferId;
 use crate::proto::{self, History, Presence, Transfers};
 use crate::time::{Backoff, DAY, Now, Tick};
-use crate::transport::{Connections, Contact, RequestId, parse_addresses};
+use crate::transport::{Connections, Contact, RequestId, Watch, parse_addresses};
 
 /// A device that comes back calls its siblings, so those that stayed need to call only rarely.
 const LONGEST_CALLING_PAUSE: Duration = Duration::from_secs(30 * 60);
 const FIRST_CALLING_PAUSE: Duration = Duration::from_secs(2);
 /// One call works through the sibling's addresses for this long.
 const CALL_LENGTH: Duration = Duration::from_millis(1500);
-const CALL_POLL: Duration = Duration::from_millis(200);
 const FIRST_BEACON: Duration = Duration::from_secs(3);
 const FIRST_BEACON_PAUSE: Duration = Duration::from_secs(20);
 /// A beacon costs a route, so a sibling that keeps coming and going does not start them anew each time.
@@ -29,6 +28,7 @@ pub(super) const ROUTINE_SYNC: Duration = Duration::from_secs(10 * 60);
 
 pub(super) struct Sibling {
     pub contact: Contact,
+    pub is_connected: bool,
     pub descriptor: Option<Descriptor>,
     pub spells: Spells,
     /// The share of the last day that it was online.
@@ -44,15 +44,20 @@ pub(super) struct Sibling {
     pub has_been_offered: bool,
     /// Whether it has acknowledged all that we had at the last sync.
     pub is_in_step: bool,
+    /// Whether it has acknowledged where this device is now, so that a beacon would tell it nothing.
+    pub knows_our_place: bool,
     pub beacon: Backoff,
     beacons_rest_until: Tick,
     call: Backoff,
     calling_until: Tick,
+    calling: Watch,
 }
 
 impl Sibling {
-    pub fn new(peer: PeerId, now: Now) -> Self {
+    pub fn new(peer: PeerId, now: Now, is_connected: bool) -> Self {
         Self {
+            is_connected,
+            calling: Watch::NEVER,
             contact: Contact { peer, addresses: Vec::new() },
             descriptor: None,
             spells: Spells::default(),
@@ -64,6 +69,7 @@ impl Sibling {
             is_pleading: false,
             has_been_offered: false,
             is_in_step: false,
+            knows_our_place: false,
             beacon: first_beacon(now),
             beacons_rest_until: Tick::ZERO,
             call: Backoff::new(now.tick, FIRST_CALLING_PAUSE, LONGEST_CALLING_PAUSE),
@@ -83,6 +89,10 @@ impl Sibling {
         (self.beacon, self.beacons_rest_until) = (first_beacon(now), now.tick + BEACON_REST);
     }
 
+    pub fn needs_beacons(&self) -> bool {
+        !self.is_connected && !self.knows_our_place
+    }
+
     pub fn sync_soon(&mut self, now: Now) {
         self.is_in_step = false;
         self.sync = Backoff::new(now.tick, FIRST_SYNC_RETRY, ROUTINE_SYNC);
@@ -90,15 +100,19 @@ impl Sibling {
 
     pub fn call(&mut self, now: Now, connections: &mut Connections) {
         if self.call.fire(now) {
-            self.calling_until = now.tick + CALL_LENGTH;
+            (self.calling_until, self.calling) = (now.tick + CALL_LENGTH, Watch::default());
         }
-        if now.tick < self.calling_until {
-            connections.connect_to_own(now, &self.contact, CALL_LENGTH);
+        if self.calling.is_due(now, connections.news()) {
+            self.calling = match now.tick < self.calling_until {
+                true => connections.connect_to_own(now, &self.contact, CALL_LENGTH),
+                false => Watch::NEVER,
+            };
         }
     }
 
-    pub fn next_call(&self, now: Now) -> Tick {
-        if now.tick < self.calling_until { now.tick + CALL_POLL } else { self.call.due() }
+    pub fn next_call(&self) -> Tick {
+        let next_address = self.calling.deadline().filter(|due| *due < self.calling_until);
+        next_address.unwrap_or(self.call.due())
     }
 
     pub fn set_addresses(&mut self, now: Now, addresses: Vec<Multiaddr>) -> bool {

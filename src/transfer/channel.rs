@@ -59,7 +59,7 @@ pub(crate) fn seal_held(
 ) -> proto::Parcel {
     let id = way_back.id().0.to_vec();
     let header = proto::ParcelHeader { id, is_held: true, ..Default::default() }.encode_to_vec();
-    let sealed = held_key.seal(&held.encode_to_vec(), &header, rng);
+    let sealed = held_key.seal_message(held, &header, rng);
     proto::Parcel { header: header.into(), sealed: sealed.into() }
 }
 
@@ -105,7 +105,7 @@ impl Channel {
             is_held: false,
         }
         .encode_to_vec();
-        let sealed = self.key(self.is_replier).seal(&letter.encode_to_vec(), &header, rng);
+        let sealed = self.key(self.is_replier).seal_message(letter, &header, rng);
         proto::Parcel { header: header.into(), sealed: sealed.into() }
     }
 

@@ -124,7 +124,13 @@ impl Transfer {
                 sender.window.on_echo(self.pulse.echoed());
             }
             (Stage::Receiving(receiver), Some(Body::Piece(piece))) => {
-                let milestone = receiver.on_piece(now, letter.serial, piece, &mut self.disk);
+                // An inbox's senders are strangers, who could fill the memory with early chunks.
+                let piece = match self.inbox {
+                    Some(_) => Some(piece),
+                    None => receiver.keep_if_early(letter.serial, piece),
+                };
+                let milestone = piece
+                    .and_then(|piece| receiver.on_piece(now, letter.serial, piece, &mut self.disk));
                 self.on_milestone(now, milestone);
             }
             _ => {}

@@ -296,7 +296,8 @@ impl Transfer {
         }
     }
 
-    pub fn advance(&mut self, now: Now) {
+    /// `queued`: how many data cells of this device's own are waiting for their first layer.
+    pub fn advance(&mut self, now: Now, queued: usize) {
         // A sender that is back after days may have no way left to ask for the receipt.
         if self.is_receipt() && self.pulse.is_due_again(now) {
             self.pulse.ask_now(now);
@@ -307,7 +308,9 @@ impl Transfer {
             (self.noted_bytes, self.changes.record) = (done, true);
         }
         match &mut self.stage {
-            Stage::Sending(sender) => sender.advance(now, &mut self.disk),
+            Stage::Sending(sender) => {
+                sender.advance(now, queued, self.offer.is_none(), &mut self.disk)
+            }
             Stage::Receiving(receiver) => receiver.advance(now, &mut self.disk),
             _ => {}
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::manifest::{chunk_span, span_len};
-use super::window::MAX_WINDOW;
+use super::window::{FIRST_WINDOW, MAX_WINDOW};
 use super::{CHUNK_LEN, DiskEvent, DiskTask, Flaw, Manifest, Placed, Ranges, Summary};
 use crate::crypto::Rng;
 use crate::proto::{Ack, Piece};
@@ -32,6 +32,9 @@ pub(super) struct Receiver {
     have: Ranges,
     /// Chunks on their way to disk, and the serials that brought them.
     writing: BTreeMap<u64, u64>,
+    /// Chunks that came before they could be checked, with their serials.
+    early: Vec<(u64, Piece)>,
+    has_scanned: bool,
     arrivals: Vec<u64>,
     ack_due: Option<Tick>,
     disk_retry: Backoff,
@@ -69,6 +72,8 @@ impl Receiver {
             run: rng.random(),
             have: Ranges::default(),
             writing: BTreeMap::new(),
+            early: Vec::new(),
+            has_scanned: false,
             arrivals: Vec::new(),
             ack_due: None,
             disk_retry: Backoff::new(now.tick, FIRST_DISK_RETRY, LONGEST_DISK_RETRY),
@@ -123,6 +128,17 @@ impl Receiver {
         !has_room && piece < self.summary.pieces() && !self.have.contains(piece)
     }
 
+    /// Keeps a chunk that has overtaken the manifest, and gives any other piece back.
+    pub fn keep_if_early(&mut self, serial: u64, piece: Piece) -> Option<Piece> {
+        if self.has_scanned || piece.number < self.summary.manifest_pieces() {
+            return Some(piece);
+        }
+        self.early.retain(|(_, kept)| kept.number != piece.number);
+        self.early.truncate(FIRST_WINDOW - 1);
+        self.early.push((serial, piece));
+        None
+    }
+
     pub fn on_piece(
         &mut self,
         now: Now,
@@ -175,7 +191,11 @@ impl Receiver {
         let first_chunk = self.summary.manifest_pieces();
         let result = match event {
             DiskEvent::Scanned(result) => result.map(|chunks| {
-                (self.run, self.have) = (rng.random(), Ranges::default());
+                // Before the first scan no chunk was acknowledged, so the run can go on.
+                if std::mem::replace(&mut self.has_scanned, true) {
+                    self.run = rng.random();
+                }
+                self.have = Ranges::default();
                 self.have.insert(0..first_chunk);
                 chunks
                     .iter()
@@ -211,6 +231,11 @@ impl Receiver {
     }
 
     pub fn advance(&mut self, now: Now, disk: &mut Vec<DiskTask>) {
+        if self.has_scanned {
+            for (serial, piece) in std::mem::take(&mut self.early) {
+                self.on_piece(now, serial, piece, disk);
+            }
+        }
         let Phase::Working(manifest, work) = &mut self.phase else { return };
         match work {
             _ if !self.writing.is_empty() => {}

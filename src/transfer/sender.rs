@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::holdings::Holdings;
 use super::manifest::{CHUNK_LEN, chunk_span};
 use super::receiver::MAX_ACK_RANGES;
-use super::window::Window;
+use super::window::{FIRST_WINDOW, Window};
 use super::{DiskTask, Manifest, Ranges};
 use crate::proto::{Ack, Held, Piece};
 use crate::time::{Now, Tick, earliest};
@@ -124,8 +124,14 @@ impl Sender {
         is_sound
     }
 
-    /// Lines up as many pieces as the window has room for.
-    pub fn advance(&mut self, now: Now, disk: &mut Vec<DiskTask>) {
+    /// Lines up as many pieces as the window has room for. An inbox keeps none that come early.
+    pub fn advance(
+        &mut self,
+        now: Now,
+        queued: usize,
+        is_to_inbox: bool,
+        disk: &mut Vec<DiskTask>,
+    ) {
         let is_ending = self.lost.is_empty()
             && self.covered.first_missing_from(self.next_new) >= self.manifest.summary.pieces();
         self.lost.extend(self.window.take_lost(now, is_ending));
@@ -135,9 +141,9 @@ impl Sender {
         if self.pause.is_some() {
             return;
         }
-        let room = self.window.room(now).min(READ_AHEAD);
+        let room = self.window.room(now, queued).min(READ_AHEAD);
         while self.reading + self.ready.len() < room
-            && let Some(number) = self.next_piece().or_else(|| self.next_spare())
+            && let Some(number) = self.next_piece(is_to_inbox).or_else(|| self.next_spare())
         {
             let summary = &self.manifest.summary;
             if let Some(chunk) = number.checked_sub(summary.manifest_pieces()) {
@@ -190,18 +196,19 @@ impl Sender {
         (self.reading + self.ready.len() == 0).then(|| self.window.spare_piece()).flatten()
     }
 
-    fn next_piece(&mut self) -> Option<u64> {
+    fn next_piece(&mut self, is_to_inbox: bool) -> Option<u64> {
         while let Some(number) = self.lost.pop_first() {
             if !self.covered.contains(number) {
                 return Some(number);
             }
         }
-        // The receiver can check no chunk until it has the whole manifest.
+        // The receiver can check no chunk until it has the whole manifest, and keeps only a few.
         let summary = &self.manifest.summary;
         let has_manifest = self.covered.first_missing_from(0) >= summary.manifest_pieces();
-        let end = if has_manifest { summary.pieces() } else { summary.manifest_pieces() };
+        let early = if is_to_inbox { 0 } else { FIRST_WINDOW as u64 };
+        let end = if has_manifest { u64::MAX } else { summary.manifest_pieces() + early };
         let number = self.covered.first_missing_from(self.next_new);
-        (number < end).then(|| {
+        (number < end.min(summary.pieces())).then(|| {
             self.next_new = number + 1;
             number
         })

@@ -81,6 +81,13 @@ impl Ticket {
         }
     }
 
+    /// The ticket of an inbox that can take a delivery now.
+    pub fn parse_inbox(text: &str, now: Now) -> Result<Self, TicketError> {
+        let ticket = Self::parse(text)?;
+        ticket.quota()?;
+        ticket.check_time(now).map(|()| ticket)
+    }
+
     pub fn quota(&self) -> Result<u64, TicketError> {
         match self.purpose {
             Purpose::Offer(_) => Err(TicketError::WrongKind(TicketKind::Offer)),

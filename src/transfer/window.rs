@@ -11,6 +11,8 @@ use super::Ranges;
 use crate::time::{Now, Tick};
 
 const MIN_WINDOW: usize = 4;
+/// Until the rate is known, up to this many leave as fast as the first layer takes them.
+pub(super) const FIRST_WINDOW: usize = 16;
 /// Where relays drop cells, a smaller one is often lost whole, or its acknowledgements are.
 const MIN_LOSSY_WINDOW: usize = 10;
 /// On such a route the last pieces go twice, and up to three times if this many cells are enough.
@@ -65,11 +67,13 @@ struct Delay {
 }
 
 impl Window {
-    /// How many more pieces may leave now.
-    pub fn room(&self, now: Now) -> usize {
+    /// How many more pieces may leave now, with `queued` cells still waiting for the first layer.
+    pub fn room(&self, now: Now, queued: usize) -> usize {
         let live = self.flights.values().filter(|flight| !flight.is_lost).count();
         let moving = live - self.stuck(now);
-        self.size().saturating_sub(moving).min(MAX_WINDOW.saturating_sub(live))
+        let usual = self.size().saturating_sub(moving).min(MAX_WINDOW.saturating_sub(live));
+        let first = FIRST_WINDOW.saturating_sub(live).min(MIN_WINDOW.saturating_sub(queued));
+        if self.delivered < FIRST_WINDOW as u64 { usual.max(first) } else { usual }
     }
 
     /// Whether time alone could make a flight stuck or lost.
@@ -289,11 +293,25 @@ mod tests {
     }
 
     #[test]
+    fn before_any_answer_pieces_leave_as_fast_as_the_first_layer_takes_them() {
+        let sent = |queued| {
+            let mut window = Window::default();
+            let has_room = |serial: &u64| {
+                let room = window.room(Now::test(0), queued);
+                window.on_sent(Now::test(0), *serial, *serial, true);
+                room > 0
+            };
+            (0..).take_while(has_room).count()
+        };
+        assert_eq!([sent(MIN_WINDOW), sent(MIN_WINDOW - 1)], [MIN_WINDOW, FIRST_WINDOW]);
+    }
+
+    #[test]
     fn the_window_doubles_each_round_trip_while_the_delay_holds() {
         let mut window = Window::default();
         let (mut next, mut sizes) = (0, Vec::new());
         for trip in 0..5 {
-            let serials = next..next + window.room(Now::test(trip * 500)) as u64;
+            let serials = next..next + window.room(Now::test(trip * 500), MIN_WINDOW) as u64;
             serials.clone().for_each(|s| window.on_sent(Now::test(trip * 500), s, s, true));
             sizes.push(serials.end - next);
             next = serials.end;

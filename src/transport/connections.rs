@@ -3,15 +3,17 @@
 //! Failed dials are remembered per peer *and* address: a stranger who names a peer with a wrong
 //! address must not make it look dead to everyone else's cells.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 
 use super::address::LOCAL;
-use super::{AddressPolicy, DialId, NetCommand, Protocol, RequestId};
+use super::link::Link;
+use super::watch::News;
+use super::{AddressPolicy, DialId, Frame, NetCommand, Protocol, RequestId, Watch};
+use crate::lookup::{Lookup, Seed};
 use crate::time::{Now, Tick};
 
 /// How long one address is dialled alone before the next is tried beside it.
@@ -19,14 +21,6 @@ const DIAL_HEAD_START: Duration = Duration::from_millis(150);
 const FIRST_REDIAL: Duration = Duration::from_millis(250);
 const MAX_PENDING_DIALS: usize = 256;
 const MAX_REMEMBERED_DIALS: usize = 4096;
-
-/// A peer counts as stalled after three times its longest recent silence, within these bounds.
-const MIN_PATIENCE: Duration = Duration::from_millis(400);
-const MAX_PATIENCE: Duration = Duration::from_secs(6);
-/// A silent link may lead to an address that one of its ends has left, so the peer is dialled
-/// again, but not before the link is this old.
-const MIN_LINK_AGE: Duration = Duration::from_secs(5);
-const FIRST_SILENCE: Duration = Duration::from_millis(200);
 
 /// A peer, and where someone says that it is.
 #[derive(Clone, Debug, PartialEq)]
@@ -49,47 +43,38 @@ pub(crate) enum Reach {
 
 pub(crate) struct Connections {
     policy: AddressPolicy,
-    links: BTreeMap<Key, Link>,
-    /// Where the peers are that are connected directly.
-    ips: BTreeMap<PeerId, IpAddr>,
-    dials: BTreeMap<Key, BTreeMap<Multiaddr, Dial>>,
-    pending_dials: BTreeMap<DialId, (PeerId, Multiaddr)>,
-    requests: BTreeMap<RequestId, Key>,
+    /// Each with where the peer is, unless it is connected through a circuit.
+    links: Lookup<PeerId, (Link, Option<IpAddr>)>,
+    dials: Lookup<PeerId, Vec<Dial>>,
+    /// At least as many as there are in `dials`.
+    dial_count: usize,
+    pending_dials: Lookup<DialId, PeerId>,
+    requests: Lookup<RequestId, PeerId>,
     last_id: u64,
+    news: News,
     commands: VecDeque<NetCommand>,
 }
 
-/// Peer ids are slow to compare, and these tables are searched several times for each cell.
-type Key = (u64, PeerId);
-
-fn key(peer: &PeerId) -> Key {
-    (peer.as_ref().digest().last_chunk().copied().map_or(0, u64::from_le_bytes), *peer)
-}
-
-struct Link {
-    /// For each open request, when the peer last showed progress on anything.
-    waiting: BTreeMap<RequestId, Tick>,
-    longest_silence: Duration,
-    opened: Tick,
-}
-
 struct Dial {
+    address: Multiaddr,
     /// When the running attempt began, or the last one failed.
     since: Tick,
-    pending: bool,
+    pending: Option<DialId>,
     failures: u32,
 }
 
 impl Connections {
-    pub fn new(policy: AddressPolicy) -> Self {
+    /// Peers must not know `seed`, or they could name ids that make the tables slow.
+    pub fn new(policy: AddressPolicy, seed: u64) -> Self {
         Self {
             policy,
-            links: BTreeMap::new(),
-            ips: BTreeMap::new(),
-            dials: BTreeMap::new(),
-            pending_dials: BTreeMap::new(),
-            requests: BTreeMap::new(),
+            links: Lookup::with_hasher(Seed::with_seed(seed)),
+            dials: Lookup::with_hasher(Seed::with_seed(seed)),
+            dial_count: 0,
+            pending_dials: Lookup::default(),
+            requests: Lookup::default(),
             last_id: 0,
+            news: News::default(),
             commands: VecDeque::new(),
         }
     }
@@ -102,15 +87,28 @@ impl Connections {
         self.commands.push_back(command);
     }
 
+    /// The peers whose [`Reach`] or requests an event has changed since [`Self::forget_news`].
+    pub fn news(&self) -> News {
+        self.news
+    }
+
+    /// Call once every [`Watch`] has had its turn.
+    pub fn forget_news(&mut self) {
+        self.news = News::default();
+    }
+
     /// Whether the peer is connected and answering.
     pub fn is_ready(&self, now: Now, peer: &PeerId) -> bool {
-        self.links.get(&key(peer)).is_some_and(|link| {
-            link.waiting.values().all(|since| now.since(*since) <= link.patience())
-        })
+        self.link(peer).is_some_and(|link| link.is_ready(now))
+    }
+
+    /// Since when a peer that is connected, but too slow, has been silent.
+    pub fn silent_since(&self, now: Now, peer: &PeerId) -> Option<Tick> {
+        self.link(peer).filter(|link| !link.is_ready(now))?.silent_since()
     }
 
     pub fn is_connected(&self, peer: &PeerId) -> bool {
-        self.links.contains_key(&key(peer))
+        self.links.contains_key(peer)
     }
 
     /// Whether this device is on the network at all, as far as it can tell.
@@ -120,27 +118,20 @@ impl Connections {
 
     /// Where a peer is connected from or at, unless it is connected through a circuit.
     pub fn ip(&self, peer: &PeerId) -> Option<IpAddr> {
-        self.ips.get(peer).copied()
-    }
-
-    pub fn locate(&mut self, peer: PeerId, ip: Option<IpAddr>) {
-        match ip {
-            Some(ip) => self.ips.insert(peer, ip),
-            None => self.ips.remove(&peer),
-        };
+        self.links.get(peer)?.1
     }
 
     pub fn open_requests(&self, peer: &PeerId) -> usize {
-        self.links.get(&key(peer)).map_or(0, |link| link.waiting.len())
+        self.link(peer).map_or(0, Link::open_requests)
     }
 
     pub fn reach(&self, now: Now, contact: &Contact) -> Reach {
-        if self.is_connected(&contact.peer) {
-            return if self.is_ready(now, &contact.peer) { Reach::Ready } else { Reach::Slow };
+        if let Some(link) = self.link(&contact.peer) {
+            return if link.is_ready(now) { Reach::Ready } else { Reach::Slow };
         }
-        let (mut reach, dials) = (Reach::Down, self.dials.get(&key(&contact.peer)));
+        let (mut reach, dials) = (Reach::Down, self.dials_to(&contact.peer));
         for address in &contact.addresses {
-            match dials.and_then(|dials| dials.get(address)) {
+            match dials.iter().find(|dial| dial.address == *address) {
                 None if self.policy.admits(address) => return Reach::Untried,
                 Some(Dial { failures: 0, since, .. }) if now.since(*since) < DIAL_HEAD_START => {
                     return Reach::Untried;
@@ -152,46 +143,60 @@ impl Connections {
         reach
     }
 
-    /// Call when this device's own network has changed: old failures then say nothing.
-    pub fn forget_failures(&mut self) {
-        self.retain_dials(|dial| dial.pending);
+    /// When a peer that is being dialled will count as slow.
+    pub fn untried_until(&self, peer: &PeerId) -> Tick {
+        let first_tries = self.dials_to(peer).iter().filter(|dial| dial.failures == 0);
+        first_tries.map(|dial| dial.since + DIAL_HEAD_START).max().unwrap_or(Tick::MAX)
     }
 
-    /// Works towards a connection that answers; call it again while one is wanted. An address that failed is
-    /// tried again with back-off, at least every `longest_pause`.
-    pub fn connect(&mut self, now: Now, contact: &Contact, longest_pause: Duration) {
-        self.connect_as(false, now, contact, longest_pause);
+    /// Call when this device's own network has changed: old failures then say nothing.
+    pub fn forget_failures(&mut self) {
+        self.retain_dials(|dial| dial.pending.is_some());
+        self.news = News::ALL;
+    }
+
+    /// Works towards a connection that answers. An address that failed is tried again with
+    /// back-off, at least every `longest_pause`. Until the watch is due, another call does nothing,
+    /// and [`Self::reach`] changes only as [`Self::untried_until`] says.
+    pub fn connect(&mut self, now: Now, contact: &Contact, longest_pause: Duration) -> Watch {
+        Watch::on(&contact.peer, self.connect_as(false, now, contact, longest_pause))
     }
 
     /// The same for one of the user's own devices, which is believed about private addresses.
-    pub fn connect_to_own(&mut self, now: Now, contact: &Contact, longest_pause: Duration) {
-        self.connect_as(true, now, contact, longest_pause);
+    pub fn connect_to_own(&mut self, now: Now, own: &Contact, longest_pause: Duration) -> Watch {
+        Watch::on(&own.peer, self.connect_as(true, now, own, longest_pause))
     }
 
-    fn connect_as(&mut self, is_own: bool, now: Now, contact: &Contact, longest_pause: Duration) {
-        let is_served =
-            self.links.get(&key(&contact.peer)).is_some_and(|link| !link.seems_dead(now));
-        if is_served || self.pending_dials.len() >= MAX_PENDING_DIALS {
-            return;
+    fn connect_as(&mut self, is_own: bool, now: Now, contact: &Contact, pause: Duration) -> Tick {
+        if let Some(link) = self.link(&contact.peer).filter(|link| now.tick < link.dead_at()) {
+            return if link.is_ready(now) { link.slow_at() } else { link.dead_at() };
         }
-        let dials = self.dials.get(&key(&contact.peer));
+        if self.pending_dials.len() >= MAX_PENDING_DIALS {
+            return now.tick + FIRST_REDIAL;
+        }
+        let (dials, mut due) = (self.dials_to(&contact.peer), Tick::MAX);
+        let has_others = contact.addresses.len() > 1;
         for address in &contact.addresses {
-            let failures = match dials.and_then(|dials| dials.get(address)) {
+            let failures = match dials.iter().find(|dial| dial.address == *address) {
                 None => 0,
-                Some(dial) if dial.pending && now.since(dial.since) < DIAL_HEAD_START => return,
-                Some(dial) if !dial.pending && dial.has_rested(now, longest_pause) => dial.failures,
-                _ => continue,
+                Some(Dial { pending: Some(_), since, .. }) => match *since + DIAL_HEAD_START {
+                    alone_until if has_others && now.tick < alone_until => {
+                        return due.min(alone_until);
+                    }
+                    _ => continue,
+                },
+                Some(dial) if now.tick >= dial.rested_at(pause) => dial.failures,
+                Some(dial) => {
+                    due = due.min(dial.rested_at(pause));
+                    continue;
+                }
             };
-            if !(if is_own { &LOCAL } else { &self.policy }).admits(address) {
-                continue;
+            if (if is_own { &LOCAL } else { &self.policy }).admits(address) {
+                self.start_dial(now, contact.peer, address.clone(), failures);
+                return if has_others { now.tick + DIAL_HEAD_START } else { Tick::MAX };
             }
-            self.make_room();
-            let dial = Dial { since: now.tick, pending: true, failures };
-            self.dials.entry(key(&contact.peer)).or_default().insert(address.clone(), dial);
-            let id = self.dial(Some(contact.peer), address.clone());
-            self.pending_dials.insert(id, (contact.peer, address.clone()));
-            return;
         }
+        due
     }
 
     /// Dials an address that the user gave, to which the policy does not apply.
@@ -204,66 +209,83 @@ impl Connections {
         now: Now,
         protocol: Protocol,
         peer: PeerId,
-        frame: Bytes,
+        frame: impl Into<Frame>,
     ) -> RequestId {
         self.last_id += 1;
         let id = RequestId(self.last_id);
-        if let Some(link) = self.links.get_mut(&key(&peer)) {
-            link.waiting.insert(id, now.tick);
+        if let Some((link, _)) = self.links.get_mut(&peer) {
+            link.on_request(now, id);
         }
-        self.requests.insert(id, key(&peer));
-        self.commands.push_back(NetCommand::Request { id, protocol, peer, frame });
+        self.requests.insert(id, peer);
+        self.commands.push_back(NetCommand::Request { id, protocol, peer, frame: frame.into() });
         id
     }
 
-    /// Whether the peer has been silent for too long since this request, sent at `sent`.
-    pub fn is_stalled(&self, now: Now, id: RequestId, sent: Tick) -> bool {
-        let link = self.requests.get(&id).and_then(|peer| self.links.get(peer));
-        link.is_none_or(|link| now.since(*link.waiting.get(&id).unwrap_or(&sent)) > link.patience())
+    /// When the peer will have been silent for too long since this request, sent at `sent`.
+    pub fn stalls_at(&self, id: RequestId, sent: Tick) -> Tick {
+        let link = self.requests.get(&id).and_then(|peer| self.link(peer));
+        link.map_or(Tick::ZERO, |link| link.stalls_at(id, sent))
     }
 
-    pub fn on_connected(&mut self, now: Now, peer: PeerId) {
-        let longest_silence =
-            self.links.get(&key(&peer)).map_or(FIRST_SILENCE, |l| l.longest_silence);
-        // Requests stuck on an older connection say nothing about this one.
-        let link = Link { waiting: BTreeMap::new(), longest_silence, opened: now.tick };
-        self.links.insert(key(&peer), link);
-        self.change_dials(&peer, |dials| dials.retain(|_, dial| dial.pending));
+    pub fn on_connected(&mut self, now: Now, peer: PeerId, ip: Option<IpAddr>) {
+        self.links.insert(peer, (Link::new(now, self.link(&peer)), ip));
+        self.change_dials(&peer, |dials| dials.retain(|dial| dial.pending.is_some()));
+        self.news.add(&peer);
     }
 
     pub fn on_disconnected(&mut self, peer: &PeerId) {
-        self.links.remove(&key(peer));
-        self.ips.remove(peer);
+        self.links.remove(peer);
+        self.news.add(peer);
     }
 
     pub fn on_dialled(&mut self, now: Now, id: DialId, succeeded: bool) {
-        let Some((peer, address)) = self.pending_dials.remove(&id) else { return };
+        let Some(peer) = self.pending_dials.remove(&id) else { return };
         self.change_dials(&peer, |dials| {
-            if let Some(dial) = dials.remove(&address).filter(|_| !succeeded) {
+            let ended = dials.extract_if(.., |dial| dial.pending == Some(id)).next();
+            dials.extend(ended.filter(|_| !succeeded).map(|dial| {
                 let failures = dial.failures.saturating_add(1);
-                dials.insert(address, Dial { since: now.tick, pending: false, failures });
-            }
+                Dial { since: now.tick, pending: None, failures, ..dial }
+            }));
         });
+        self.news.add(&peer);
     }
 
     pub fn on_progress(&mut self, now: Now, id: RequestId) {
-        let Some(link) = self.requests.get(&id).and_then(|peer| self.links.get_mut(peer)) else {
-            return;
-        };
-        let Some(since) = link.waiting.get(&id) else { return };
-        // Capped, so that one long freeze does not teach us to wait that long for the next.
-        let silence = now.since(*since).min(link.patience());
-        link.longest_silence = silence.max(link.longest_silence.mul_f64(0.9));
-        link.waiting.values_mut().for_each(|since| *since = now.tick);
+        let Some(peer) = self.requests.get(&id) else { return };
+        let Some((link, _)) = self.links.get_mut(peer) else { return };
+        if !link.is_ready(now) {
+            self.news.add(peer);
+        }
+        link.on_progress(now, id);
     }
 
     pub fn on_response(&mut self, now: Now, id: RequestId, answered: bool) {
-        if answered {
-            self.on_progress(now, id);
+        let Some(peer) = self.requests.remove(&id) else { return };
+        if let Some((link, _)) = self.links.get_mut(&peer) {
+            if answered {
+                link.on_progress(now, id);
+            }
+            link.on_response(id);
         }
-        if let Some(link) = self.requests.remove(&id).and_then(|peer| self.links.get_mut(&peer)) {
-            link.waiting.remove(&id);
-        }
+        self.news.add(&peer);
+    }
+
+    fn link(&self, peer: &PeerId) -> Option<&Link> {
+        self.links.get(peer).map(|(link, _)| link)
+    }
+
+    fn dials_to(&self, peer: &PeerId) -> &[Dial] {
+        self.dials.get(peer).map_or(&[], Vec::as_slice)
+    }
+
+    fn start_dial(&mut self, now: Now, peer: PeerId, address: Multiaddr, failures: u32) {
+        self.make_room();
+        let id = self.dial(Some(peer), address.clone());
+        let dials = self.dials.entry(peer).or_insert_with(|| Vec::with_capacity(1));
+        dials.retain(|dial| dial.address != address);
+        dials.push(Dial { address, since: now.tick, pending: Some(id), failures });
+        self.dial_count += 1;
+        self.pending_dials.insert(id, peer);
     }
 
     fn dial(&mut self, peer: Option<PeerId>, address: Multiaddr) -> DialId {
@@ -273,45 +295,36 @@ impl Connections {
         id
     }
 
+    /// Keeps the later half of as many dials as may be remembered.
     fn make_room(&mut self) {
-        if self.dials.values().map(BTreeMap::len).sum::<usize>() >= MAX_REMEMBERED_DIALS {
-            let dials = self.dials.values().flat_map(BTreeMap::values);
-            let mut times: Vec<Tick> = dials.map(|dial| dial.since).collect();
-            let median = *times.select_nth_unstable(MAX_REMEMBERED_DIALS / 2).1;
-            self.retain_dials(|dial| dial.pending || dial.since > median);
+        if self.dial_count >= MAX_REMEMBERED_DIALS {
+            let mut times: Vec<Tick> = self.dials.values().flatten().map(|d| d.since).collect();
+            times.sort_unstable();
+            let cut = times.iter().rev().nth(MAX_REMEMBERED_DIALS / 2).copied();
+            self.retain_dials(|dial| dial.pending.is_some() || Some(dial.since) > cut);
         }
     }
 
     fn retain_dials(&mut self, is_kept: impl Fn(&Dial) -> bool) {
         self.dials.retain(|_, dials| {
-            dials.retain(|_, dial| is_kept(dial));
+            dials.retain(&is_kept);
             !dials.is_empty()
         });
+        self.dial_count = self.dials.values().map(Vec::len).sum();
     }
 
-    fn change_dials(&mut self, peer: &PeerId, change: impl FnOnce(&mut BTreeMap<Multiaddr, Dial>)) {
-        let Some(dials) = self.dials.get_mut(&key(peer)) else { return };
+    fn change_dials(&mut self, peer: &PeerId, change: impl FnOnce(&mut Vec<Dial>)) {
+        let Some(dials) = self.dials.get_mut(peer) else { return };
         change(dials);
         if dials.is_empty() {
-            self.dials.remove(&key(peer));
+            self.dials.remove(peer);
         }
     }
 }
 
-impl Link {
-    fn seems_dead(&self, now: Now) -> bool {
-        now.since(self.opened) >= MIN_LINK_AGE
-            && self.waiting.values().any(|since| now.since(*since) > 2 * self.patience())
-    }
-
-    fn patience(&self) -> Duration {
-        (3 * self.longest_silence).clamp(MIN_PATIENCE, MAX_PATIENCE)
-    }
-}
-
 impl Dial {
-    fn has_rested(&self, now: Now, longest_pause: Duration) -> bool {
-        now.since(self.since) >= (FIRST_REDIAL * (1 << self.failures.min(12))).min(longest_pause)
+    fn rested_at(&self, longest_pause: Duration) -> Tick {
+        self.since + (FIRST_REDIAL * (1 << self.failures.min(12))).min(longest_pause)
     }
 }
 
@@ -329,7 +342,7 @@ mod tests {
 
     #[test]
     fn a_wrong_address_does_not_count_against_the_right_one() {
-        let mut connections = Connections::new(AddressPolicy::default());
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
         let (wrong, right) = (contact("/ip4/11.0.0.1/tcp/1"), contact("/ip4/11.0.0.2/tcp/1"));
         connections.connect(Now::test(0), &wrong, PAUSE);
         let Some(NetCommand::Dial { id, .. }) = connections.poll_command() else { panic!() };
@@ -344,8 +357,58 @@ mod tests {
     }
 
     #[test]
+    fn a_watch_is_due_whenever_another_look_would_find_something() {
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
+        let mut contact = contact("/ip4/11.0.0.1/tcp/1");
+        contact.addresses.push("/ip4/11.0.0.2/tcp/1".parse().unwrap());
+        let (mut watch, mut reach, mut dials) = (Watch::default(), Reach::Down, Vec::new());
+        let (mut looks, mut dial_count) = (0, 0);
+        for millis in (0..30_000).step_by(10) {
+            let now = Now::test(millis);
+            match millis {
+                15_000 => connections.on_connected(now, contact.peer, None),
+                16_000 => {
+                    connections.request(now, Protocol::Relay, contact.peer, Vec::new());
+                    watch = Watch::default();
+                }
+                _ if millis % 700 == 0 => {
+                    dials.drain(..).for_each(|id| connections.on_dialled(now, id, false));
+                }
+                _ => {}
+            }
+            let is_due = watch.is_due(now, connections.news());
+            let next = connections.connect(now, &contact, PAUSE);
+            connections.forget_news();
+            if let Some(NetCommand::Dial { id, .. }) = connections.commands.drain(..).next_back() {
+                assert!(is_due, "a dial at {millis}");
+                dials.push(id);
+                dial_count += 1;
+            }
+            let before = std::mem::replace(&mut reach, connections.reach(now, &contact));
+            assert!(is_due || reach == before, "{reach:?} at {millis}");
+            if is_due {
+                (watch, looks) = (next, looks + 1);
+            }
+        }
+        assert!(dial_count > 10 && looks < 4 * dial_count, "{looks} for {dial_count}");
+    }
+
+    #[test]
+    fn strangers_addresses_are_not_remembered_without_end() {
+        let (mut connections, peer) =
+            (Connections::new(AddressPolicy::default(), 0), contact("").peer);
+        for port in 1..3 * MAX_REMEMBERED_DIALS as u64 {
+            let addresses = vec![format!("/ip4/11.0.0.1/tcp/{port}").parse().unwrap()];
+            connections.connect(Now::test(port), &Contact { peer, addresses }, PAUSE);
+            let Some(NetCommand::Dial { id, .. }) = connections.poll_command() else { panic!() };
+            connections.on_dialled(Now::test(port), id, false);
+            assert!(connections.dials_to(&peer).len() <= MAX_REMEMBERED_DIALS);
+        }
+    }
+
+    #[test]
     fn a_private_address_or_a_name_is_not_dialled() {
-        let mut connections = Connections::new(AddressPolicy::default());
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
         for address in ["/ip4/127.0.0.1/tcp/22", "/dns4/example.org/tcp/1"] {
             connections.connect(Now::test(0), &contact(address), PAUSE);
             assert!(connections.poll_command().is_none());
@@ -355,16 +418,16 @@ mod tests {
 
     #[test]
     fn a_slow_peer_is_not_a_stalled_one() {
-        let mut connections = Connections::new(AddressPolicy::default());
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
         let contact = contact("/ip4/11.0.0.1/tcp/1");
-        connections.on_connected(Now::test(0), contact.peer);
-        let id = connections.request(Now::test(0), Protocol::Relay, contact.peer, Bytes::new());
+        connections.on_connected(Now::test(0), contact.peer, None);
+        let id = connections.request(Now::test(0), Protocol::Relay, contact.peer, Vec::new());
         for step in 1..=20 {
-            assert!(!connections.is_stalled(Now::test(step * 500), id, Tick::ZERO));
+            assert!(Now::test(step * 500).tick < connections.stalls_at(id, Tick::ZERO));
             connections.on_progress(Now::test(step * 500), id);
         }
         assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Slow);
-        connections.on_connected(Now::test(12_000), contact.peer);
+        connections.on_connected(Now::test(12_000), contact.peer, None);
         assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Ready);
     }
 }

@@ -4,6 +4,8 @@
 mod address;
 mod connections;
 mod dht;
+mod link;
+mod watch;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -15,6 +17,27 @@ pub(crate) use address::{AddressPolicy, Circuit, LOCAL, Prefix, Scale, direct_ip
 pub(crate) use address::{parse_addresses, parse_own_addresses, preference, without_peer};
 pub(crate) use connections::{Connections, Contact, Reach};
 pub(crate) use dht::{DhtCommand, DhtEvent, DhtKey, QueryId};
+pub(crate) use watch::Watch;
+
+/// The last 128 bits of a peer id, which are quick to compare. Nobody can find a key that ends as
+/// another does, but anyone can name such an id: use it only for peers that have proved their key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ShortId([u64; 2]);
+
+impl ShortId {
+    pub fn of(peer: &PeerId) -> Self {
+        Self::ending(peer.as_ref().digest())
+    }
+
+    pub fn ending(key: &[u8]) -> Self {
+        let end = key.last_chunk().copied().map_or(0, u128::from_le_bytes);
+        Self([end as u64, (end >> 64) as u64])
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        (u128::from(self.0[1]) << 64 | u128::from(self.0[0])).to_le_bytes()
+    }
+}
 
 /// The request-response protocols that a node speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,11 +49,34 @@ pub(crate) enum Protocol {
     Pairing,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DialId(u64);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct RequestId(pub u64);
+
+/// A request's bytes, in two parts so that a cell need not be copied behind its framing.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Frame {
+    pub head: Vec<u8>,
+    pub rest: Bytes,
+}
+
+impl Frame {
+    pub fn len(&self) -> usize {
+        self.head.len() + self.rest.len()
+    }
+
+    pub fn join(self) -> Bytes {
+        if self.head.is_empty() { self.rest } else { [&self.head, &self.rest[..]].concat().into() }
+    }
+}
+
+impl From<Vec<u8>> for Frame {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { head: Vec::new(), rest: bytes.into() }
+    }
+}
 
 /// The driver ends each dial with one [`NetEvent::Dialled`], and each request with one
 /// [`NetEvent::Response`].
@@ -46,7 +92,7 @@ pub(crate) enum NetCommand {
         id: RequestId,
         protocol: Protocol,
         peer: PeerId,
-        frame: Bytes,
+        frame: Frame,
     },
     /// Who is offered the squad's protocols, and its gossip topic. Connections to these peers, and
     /// to those that were siblings before, may be closed so that they open again on the new terms.

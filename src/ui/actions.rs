@@ -47,14 +47,15 @@ impl Page {
                 return Ok(overview);
             }
             Action::FindOffer { link } => {
-                let ticket = self.find_ticket(link, TicketKind::Offer).await?;
+                let ticket = Ticket::parse(&self.find(link, TicketKind::Offer).await?)?;
+                ticket.check_time(Clock::start().now())?;
                 return Ok(
                     json!({ "offer": ticket.summary()?.to_string(), "ticket": ticket.to_text() }),
                 );
             }
             Action::FindInbox { link } => {
-                let ticket = self.find_ticket(link, TicketKind::Inbox).await?;
-                return Ok(ticket.quota().map(|_| ticket.to_text().into())?);
+                let text = self.find(link, TicketKind::Inbox).await?;
+                return Ok(Ticket::parse_inbox(&text, Clock::start().now())?.to_text().into());
             }
             Action::Accept { ticket, folder } => return self.accept(ticket, folder).await,
             Action::ReadNote { id } => return self.read_note(id).await,
@@ -92,12 +93,6 @@ impl Page {
             Some(link) => self.ask(Request::LookUp { link: link.to_text() }).await,
             None => Ok(text),
         }
-    }
-
-    async fn find_ticket(&self, text: String, wanted: TicketKind) -> Result<Ticket> {
-        let ticket = Ticket::parse(&self.find(text, wanted).await?)?;
-        ticket.check_time(Clock::start().now())?;
-        Ok(ticket)
     }
 
     async fn accept(&self, ticket: String, folder: PathBuf) -> Result<Value> {

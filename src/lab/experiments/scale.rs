@@ -38,7 +38,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
             scenario.mode.name(),
             world.count(),
             mean(footprints.iter().map(|footprint| footprint.relays as f64)),
-            mean((0..world.count()).map(|device| network.wires.neighbours(device).count() as f64)),
+            mean((0..world.count()).map(|device| network.wires.neighbours(device).len() as f64)),
             mean(footprints.iter().map(|footprint| footprint.bytes as f64)) / 1000.0,
             mean(stored) / 1000.0,
             (network.wires.bytes - before) as f64 / rounds_on as f64 / 1000.0,

@@ -89,7 +89,7 @@ impl Custody {
     fn advance_passing(&mut self, context: &mut Context) {
         let now = context.now;
         let is_stalled = |id: &RequestId, errand: &mut Errand| match errand {
-            Errand::Passing(_, sent) => context.connections.is_stalled(now, *id, *sent),
+            Errand::Passing(_, sent) => now.tick >= context.connections.stalls_at(*id, *sent),
             Errand::Stored(..) => false,
         };
         for (_, errand) in self.errands.extract_if(.., is_stalled).collect::<Vec<_>>() {
@@ -140,5 +140,5 @@ fn offer(
     let handover = Handover { device: device.to_bytes(), expires, parcel };
     let frame =
         SquadRequest { kind: Some(squad_request::Kind::Handover(handover)) }.encode_to_vec();
-    context.connections.request(context.now, Protocol::Squad, to, frame.into())
+    context.connections.request(context.now, Protocol::Squad, to, frame)
 }

@@ -126,8 +126,8 @@ function describe({ direction, state, bytes_done, bytes_held, bytes_total, secon
 }
 
 /** @param {Transfer} transfer */
-function remarkOn({ note, path, renamed_count }) {
-  if (!path) return note === "the inbox is open" ? "" : sentence(note || "");
+function remarkOn({ direction, note, path, renamed_count }) {
+  if (!path) return direction === "inbox" ? "" : sentence(note || "");
   return `Saved as ${path}` + (renamed_count ? ` (names that had to change: ${renamed_count})` : "");
 }
 
