@@ -9,7 +9,7 @@ mod support;
 
 use std::time::{Duration, Instant};
 
-use readings::{cpu_seconds, is_wanted, peak_bytes, spread};
+use readings::{cpu_seconds, is_wanted, peak_bytes, spread, status_bytes};
 use rustix::process::Signal;
 use support::{Home, Swarm, TCP};
 
@@ -66,11 +66,12 @@ fn idle() {
     let core = 100.0 * (after.0 - before.0) / node_seconds;
     // What one node sends, another receives.
     let daily = 2.0 * (after.1 - before.1) as f64 / node_seconds * 86_400.0 / 1e6;
-    let peaks: Vec<_> = processes().map(|process| peak_bytes(process) as f64 / 1e6).collect();
-    let [_, median, most] = spread(&peaks);
-    println!(
-        "idle: {core:.2}% of a core; {daily:.0} MB a day, in and out; peak {median:.0} MB (median), {most:.0} at most"
-    );
+    println!("idle: {core:.2}% of a core; {daily:.0} MB a day, in and out");
+    for (name, field) in [("resident", "VmRSS:"), ("of it heap", "RssAnon:"), ("peak", "VmHWM:")] {
+        let sizes: Vec<_> = processes().map(|p| status_bytes(p, field) as f64 / 1e6).collect();
+        let [_, median, most] = spread(&sizes);
+        println!("idle: {name} {median:.1} MB (median), {most:.1} at most");
+    }
 }
 
 fn loopback_bytes() -> u64 {

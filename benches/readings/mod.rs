@@ -10,8 +10,12 @@ pub fn is_wanted(scene: &str) -> bool {
 
 /// The most memory that the process has had resident.
 pub fn peak_bytes(process: &Process) -> u64 {
+    status_bytes(process, "VmHWM:")
+}
+
+pub fn status_bytes(process: &Process, field: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
 }
 

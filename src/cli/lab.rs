@@ -108,7 +108,6 @@ pub(super) async fn run(context: &Context, arguments: LabArguments) -> Result<()
         (Arc::new(Progress::default()), experiment.kind == Kind::Testbed);
     let (sender, mut results) = tokio::sync::mpsc::channel(16);
     let shared = progress.clone();
-    system::allow_huge_pages(true);
     let worker = system::spawn("lab", move || {
         let result = lab::run(&experiment, &shared, |table| drop(sender.blocking_send(Ok(table))));
         result.err().into_iter().for_each(|error| drop(sender.blocking_send(Err(error))));

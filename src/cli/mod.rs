@@ -44,7 +44,6 @@ struct Context {
 
 /// Runs the `spores` command. It is not part of the library's interface.
 pub fn main() -> ExitCode {
-    system::allow_huge_pages(false);
     let (output, result) = match Arguments::try_parse() {
         Ok(arguments) => {
             let output = Output::new(arguments.json);

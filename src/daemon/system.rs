@@ -43,11 +43,3 @@ pub(crate) fn spawn(
     let builder = std::thread::Builder::new().name(format!("spores-{name}"));
     builder.spawn(work).explain(ErrorKind::System, "cannot start a thread")
 }
-
-/// Huge pages make a large simulation faster, and a node several megabytes larger.
-pub(crate) fn allow_huge_pages(are_allowed: bool) {
-    #[cfg(target_os = "linux")]
-    rustix::thread::disable_transparent_huge_pages(!are_allowed).ok();
-    #[cfg(not(target_os = "linux"))]
-    let _ = are_allowed;
-}

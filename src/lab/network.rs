@@ -163,11 +163,12 @@ impl Network {
 
     /// Siblings' gossip keeps their links open.
     pub fn close_idle_links(&mut self) {
-        for (one, other) in self.wires.idle(self.tick) {
-            if !self.are_siblings(one, other) {
-                self.disconnect(one, other);
-            }
-        }
+        let mut idle = self.wires.idle(self.tick);
+        idle.retain(|(one, other)| !self.are_siblings(*one, *other));
+        idle.iter().for_each(|(one, other)| _ = self.wires.close(*one, *other));
+        // Device by device, which is much faster in a swarm that no cache can hold.
+        idle.extend(idle.clone().into_iter().map(|(one, other)| (other, one)));
+        idle.into_iter().for_each(|(device, other)| self.on_closed(device, other));
     }
 
     pub fn index_of(&self, peer: PeerId) -> usize {
@@ -465,16 +466,18 @@ impl Network {
     }
 
     fn disconnect(&mut self, one: usize, other: usize) {
-        if !self.wires.close(one, other) {
-            return;
+        if self.wires.close(one, other) {
+            self.on_closed(one, other);
+            self.on_closed(other, one);
         }
-        for (asker, asked) in [(one, other), (other, one)] {
-            let peer = self.devices[asked].peer();
-            self.schedule(asker, Duration::ZERO, What::Event(NetEvent::Disconnected(peer)));
-            let failed = self.devices[asker].open.iter().filter(|(_, to)| **to == asked);
-            for id in failed.map(|(id, _)| *id).collect::<Vec<_>>() {
-                self.schedule(asker, Duration::ZERO, What::Answer { id, frame: None });
-            }
+    }
+
+    fn on_closed(&mut self, device: usize, other: usize) {
+        let peer = self.devices[other].peer();
+        self.schedule(device, Duration::ZERO, What::Event(NetEvent::Disconnected(peer)));
+        let failed = self.devices[device].open.iter().filter(|(_, to)| **to == other);
+        for id in failed.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.schedule(device, Duration::ZERO, What::Answer { id, frame: None });
         }
     }
 

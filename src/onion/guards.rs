@@ -36,7 +36,9 @@ const GREETING_INTERVAL: Duration = Duration::from_secs(45);
 /// Greetings out of turn are at least this far apart.
 const ROLL_CALL_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(30);
+/// Between reviews while a guard is on trial, and otherwise.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+const CALM_INTERVAL: Duration = Duration::from_secs(5);
 /// Candidates that are dialled to find guards among, and how long they have to answer.
 const SCOUTS: usize = 28;
 const SCOUTING_TIME: Duration = Duration::from_secs(2);
@@ -53,6 +55,7 @@ pub(crate) struct Guards {
     scouting: Option<(Layer, Tick)>,
     next_scouting: Backoff,
     last_upkeep: Tick,
+    interval: Duration,
     /// On the connections to the guards.
     watch: Watch,
     last_roll_call: Option<Tick>,
@@ -87,6 +90,7 @@ impl Guards {
             scouting: None,
             next_scouting: Backoff::new(now.tick, UPKEEP_INTERVAL, LONGEST_SCOUTING_PAUSE),
             last_upkeep: now.tick,
+            interval: UPKEEP_INTERVAL,
             watch: Watch::default(),
             last_roll_call: None,
             has_changed: false,
@@ -159,7 +163,7 @@ impl Guards {
     /// Keeps the guards connected and drops those whose time has come. Returns the ones to greet.
     pub fn advance(&mut self, now: Now, connections: &mut Connections) -> Vec<PeerId> {
         if self.is_review_due(now) {
-            let elapsed = now.since(self.last_upkeep).min(2 * UPKEEP_INTERVAL);
+            let elapsed = now.since(self.last_upkeep).min(2 * self.interval);
             self.excuse(now);
             // Time that this device spent asleep or cut off is not held against its guards.
             if connections.is_online() {
@@ -193,7 +197,7 @@ impl Guards {
     }
 
     pub fn is_review_due(&self, now: Now) -> bool {
-        now.since(self.last_upkeep) >= UPKEEP_INTERVAL
+        now.since(self.last_upkeep) >= self.interval
     }
 
     /// Holds nothing against the guards up to now, and retires none just now.
@@ -288,7 +292,10 @@ impl Guards {
         match self.scouting {
             Some(_) => Some(now.tick + SCOUTING_POLL),
             None if !self.is_wanted => None,
-            None => (self.watch | Watch::at(self.last_upkeep + UPKEEP_INTERVAL)).deadline(),
+            None => {
+                let next = self.next_scouting.due().min(self.last_upkeep + self.interval);
+                (self.watch | Watch::at(next)).deadline()
+            }
         }
     }
 
@@ -337,11 +344,14 @@ impl Guards {
             self.on_new_members();
             self.next_scouting.hasten(now, UPKEEP_INTERVAL);
         }
+        let has_trial = self.early_drops.len() < MAX_EARLY_DROPS
+            && self.guards.iter().any(|guard| !guard.has_carried);
+        self.interval = if has_trial { UPKEEP_INTERVAL } else { CALM_INTERVAL };
     }
 
     fn on_new_members(&mut self) {
         (self.generation, self.has_changed) = (self.generation.saturating_add(1), true);
-        self.watch = Watch::default();
+        (self.watch, self.interval) = (Watch::default(), UPKEEP_INTERVAL);
     }
 
     fn rank(&self) -> (u64, BTreeSet<PeerId>) {
@@ -388,7 +398,30 @@ impl Guard {
 mod tests {
     use super::*;
     use crate::identity::test_devices;
-    use crate::transport::AddressPolicy;
+    use crate::transport::{AddressPolicy, Protocol};
+
+    #[test]
+    fn a_silent_guard_has_the_others_greeted_once() {
+        let relays: Layer = test_devices(2, 1).into_iter().map(|(_, relay)| relay).collect();
+        let mut guards = Guards::new(Default::default(), Now::test(0));
+        let mut connections = Connections::new(AddressPolicy::default(), 0);
+        for relay in &relays {
+            guards.guards.push(Guard::new(relay.clone(), u64::MAX));
+            guards.on_first_hop(Now::test(0), &relay.peer(), true);
+            connections.on_connected(Now::test(0), relay.peer(), None);
+        }
+        let mut greeted_at = Vec::new();
+        for now in (0..40).map(|second| Now::test(second * 1000)) {
+            for peer in guards.advance(now, &mut connections) {
+                let id = connections.request(now, Protocol::Sampling, peer, Vec::new());
+                if peer == relays[0].peer() {
+                    connections.on_response(now, id, true);
+                    greeted_at.push(now.tick.as_secs());
+                }
+            }
+        }
+        assert_eq!(greeted_at, [0, 1]);
+    }
 
     #[test]
     fn a_proven_guard_goes_after_three_days_without_news_and_an_hour_of_trying() {
@@ -410,8 +443,9 @@ mod tests {
             };
             assert_eq!(guards_after(cut_off, &mut connections).len(), 2);
             connections.on_connected(Now::test(0), relays[0].peer(), None);
-            assert_eq!(guards_after(kept_for - 1, &mut connections).len(), 2);
-            assert_eq!(guards_after(1, &mut connections), [relays[0].peer()]);
+            let review = CALM_INTERVAL.as_secs();
+            assert_eq!(guards_after(kept_for - review, &mut connections).len(), 2);
+            assert_eq!(guards_after(2 * review, &mut connections), [relays[0].peer()]);
         }
     }
 }

@@ -15,9 +15,11 @@ use crate::transport::ShortId;
 const MAX_WAITING: usize = 64;
 const MAX_TRIED: usize = 1024;
 const MAX_PUNCHING: usize = 64;
-/// The shortest pause between visits while few peers are known, and after that.
+/// The shortest pause between visits while few peers are known, and after that. Each leaves a
+/// connection open for a while, which takes memory at both ends; but flooders are met first, and
+/// have too large a share of a directory that fills slowly.
 const EAGER_PAUSE: Duration = Duration::from_millis(20);
-const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 /// Each visit lengthens the pause and each new sample shortens it, so that visits slow down once
 /// fewer than one in eight brings one.
@@ -26,7 +28,7 @@ const QUICKENING: f64 = 0.5;
 
 #[derive(Default)]
 pub(super) struct Visits {
-    waiting: Vec<Descriptor>,
+    waiting: VecDeque<Descriptor>,
     /// The date of the descriptor by which each was tried. Only a later one is worth another try.
     tried: BTreeMap<ShortId, u64>,
     /// Met through a circuit just now, so that a punch may yet show where they are.
@@ -54,9 +56,9 @@ impl Visits {
         if self.tried.get(&peer).is_none_or(|issued_ms| new.issued_ms > *issued_ms) {
             self.waiting.retain(|known| known.short_id != peer);
             if self.waiting.len() >= MAX_WAITING {
-                self.waiting.remove(0);
+                self.waiting.pop_front();
             }
-            self.waiting.push(new.clone());
+            self.waiting.push_back(new.clone());
         }
     }
 
@@ -69,7 +71,7 @@ impl Visits {
         is_wanted: impl Fn(&Descriptor) -> bool,
     ) -> Option<Descriptor> {
         while now.tick >= self.due && !self.is_idle() {
-            let next = self.waiting.remove(rng.random_range(0..self.waiting.len()));
+            let next = self.waiting.remove(rng.random_range(0..self.waiting.len()))?;
             if is_wanted(&next) {
                 let shortest = if is_eager { EAGER_PAUSE } else { SHORTEST_PAUSE };
                 self.pause = self.pause.mul_f64(SLOWING).clamp(shortest, LONGEST_PAUSE);

@@ -78,8 +78,15 @@ fn two_transfers_share_no_entry_and_no_fresh_layer() {
 #[test]
 fn the_members_of_each_layer_are_used_evenly() {
     const CHUNKS: usize = 400;
-    let mut network = swarm_with_unlisted_ends(4, 60, &[("layer_size", "4")]);
-    let story = network.begin(CHUNKS);
+    // A relay that is in two layers in a row passes cells to itself, unseen by the tap.
+    let is_apart = |layers: Vec<Vec<usize>>| layers[1].iter().all(|r| !layers[2].contains(r));
+    let begin = |seed| {
+        let mut network = swarm_with_unlisted_ends(seed, 60, &[("layer_size", "4")]);
+        let story = network.begin(CHUNKS);
+        network.run_until(seconds(10), |net| net.devices[ALICE].node.route(story.upload).is_some());
+        is_apart(network.layers(&story)).then_some((network, story))
+    };
+    let (mut network, story) = (4..14).find_map(begin).unwrap();
     let mut counts = std::collections::BTreeMap::<Vec<u8>, usize>::new();
     network.tap = Some(Vec::new());
     network.run_until(seconds(600), |net| {
@@ -91,8 +98,6 @@ fn the_members_of_each_layer_are_used_evenly() {
         net.status(ALICE, story.upload).state.has_ended()
     });
     network.finish(&story);
-    let layers = network.layers(&story);
-    assert!(layers[1].iter().all(|relay| !layers[2].contains(relay)), "the tap would miss cells");
     // Each entry is one member's place in one layer. A fair share is 100, give or take 8.7.
     assert_eq!(counts.len(), 16);
     assert!(counts.values().all(|count| (65..=135).contains(count)), "{:?}", counts.values());

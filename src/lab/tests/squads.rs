@@ -8,7 +8,7 @@ use crate::error::ErrorKind;
 use crate::proto::{self, GuardsRecord, NoteKind, SquadRecord};
 use crate::squad::InviteProgress;
 use crate::time::{DAY, HOUR};
-use crate::transport::Protocol;
+use crate::transport::{NetEvent, Protocol};
 
 impl Network {
     fn squad_of(&self, device: usize) -> BTreeSet<usize> {
@@ -338,4 +338,20 @@ fn the_log_lists_a_transfer_by_its_id_only_while_it_runs() {
     network.finish(&story);
     network.run_for(seconds(DAY / 1000));
     assert_eq!(listed(&mut network), []);
+}
+
+#[test]
+fn an_absent_sibling_is_sent_cells_only_once_this_device_has_moved() {
+    let mut network = swarm(12, 12, &[]);
+    network.pair(&[1, 2]);
+    network.set_power(2, Power::Off);
+    let cells_in_an_hour = |network: &mut Network| {
+        network.tap = Some(Vec::new());
+        network.run_for(seconds(HOUR));
+        network.tap.take().unwrap().len()
+    };
+    assert_eq!(cells_in_an_hour(&mut network), 0);
+    let moved = NetEvent::Listening(vec!["/ip4/99.0.0.1/tcp/1".parse().unwrap()]);
+    network.with_node(1, |node, now| node.handle_net(now, moved));
+    assert!(cells_in_an_hour(&mut network) > 0);
 }

@@ -265,3 +265,19 @@ fn a_hundred_transfers_may_be_open_and_no_more() {
     network.with_node(ALICE, |node, now| node.cancel(now, tickets[0].tail.id()));
     network.offer_source(ALICE, &source);
 }
+
+#[test]
+fn the_first_chunks_leave_with_the_manifest_and_none_is_sent_twice() {
+    let mut network = swarm_with_unlisted_ends(1, 20, &[]);
+    network.tap = Some(Vec::new());
+    let story = network.begin(12);
+    let chunks_sent = |network: &Network| {
+        let crossings = network.tap.iter().flatten();
+        crossings.filter(|cell| cell.from == ALICE && cell.frame.len() > CHUNK_LEN).count()
+    };
+    assert!(network.run_until(seconds(60), |network| chunks_sent(network) > 0));
+    let download = network.devices[BOB].node.transfers().next().unwrap();
+    assert!(download.manifest().is_none());
+    network.finish(&story);
+    assert_eq!(chunks_sent(&network), 12);
+}
