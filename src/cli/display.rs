@@ -21,7 +21,9 @@ pub(super) fn completion(output: Output, status: TransferStatus) -> Result<(Valu
     }
     let TransferStatus { id, bytes_total, path, safety_words, renamed, inbox, .. } = status;
     for Renamed { from, to } in renamed.iter().take(status.renamed_count as usize) {
-        output.warn(format_args!("Renamed \"{from}\" to \"{to}\": the name is unsafe, or taken."));
+        output.warn(format_args!(
+            "Renamed \"{from}\" to \"{to}\": the name is taken, or cannot be used."
+        ));
     }
     if let more @ 1.. = status.renamed_count.saturating_sub(renamed.len() as u64) {
         output.warn(format_args!("Renamed {more} more."));

@@ -15,6 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::node::Status;
 use crate::reachability::Reached;
 use crate::transfer::TransferStatus;
+use crate::transport::{LOCAL, direct_ip, without_peer};
 
 /// A full node has about 1,500 sockets, and many systems allow 1,024 unless asked.
 const WANTED_FILES: u64 = 8192;
@@ -47,7 +48,7 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     let addresses: Vec<_> = announced.chain(node.addresses()).collect();
     output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
     output.say("The node is running. Others can join its swarm by any of these addresses:");
-    addresses.iter().for_each(|address| output.line(address));
+    for_strangers(&addresses).into_iter().for_each(|address| output.line(address));
     if !settings.unlisted && node.status().await?.published_addresses.is_empty() {
         output.warn(
             "None of them is public, so it will be reached through the swarm's circuit relays. If \
@@ -58,6 +59,17 @@ pub(super) async fn run(context: &Context) -> Result<()> {
         () = interrupted => Ok(()),
         () = node.handle.closed() => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
     }
+}
+
+/// People copy the first, so those that work only on this machine go last. Link-local ones never work.
+fn for_strangers(addresses: &[String]) -> Vec<&String> {
+    let ip = |address: &str| direct_ip(&without_peer(&address.parse().ok()?));
+    let mut usable: Vec<_> = addresses
+        .iter()
+        .filter(|address| ip(address).is_none_or(|ip| LOCAL.admits_ip(ip)))
+        .collect();
+    usable.sort_by_key(|address| ip(address).is_some_and(|ip| ip.is_loopback()));
+    usable
 }
 
 fn allow_more_files() {
@@ -77,7 +89,10 @@ pub(super) fn reached(status: &Status) -> String {
         Reached::OutboundOnly => "only over connections that it opens itself",
     };
     let is_listed = !status.published_addresses.is_empty();
-    format!("{way}{}", if is_listed { "" } else { "; it is unlisted, and relays for nobody" })
+    format!(
+        "{way}{}",
+        if is_listed { "" } else { "; it lists no address, and so relays for nobody" }
+    )
 }
 
 pub(super) async fn join(context: &Context, addresses: &[Multiaddr]) -> Result<()> {
@@ -158,9 +173,26 @@ fn describe(transfer: &TransferStatus) -> Vec<String> {
         transfer.link.as_ref().map(|link| format!("Link: {link}")),
         safety_words.as_ref().map(|words| format!("Safety words: {words}")),
     ];
-    let first = format!("  {id}  {direction}  {state}  {done} of {total}  {name}");
+    let held = match transfer.bytes_held {
+        0 => String::new(),
+        held => format!(" ({} held)", ByteSize(held)),
+    };
+    let first = format!("  {id}  {direction}  {state}  {done} of {total}{held}  {name}");
     [first.trim_end().into()]
         .into_iter()
         .chain(details.iter().flatten().map(|line| format!("      {line}")))
         .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::for_strangers;
+
+    #[test]
+    fn the_first_address_shown_works_from_another_machine() {
+        let id = libp2p::PeerId::random();
+        let hosts = ["ip4/127.0.0.1", "ip6/fe80::1", "dns4/swarm.example", "ip4/192.168.1.2"];
+        let all = hosts.map(|host| format!("/{host}/tcp/1/p2p/{id}"));
+        assert_eq!(for_strangers(&all), [&all[2], &all[3], &all[0]]);
+    }
 }

@@ -179,8 +179,9 @@ fn describe(device: &DeviceStatus, now: u64) -> Vec<String> {
     let state = match device.last_seen {
         _ if device.is_this_device => "this device".into(),
         _ if device.online => "online".into(),
+        Some(seen) if now.saturating_sub(seen) < 60 => "last seen just now".into(),
         Some(seen) => {
-            let minutes = Duration::from_secs(now.saturating_sub(seen).max(1).next_multiple_of(60));
+            let minutes = Duration::from_secs((now - seen) / 60 * 60);
             format!("last seen {} ago", humantime::format_duration(minutes))
         }
         None => "not seen yet".into(),

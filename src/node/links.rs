@@ -27,6 +27,9 @@ const NO_SWARM: &str = "this device has no swarm, and a link names none: get the
     in the sender's swarm, and run `spores join ADDRESS`. Take that address from someone whom you \
     trust, not from a stranger who gave you the link: whoever picks all your relays can identify you";
 
+const NO_SWARM_TO_PAIR: &str = "this device has no swarm, and a link names none: run `spores join \
+    ADDRESS` first, or invite it with `spores squad invite --ticket FILE`";
+
 impl Node {
     /// The link of a transfer or an invitation, once it can be fetched.
     pub fn link(&self, id: TransferId) -> Option<String> {
@@ -47,7 +50,9 @@ impl Node {
     /// The text of the ticket or invitation behind a link. Ask again while it is `Ok(None)`.
     pub fn look_up(&mut self, now: Now, link: &Link) -> Result<Option<String>> {
         if !self.sampling.has_swarm() {
-            return Err(Error::new(ErrorKind::NoSwarm, NO_SWARM));
+            let message =
+                if link.kind == TicketKind::Invitation { NO_SWARM_TO_PAIR } else { NO_SWARM };
+            return Err(Error::new(ErrorKind::NoSwarm, message));
         }
         self.check_clock(now)?;
         let Some(place) = self.findings.iter().position(|(sought, ..)| sought == link) else {

@@ -29,7 +29,7 @@ pub(crate) enum Shortage {
     TooFew(usize),
     #[error(
         "only {0} of the 4 relays that a route needs are known: others have private addresses, \
-         which need --local"
+         which need --local on every device"
     )]
     Private(usize),
     #[error(

@@ -354,6 +354,11 @@ impl Sampling {
         was_asked: bool,
     ) -> Vec<Descriptor> {
         let now = context.now;
+        // A LAN's nodes have nothing to publish unless they are local, so none is turned away.
+        let is_private = |ip| !self.terms.policy.admits_ip(ip);
+        self.turned_away.private |= was_asked
+            && swap.own.is_none()
+            && context.connections.ip(&from).is_some_and(is_private);
         let own = swap.own.and_then(|own| self.verify(own)).filter(|own| own.peer() == from);
         own.iter().filter(|_| was_asked).for_each(|own| self.witnesses.hear(now, own));
         let others = swap.others.into_iter().take(SWAP_LEN).filter_map(|other| self.verify(other));

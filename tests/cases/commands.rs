@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use rustix::process::Signal;
 
 use super::*;
-use crate::support::{Node, wait_until};
+use crate::support::{Node, Process, wait_until};
 
 #[test]
 fn bad_input_is_named_with_exit_status_two() {
@@ -43,6 +43,15 @@ fn a_device_without_a_swarm_is_told_how_to_join_one() {
     let (_folder, home) = lone_home();
     let message = failure(home.command(&["send", "Cargo.toml"]), 1, "no_swarm");
     assert!(message.contains("spores join"), "{message}");
+}
+
+#[test]
+fn a_lan_on_which_everyone_forgot_local_is_told_so() {
+    let ((_folder, home), (_other_folder, seed)) = (lone_home(), lone_home());
+    let mut seed = Process::spawn(&mut seed.command(&["node", "--json", "--listen", TCP]));
+    let ready = seed.lines().next().unwrap();
+    let joined = home.json(&["join", ready["addresses"][0].as_str().unwrap()]);
+    assert!(joined["warning"].as_str().unwrap().contains("--local on every device"), "{joined}");
 }
 
 #[test]

@@ -83,6 +83,8 @@ fn inboxes_and_invitations_have_links_and_a_bad_link_says_what_is_wrong() {
     });
 
     let invitation = link(&swarm.bob().json(&["squad", "invite", "--yes"]));
+    let outsider = swarm.home("outsider").command(&["squad", "join", &invitation]);
+    assert!(failure(outsider, 1, "no_swarm").contains("--ticket"));
     assert_eq!(swarm.alice().json(&["squad", "join", &invitation])["event"], "paired");
 }
 
