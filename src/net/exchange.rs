@@ -6,21 +6,41 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::swarm::{CloseConnection, ConnectionDenied, ConnectionId, FromSwarm};
 use libp2p::swarm::{NetworkBehaviour, NotifyHandler, ToSwarm};
 use libp2p::{Multiaddr, PeerId};
+use tokio::time::Instant;
 
 use super::gate::{site_of, way_in};
 use super::handler::{Handler, Report, Terms};
-use crate::transport::{Frame, RequestId};
+use crate::transport::{Frame, RequestId, is_quic};
+
+/// Connections that open this close together come of dialling a peer's addresses side by side.
+const RACE: Duration = Duration::from_secs(2);
+
+struct Opened {
+    id: ConnectionId,
+    at: Instant,
+    /// The lower the better: TCP, QUIC, a circuit.
+    cost: (bool, bool),
+}
+
+impl Opened {
+    /// Whichever ends first, the best of one race is put last.
+    fn join(self, all: &mut Vec<Self>) {
+        let is_better = |other: &&Self| other.cost < self.cost && self.at < other.at + RACE;
+        all.insert(all.len() - all.iter().rev().take_while(is_better).count(), self);
+    }
+}
 
 pub(crate) struct Exchange {
     terms: Terms,
-    /// The newest last. Only that one is used: an older one may be to a process that has died.
-    connections: BTreeMap<PeerId, Vec<ConnectionId>>,
+    /// Only the last is used. That is the newest, since an older one may be to a process that has died.
+    connections: BTreeMap<PeerId, Vec<Opened>>,
     open: BTreeMap<RequestId, ConnectionId>,
     actions: VecDeque<ToSwarm<(PeerId, Report), (RequestId, Frame)>>,
 }
@@ -37,7 +57,8 @@ impl Exchange {
 
     /// Exactly one [`Report::Response`] follows.
     pub fn request(&mut self, id: RequestId, peer: PeerId, frame: Frame) {
-        let Some(&connection) = self.connections.get(&peer).and_then(|all| all.last()) else {
+        let Some(connection) = self.connections.get(&peer).and_then(|all| Some(all.last()?.id))
+        else {
             return self.fail(peer, id);
         };
         self.open.insert(id, connection);
@@ -83,13 +104,16 @@ impl NetworkBehaviour for Exchange {
     fn on_swarm_event(&mut self, event: FromSwarm) {
         match event {
             FromSwarm::ConnectionEstablished(opened) => {
-                self.connections.entry(opened.peer_id).or_default().push(opened.connection_id);
+                let endpoint = opened.endpoint;
+                let cost = (endpoint.is_relayed(), is_quic(endpoint.get_remote_address()));
+                let connection = Opened { id: opened.connection_id, at: Instant::now(), cost };
+                connection.join(self.connections.entry(opened.peer_id).or_default());
             }
             FromSwarm::ConnectionClosed(closed) => {
                 if closed.remaining_established == 0 {
                     self.connections.remove(&closed.peer_id);
                 } else if let Some(all) = self.connections.get_mut(&closed.peer_id) {
-                    all.retain(|connection| *connection != closed.connection_id);
+                    all.retain(|connection| connection.id != closed.connection_id);
                 }
                 let on_it =
                     self.open.extract_if(.., |_, connection| *connection == closed.connection_id);
@@ -120,5 +144,28 @@ impl NetworkBehaviour for Exchange {
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, (RequestId, Frame)>> {
         self.actions.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_best_connection_of_a_race_is_used_and_otherwise_the_newest() {
+        let (tcp, quic, circuit) = ((false, false), (false, true), (true, false));
+        let used = |openings: &[(u64, (bool, bool))]| {
+            let (start, mut all) = (Instant::now(), Vec::new());
+            for (index, (millis, cost)) in openings.iter().copied().enumerate() {
+                let at = start + Duration::from_millis(millis);
+                Opened { id: ConnectionId::new_unchecked(index), at, cost }.join(&mut all);
+            }
+            (0..all.len())
+                .find(|index| all[all.len() - 1].id == ConnectionId::new_unchecked(*index))
+        };
+        assert_eq!(used(&[(0, tcp), (50, quic), (900, circuit)]), Some(0));
+        assert_eq!(used(&[(0, quic), (50, tcp)]), Some(1));
+        assert_eq!(used(&[(0, tcp), (50, tcp)]), Some(1));
+        assert_eq!(used(&[(0, tcp), (5000, quic)]), Some(1));
     }
 }
