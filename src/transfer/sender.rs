@@ -132,7 +132,8 @@ impl Sender {
         is_to_inbox: bool,
         disk: &mut Vec<DiskTask>,
     ) {
-        let is_ending = self.lost.is_empty()
+        let is_ending = queued == 0
+            && self.lost.is_empty()
             && self.covered.first_missing_from(self.next_new) >= self.manifest.summary.pieces();
         self.lost.extend(self.window.take_lost(now, is_ending));
         if self.holdings.expire(now) {

@@ -72,6 +72,9 @@ impl Window {
         let live = self.flights.values().filter(|flight| !flight.is_lost).count();
         let moving = live - self.stuck(now);
         let usual = self.size().saturating_sub(moving).min(MAX_WINDOW.saturating_sub(live));
+        // The queue may be another transfer's, which must not shut this one out.
+        let unqueued = self.backlog().saturating_sub(queued).max(MIN_WINDOW.saturating_sub(moving));
+        let usual = usual.min(unqueued);
         let first = FIRST_WINDOW.saturating_sub(live).min(MIN_WINDOW.saturating_sub(queued));
         if self.delivered < FIRST_WINDOW as u64 { usual.max(first) } else { usual }
     }
@@ -183,6 +186,13 @@ impl Window {
         let held = self.rate * (2 * delay.least + SLACK).as_secs_f64();
         let least = if self.drops_cells() { MIN_LOSSY_WINDOW } else { MIN_WINDOW };
         (held as usize).saturating_add(2).clamp(least, MAX_WINDOW)
+    }
+
+    /// The cells that keep the first hop busy. More would wait in sockets that share the uplink
+    /// unevenly, and those in a slow one would be taken for lost.
+    fn backlog(&self) -> usize {
+        let first_hop = self.delay.as_ref().map_or(Duration::ZERO, |delay| delay.least / 4);
+        ((self.rate * (first_hop + SLACK).as_secs_f64()) as usize).saturating_add(MIN_WINDOW)
     }
 
     /// A cell that was dropped, or sits at a frozen relay, is no load on the path, and must not
@@ -311,12 +321,25 @@ mod tests {
         let mut window = Window::default();
         let (mut next, mut sizes) = (0, Vec::new());
         for trip in 0..5 {
-            let serials = next..next + window.room(Now::test(trip * 500), MIN_WINDOW) as u64;
-            serials.clone().for_each(|s| window.on_sent(Now::test(trip * 500), s, s, true));
-            sizes.push(serials.end - next);
-            next = serials.end;
-            ack(&mut window, (trip + 1) * 500, serials);
+            let (now, first) = (Now::test(trip * 500), next);
+            while window.room(now, MIN_WINDOW) > 0 {
+                window.on_sent(now, next, next, true);
+                next += 1;
+            }
+            sizes.push(next - first);
+            ack(&mut window, (trip + 1) * 500, first..next);
         }
         assert_eq!(sizes, [4, 10, 24, 54, 64]);
+    }
+
+    #[test]
+    fn a_long_queue_for_the_first_layer_holds_back_all_but_a_few_pieces() {
+        let mut window = Window::default();
+        (0..20).for_each(|serial| window.on_sent(Now::test(0), serial, serial, true));
+        ack(&mut window, 2000, 0..20);
+        let now = Now::test(2000);
+        assert_eq!([0, 100].map(|queued| window.room(now, queued)), [10, MIN_WINDOW]);
+        (20..24).for_each(|serial| window.on_sent(now, serial, serial, true));
+        assert_eq!([9, 10].map(|queued| window.room(now, queued)), [1, 0]);
     }
 }
