@@ -1,6 +1,6 @@
 //! The thread that runs the core, and with it all cell cryptography.
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::system::Clock;
 use super::workers::StoreTask;
@@ -22,7 +22,6 @@ pub(super) enum Input {
     Net(Incoming),
     Disk(TransferId, DiskEvent),
     Shelf(ShelfEvent),
-    Saved(u64),
     Call(Call),
     /// Answered once all that the core has done so far is on disk.
     Flush(oneshot::Sender<Result<()>>),
@@ -36,6 +35,8 @@ pub(super) struct Driver {
     pub disk: mpsc::Sender<DiskCommand>,
     pub shelf: mpsc::Sender<Vec<ShelfCommand>>,
     pub store: mpsc::Sender<StoreTask>,
+    /// The mark up to which records are stored.
+    pub saved: watch::Receiver<u64>,
 }
 
 impl Driver {
@@ -53,6 +54,7 @@ impl Driver {
             tokio::select! {
                 biased;
                 _ = &mut stop => break,
+                Ok(()) = self.saved.changed() => self.node.on_saved(*self.saved.borrow()),
                 count = self.inbox.recv_many(&mut inputs, BATCH) => if count == 0 { break },
                 () = tokio::time::sleep_until(deadline) => {}
             }
@@ -73,7 +75,6 @@ impl Driver {
             }
             Input::Disk(id, event) => self.node.handle_disk(now, id, event),
             Input::Shelf(event) => self.node.handle_shelf(now, event),
-            Input::Saved(mark) => self.node.on_saved(mark),
             Input::Call(call) => call(&mut self.node, now),
             Input::Flush(done) => return Some(done),
         }

@@ -4,7 +4,7 @@ use std::thread::JoinHandle;
 
 use libp2p::Multiaddr;
 use prost::Message;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::driver::{Driver, Input};
 use super::system::{self, Clock};
@@ -71,6 +71,7 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
     let (disk, disk_commands) = mpsc::channel(DISK_QUEUE);
     let (shelf, shelf_commands) = mpsc::channel(DISK_QUEUE);
     let (store, store_tasks) = mpsc::channel(QUEUE);
+    let (report_saved, saved) = watch::channel(mark);
     let (stop, stopping) = oneshot::channel();
 
     // Guards reach a device over the connections that it makes, so a brief one need not listen.
@@ -109,8 +110,8 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
 
     let (peer, disk_input, runtime) = (node.peer(), input.clone(), system::runtime()?);
     let (shelf_folder, shelf_input) = (home.shelf(), input.clone());
-    let (disk_home, store_input) = (home.clone(), input.clone());
-    let driver = Driver { node, clock, inbox, net, disk, shelf, store };
+    let disk_home = home.clone();
+    let driver = Driver { node, clock, inbox, net, disk, shelf, store, saved };
     let threads = vec![
         net_thread,
         system::spawn("core", move || runtime.block_on(driver.run(stopping)))?,
@@ -118,7 +119,7 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, tenure: Tenure) -> Res
         system::spawn("shelf", move || {
             workers::run_shelf(shelf_commands, &shelf_folder, &shelf_input)
         })?,
-        system::spawn("store", move || workers::run_store(store_tasks, database, &store_input))?,
+        system::spawn("store", move || workers::run_store(store_tasks, database, &report_saved))?,
     ];
     Ok(Daemon {
         handle: Handle { core: input, home: home.clone() },

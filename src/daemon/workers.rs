@@ -1,6 +1,6 @@
 //! The threads around the core: the network, custody and the database.
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::driver::Input;
 use crate::error::Result;
@@ -52,11 +52,12 @@ pub(super) struct StoreTask {
     pub flushes: Vec<oneshot::Sender<Result<()>>>,
 }
 
-/// Changes that cannot be written are kept, and tried again with the next.
+/// Changes that cannot be written are kept, and tried again with the next. Marks do not go by
+/// the core's inbox: after a slow write that may be full, with the core waiting for room in `tasks`.
 pub(super) fn run_store(
     mut tasks: mpsc::Receiver<StoreTask>,
     mut database: Database,
-    inbox: &mpsc::Sender<Input>,
+    saved: &watch::Sender<u64>,
 ) {
     let mut unwritten: Vec<RecordChange> = Vec::new();
     let mut batch = Vec::new();
@@ -77,6 +78,26 @@ pub(super) fn run_store(
             Err(error) => tracing::error!("{}", crate::text::printable(error)),
         }
         flushes.into_iter().for_each(|flush| drop(flush.send(result.clone())));
-        inbox.blocking_send(Input::Saved(mark)).ok();
+        saved.send_modify(|saved| *saved = mark.max(*saved));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Home;
+
+    #[test]
+    fn the_store_goes_on_while_the_core_reads_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let database = Database::open(&Home::new(folder.path())).unwrap();
+        let ((store, tasks), (report, saved)) = (mpsc::channel(1), watch::channel(0));
+        let thread = std::thread::spawn(move || run_store(tasks, database, &report));
+        for mark in (1..=1000).chain([0]) {
+            assert!(store.blocking_send(StoreTask { mark, ..StoreTask::default() }).is_ok());
+        }
+        drop(store);
+        thread.join().unwrap();
+        assert_eq!(*saved.borrow(), 1000);
     }
 }

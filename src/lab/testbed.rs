@@ -27,6 +27,7 @@ const JOINING: Duration = Duration::from_secs(4);
 /// An offer that takes longer is short of relays, and would hold the next round up.
 const OFFER_LIMIT: Duration = Duration::from_secs(2);
 const ANSWER_LIMIT: Duration = Duration::from_secs(30);
+const LAST_LINES: usize = 5;
 
 pub(super) struct Testbed<'a> {
     scenario: &'a Scenario,
@@ -98,8 +99,9 @@ impl<'a> Testbed<'a> {
         command.args(["--set", &format!("round_seconds={}", self.scenario.round.as_secs())]);
         command.args(["--set", &format!("theta={}", self.scenario.theta)]);
         command.args(seed.iter().flat_map(|seed| ["--join", seed]));
-        let process =
-            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+        let log = std::fs::File::create(self.log(self.devices.len()))
+            .explain(ErrorKind::System, "cannot write a file")?;
+        let process = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log).spawn();
         let mut process = process.explain(ErrorKind::System, "cannot start a node")?;
         let line = process.stdout.take().and_then(|out| BufReader::new(out).lines().next()?.ok());
         let ready: Value = serde_json::from_str(&line.unwrap_or_default()).unwrap_or_default();
@@ -156,8 +158,21 @@ impl<'a> Testbed<'a> {
     }
 
     fn ask<T: DeserializeOwned>(&self, device: usize, request: Request) -> Result<T> {
-        let silent = || Error::new(ErrorKind::NoNode, "a node of the testbed does not answer");
+        let silent = || self.failure(device, &format!("gave no answer in {ANSWER_LIMIT:?}"));
         self.ask_within(ANSWER_LIMIT, device, request)?.ok_or_else(silent)
+    }
+
+    /// With the node's last words, since its folder is about to be removed.
+    fn failure(&self, device: usize, what: &str) -> Error {
+        let log = std::fs::read_to_string(self.log(device)).unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        let last = lines[lines.len().saturating_sub(LAST_LINES)..].join(" / ");
+        let message = format!("node {device} of the testbed {what}; its log ends: {last}");
+        Error::new(ErrorKind::NoNode, message)
+    }
+
+    fn log(&self, device: usize) -> PathBuf {
+        self.path(format!("{device}.log"))
     }
 
     fn ask_within<T: DeserializeOwned>(
@@ -167,9 +182,8 @@ impl<'a> Testbed<'a> {
         request: Request,
     ) -> Result<Option<T>> {
         self.runtime.block_on(async {
-            let Some(mut connection) = Connection::open(&self.devices[device].home)? else {
-                return Ok(None);
-            };
+            let connection = Connection::open(&self.devices[device].home)?;
+            let mut connection = connection.ok_or_else(|| self.failure(device, "has stopped"))?;
             tokio::time::timeout(limit, connection.ask(&request)).await.ok().transpose()
         })
     }
