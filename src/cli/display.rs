@@ -126,10 +126,7 @@ impl Display {
         let position = status.bytes_done + status.bytes_held;
         if self.bar.is_none() && position > 0 && status.direction != Direction::Inbox {
             let label = if status.direction == Direction::Send { "Sending" } else { "Receiving" };
-            let bar = self.output.progress_bar(label, status.bytes_total).with_position(position);
-            // What was done before this command started is no part of its rate.
-            bar.reset_eta();
-            self.bar = Some(bar);
+            self.bar = Some(self.output.progress_bar(label, position, status.bytes_total));
         }
         if let Some(bar) = &self.bar {
             bar.set_position(position);

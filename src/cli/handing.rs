@@ -107,7 +107,8 @@ pub(super) fn show_preparation(output: Output) -> impl FnMut(Preparing) {
     let (mut bar, mut last_reason) = (None, String::new());
     move |step| match step {
         Preparing::Hashing { done, total } => {
-            bar.get_or_insert_with(|| output.progress_bar("Reading", total)).set_position(done);
+            bar.get_or_insert_with(|| output.progress_bar("Reading", done, total))
+                .set_position(done);
         }
         Preparing::Waiting(reason) if reason != last_reason => {
             bar = None;

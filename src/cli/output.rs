@@ -5,7 +5,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -59,29 +59,40 @@ impl Output {
         self.warn(format_args!("error: {error}"));
     }
 
-    /// It draws only in a terminal.
-    pub fn progress_bar(self, label: &'static str, total: u64) -> ProgressBar {
+    /// It draws only in a terminal. What is `done` already is no part of its rate.
+    pub fn progress_bar(self, label: &'static str, done: u64, total: u64) -> ProgressBar {
         let template =
             "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
-        self.bar(label, total, template)
+        self.bar(label, done, total, template)
     }
 
     /// The same, in thousandths.
     pub fn share_bar(self, label: &'static str) -> ProgressBar {
-        self.bar(label, 1000, "{prefix} [{wide_bar}] {percent}%, {eta} left")
+        self.bar(label, 0, 1000, "{prefix} [{wide_bar}] {percent}%, {eta} left")
     }
 
-    fn bar(self, label: &'static str, total: u64, template: &'static str) -> ProgressBar {
-        if self.is_json {
-            return ProgressBar::hidden();
-        }
+    fn bar(
+        self,
+        label: &'static str,
+        done: u64,
+        total: u64,
+        template: &'static str,
+    ) -> ProgressBar {
         let style = ProgressStyle::with_template(template)
             .expect("a literal template")
             .progress_chars("=> ");
-        ProgressBar::new(total)
+        let bar = ProgressBar::with_draw_target(Some(total), ProgressDrawTarget::hidden())
             .with_style(style)
             .with_prefix(label)
-            .with_finish(indicatif::ProgressFinish::AndClear)
+            .with_position(done)
+            .with_finish(indicatif::ProgressFinish::AndClear);
+        // A reset counts on from the position at the last tick, not from the present one.
+        bar.tick();
+        bar.reset_eta();
+        if !self.is_json {
+            bar.set_draw_target(ProgressDrawTarget::stderr());
+        }
+        bar
     }
 }
 
@@ -96,4 +107,18 @@ pub(super) fn event(name: &str, fields: &impl Serialize) -> Value {
 pub(super) fn sentence(text: &str) -> String {
     let (first, rest) = text.split_at(text.ceil_char_boundary(1));
     format!("{}{rest}.", first.to_uppercase())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_was_done_before_a_bar_appeared_is_no_part_of_its_rate() {
+        let bar = Output::new(true).progress_bar("Receiving", 1 << 30, 2 << 30);
+        bar.set_position(1 << 30);
+        assert_eq!(bar.per_sec() as u64, 0);
+        bar.set_position(3 << 29);
+        assert!(bar.per_sec() > 0.0);
+    }
 }
