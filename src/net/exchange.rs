@@ -19,27 +19,37 @@ use super::gate::{site_of, way_in};
 use super::handler::{Handler, Report, Terms};
 use crate::transport::{Frame, RequestId, is_quic};
 
-/// Connections that open this close together come of dialling a peer's addresses side by side.
-const RACE: Duration = Duration::from_secs(2);
+/// For so long after it opened or was heard from, a connection is not displaced by a worse one.
+/// Those come of dialling addresses side by side, and of probes and mirrors.
+const FRESH: Duration = Duration::from_secs(2);
 
 struct Opened {
     id: ConnectionId,
-    at: Instant,
+    heard: Instant,
     /// The lower the better: TCP, QUIC, a circuit.
     cost: (bool, bool),
 }
 
 impl Opened {
-    /// Whichever ends first, the best of one race is put last.
+    /// Goes last, unless better ones are fresh.
     fn join(self, all: &mut Vec<Self>) {
-        let is_better = |other: &&Self| other.cost < self.cost && self.at < other.at + RACE;
+        let is_better = |other: &&Self| other.cost < self.cost && self.heard < other.heard + FRESH;
         all.insert(all.len() - all.iter().rev().take_while(is_better).count(), self);
+    }
+
+    /// One that has just been heard from overtakes the worse ones after it.
+    fn revive(all: &mut [Self], id: ConnectionId, now: Instant) {
+        let Some(place) = all.iter().position(|connection| connection.id == id) else { return };
+        all[place].heard = now;
+        let worse = all[place + 1..].iter().take_while(|next| all[place].cost < next.cost).count();
+        all[place..=place + worse].rotate_left(1);
     }
 }
 
 pub(crate) struct Exchange {
     terms: Terms,
-    /// Only the last is used. That is the newest, since an older one may be to a process that has died.
+    /// Only the last is used. That is the newest, since an older one may be to a process that has
+    /// died, unless a better one shows life.
     connections: BTreeMap<PeerId, Vec<Opened>>,
     open: BTreeMap<RequestId, ConnectionId>,
     actions: VecDeque<ToSwarm<(PeerId, Report), (RequestId, Frame)>>,
@@ -57,10 +67,7 @@ impl Exchange {
 
     /// Exactly one [`Report::Response`] follows.
     pub fn request(&mut self, id: RequestId, peer: PeerId, frame: Frame) {
-        let Some(connection) = self.connections.get(&peer).and_then(|all| Some(all.last()?.id))
-        else {
-            return self.fail(peer, id);
-        };
+        let Some(connection) = self.used(&peer) else { return self.fail(peer, id) };
         self.open.insert(id, connection);
         let handler = NotifyHandler::One(connection);
         self.actions.push_back(ToSwarm::NotifyHandler {
@@ -68,6 +75,16 @@ impl Exchange {
             handler,
             event: (id, frame),
         });
+    }
+
+    pub fn used(&self, peer: &PeerId) -> Option<ConnectionId> {
+        Some(self.connections.get(peer)?.last()?.id)
+    }
+
+    pub fn on_alive(&mut self, peer: &PeerId, connection: ConnectionId) {
+        if let Some(all) = self.connections.get_mut(peer) {
+            Opened::revive(all, connection, Instant::now());
+        }
     }
 
     fn fail(&mut self, peer: PeerId, id: RequestId) {
@@ -106,7 +123,7 @@ impl NetworkBehaviour for Exchange {
             FromSwarm::ConnectionEstablished(opened) => {
                 let endpoint = opened.endpoint;
                 let cost = (endpoint.is_relayed(), is_quic(endpoint.get_remote_address()));
-                let connection = Opened { id: opened.connection_id, at: Instant::now(), cost };
+                let connection = Opened { id: opened.connection_id, heard: Instant::now(), cost };
                 connection.join(self.connections.entry(opened.peer_id).or_default());
             }
             FromSwarm::ConnectionClosed(closed) => {
@@ -131,6 +148,10 @@ impl NetworkBehaviour for Exchange {
         connection: ConnectionId,
         report: Report,
     ) {
+        // Progress may be no more than a write into this machine's own buffers.
+        if matches!(report, Report::Request { .. } | Report::Response(_, Ok(_))) {
+            self.on_alive(&peer, connection);
+        }
         if let Report::Response(id, result) = &report {
             self.open.remove(id);
             // TCP never notices a frozen peer by itself.
@@ -151,21 +172,42 @@ impl NetworkBehaviour for Exchange {
 mod tests {
     use super::*;
 
+    const TCP: (bool, bool) = (false, false);
+    const QUIC: (bool, bool) = (false, true);
+    const CIRCUIT: (bool, bool) = (true, false);
+
+    enum Event {
+        Opens((bool, bool)),
+        /// The one that the event with this index opened.
+        Answers(usize),
+    }
+    use Event::*;
+
+    fn assert_used(expected: usize, events: &[(u64, Event)]) {
+        let (start, mut all, id) = (Instant::now(), Vec::new(), ConnectionId::new_unchecked);
+        for (index, (millis, event)) in events.iter().enumerate() {
+            let heard = start + Duration::from_millis(*millis);
+            match *event {
+                Opens(cost) => Opened { id: id(index), heard, cost }.join(&mut all),
+                Answers(index) => Opened::revive(&mut all, id(index), heard),
+            }
+        }
+        assert_eq!(all.last().map(|connection| connection.id), Some(id(expected)));
+    }
+
     #[test]
     fn the_best_connection_of_a_race_is_used_and_otherwise_the_newest() {
-        let (tcp, quic, circuit) = ((false, false), (false, true), (true, false));
-        let used = |openings: &[(u64, (bool, bool))]| {
-            let (start, mut all) = (Instant::now(), Vec::new());
-            for (index, (millis, cost)) in openings.iter().copied().enumerate() {
-                let at = start + Duration::from_millis(millis);
-                Opened { id: ConnectionId::new_unchecked(index), at, cost }.join(&mut all);
-            }
-            (0..all.len())
-                .find(|index| all[all.len() - 1].id == ConnectionId::new_unchecked(*index))
-        };
-        assert_eq!(used(&[(0, tcp), (50, quic), (900, circuit)]), Some(0));
-        assert_eq!(used(&[(0, quic), (50, tcp)]), Some(1));
-        assert_eq!(used(&[(0, tcp), (50, tcp)]), Some(1));
-        assert_eq!(used(&[(0, tcp), (5000, quic)]), Some(1));
+        assert_used(0, &[(0, Opens(TCP)), (50, Opens(QUIC)), (900, Opens(CIRCUIT))]);
+        assert_used(1, &[(0, Opens(QUIC)), (50, Opens(TCP))]);
+        assert_used(1, &[(0, Opens(TCP)), (50, Opens(TCP))]);
+        assert_used(1, &[(0, Opens(TCP)), (5000, Opens(QUIC))]);
+    }
+
+    #[test]
+    fn a_better_connection_that_shows_life_is_kept_or_taken_back() {
+        assert_used(0, &[(0, Opens(TCP)), (4000, Answers(0)), (5000, Opens(QUIC))]);
+        assert_used(0, &[(0, Opens(TCP)), (5000, Opens(QUIC)), (9000, Answers(0))]);
+        assert_used(1, &[(0, Opens(TCP)), (5000, Opens(TCP)), (9000, Answers(0))]);
+        assert_used(1, &[(0, Opens(QUIC)), (5000, Opens(TCP)), (9000, Answers(0))]);
     }
 }

@@ -253,13 +253,15 @@ impl Network {
 
     fn on_ping(&mut self, ping::Event { peer, connection, result }: ping::Event) {
         let is_needed = self.is_reserved_at(&peer);
-        let gate = &mut self.swarm.behaviour_mut().gate;
+        let swarm::Behaviour { gate, relay, squad, .. } = self.swarm.behaviour_mut();
         // On a slow link a ping may wait for long behind cells.
         let is_busy = gate.idle_time(&peer) < 2 * swarm::PING_INTERVAL
-            && gate.links(&peer).last().is_some_and(|link| link.id == connection);
+            && [relay.used(&peer), squad.inner.used(&peer)].contains(&Some(connection));
         match result {
             Ok(_) => {
                 gate.on_alive(peer, connection);
+                relay.on_alive(&peer, connection);
+                squad.inner.on_alive(&peer, connection);
                 if is_needed {
                     gate.note_use(&peer);
                 }
