@@ -102,12 +102,14 @@ impl Rig for Simulation {
         self.network.devices[device].peer()
     }
 
-    fn switch(&mut self, device: usize, is_on: bool) -> Result<()> {
-        if !is_on && self.absence == Power::Off {
-            // As a process that is told to stop does. Killed every few seconds, it would learn nothing.
-            self.network.with_node(device, |node, _| node.save_all());
+    fn switch(&mut self, devices: &[usize], is_on: bool) -> Result<()> {
+        for &device in devices {
+            if !is_on && self.absence == Power::Off {
+                // As a process does that is told to stop. Killed often, it would learn nothing.
+                self.network.with_node(device, |node, _| node.save_all());
+            }
+            self.network.set_power(device, if is_on { Power::On } else { self.absence });
         }
-        self.network.set_power(device, if is_on { Power::On } else { self.absence });
         Ok(())
     }
 

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::world::{Rig, Scenario};
+use super::world::{LEAST_MARGIN, Rig, Scenario};
 use crate::daemon::control::{Connection, Request};
 use crate::daemon::system::{self, Clock};
 use crate::daemon::{Cargo, Offer, POLL, Sighting, SquadRequest};
@@ -27,6 +27,8 @@ const JOINING: Duration = Duration::from_secs(4);
 /// An offer that takes longer is short of relays, and would hold the next round up.
 const OFFER_LIMIT: Duration = Duration::from_secs(2);
 const ANSWER_LIMIT: Duration = Duration::from_secs(30);
+/// Docker takes about half of this to pause fifteen containers.
+const PAUSING: Duration = Duration::from_millis(200);
 const LAST_LINES: usize = 5;
 
 pub(super) struct Testbed<'a> {
@@ -46,7 +48,6 @@ struct Device {
     home: Home,
     /// The node, or the `docker run` that holds it.
     process: Child,
-    is_on: bool,
 }
 
 impl<'a> Testbed<'a> {
@@ -115,7 +116,7 @@ impl<'a> Testbed<'a> {
             let cause = ready["message"].as_str().unwrap_or("is the image built?");
             return Err(Error::new(ErrorKind::System, format!("a node did not start: {cause}")));
         };
-        self.devices.push(Device { peer, home: Home::new(&home), process, is_on: true });
+        self.devices.push(Device { peer, home: Home::new(&home), process });
         Ok(address.into())
     }
 
@@ -206,21 +207,22 @@ impl Rig for Testbed<'_> {
         self.devices[device].peer
     }
 
-    fn switch(&mut self, index: usize, is_on: bool) -> Result<()> {
-        let device = &mut self.devices[index];
-        if std::mem::replace(&mut device.is_on, is_on) == is_on {
-            return Ok(());
-        }
-        match &self.network {
-            Some(network) => {
-                docker(&[if is_on { "unpause" } else { "pause" }, &format!("{network}-{index}")])
-            }
-            None => kill_process(
-                Pid::from_child(&device.process),
-                if is_on { Signal::CONT } else { Signal::STOP },
-            )
-            .explain(ErrorKind::System, "cannot signal a node"),
-        }
+    fn switch(&mut self, devices: &[usize], is_on: bool) -> Result<()> {
+        let Some(network) = self.network.as_ref().filter(|_| !devices.is_empty()) else {
+            let signal = if is_on { Signal::CONT } else { Signal::STOP };
+            return devices
+                .iter()
+                .try_for_each(|d| kill_process(Pid::from_child(&self.devices[*d].process), signal))
+                .explain(ErrorKind::System, "cannot signal a node");
+        };
+        // One command for each would reach far into the next round.
+        let names: Vec<_> = devices.iter().map(|index| format!("{network}-{index}")).collect();
+        let verb = if is_on { "unpause" } else { "pause" };
+        docker(&Vec::from_iter([verb].into_iter().chain(names.iter().map(String::as_str))))
+    }
+
+    fn margin(&self) -> Duration {
+        if self.network.is_some() { PAUSING } else { LEAST_MARGIN }
     }
 
     fn run_to(&mut self, time: Duration) -> Result<()> {

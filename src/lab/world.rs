@@ -14,8 +14,7 @@ use crate::daemon::Settings;
 use crate::error::Result;
 use crate::node::{Config, Probe, Probed};
 
-/// Devices go off this long before a round ends, so that none counts itself into the next.
-const MARGIN: Duration = Duration::from_millis(1);
+pub(super) const LEAST_MARGIN: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Mode {
@@ -99,7 +98,12 @@ impl Scenario {
 /// Where the devices run. They start joined, paired and on, and only one that is on may be asked.
 pub(super) trait Rig {
     fn peer(&self, device: usize) -> PeerId;
-    fn switch(&mut self, device: usize, is_on: bool) -> Result<()>;
+    /// Each of these is in the other state.
+    fn switch(&mut self, devices: &[usize], is_on: bool) -> Result<()>;
+    /// Devices go off this long before a round ends, so that none counts itself into the next.
+    fn margin(&self) -> Duration {
+        LEAST_MARGIN
+    }
     /// Lets time pass until so long after the first round began.
     fn run_to(&mut self, time: Duration) -> Result<()>;
     fn probe(&mut self, device: usize, probe: Probe) -> Result<Option<Probed>>;
@@ -130,7 +134,8 @@ impl<'a, R: Rig> World<'a, R> {
         let timelines = scenario.timelines(scenario.history + rounds + 1);
         let mut world =
             Self { scenario, rig, rng: scenario.rng("world"), round: 0, timelines, on_round };
-        (0..world.count()).try_for_each(|device| world.rig.switch(device, world.is_on(device)))?;
+        let off: Vec<_> = (0..world.count()).filter(|device| !world.is_on(*device)).collect();
+        world.rig.switch(&off, false)?;
         (0..scenario.history).try_for_each(|_| world.next_round())?;
         Ok(world)
     }
@@ -167,7 +172,8 @@ impl<'a, R: Rig> World<'a, R> {
     /// Lets time pass until this share of the round is over.
     pub fn run_to(&mut self, share: f64) -> Result<()> {
         let length = self.scenario.round;
-        self.rig.run_to(length * self.round as u32 + length.mul_f64(share).min(length - MARGIN))
+        let latest = length.saturating_sub(self.rig.margin());
+        self.rig.run_to(length * self.round as u32 + length.mul_f64(share).min(latest))
     }
 
     pub fn next_round(&mut self) -> Result<()> {
@@ -177,9 +183,9 @@ impl<'a, R: Rig> World<'a, R> {
             |device: &usize| self.is_on(*device) != self.is_on_in(*device, self.round - 1);
         let (coming, going): (Vec<_>, Vec<_>) =
             (0..self.count()).filter(changes).partition(|d| self.is_on(*d));
-        going.into_iter().try_for_each(|device| self.rig.switch(device, false))?;
+        self.rig.switch(&going, false)?;
         self.run_to(0.0)?;
         (self.on_round)(self.round as f64 / self.timelines[0].len() as f64);
-        coming.into_iter().try_for_each(|device| self.rig.switch(device, true))
+        self.rig.switch(&coming, true)
     }
 }

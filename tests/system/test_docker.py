@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from internet import run
-from nodes import MIB, PATIENCE, random_file, sha256, wait_until
+from nodes import BINARY, MIB, PATIENCE, random_file, sha256, wait_until
 
 SWARM = Path(__file__).parent.parent.parent / "docker" / "swarm"
 
@@ -71,3 +71,19 @@ def test_a_file_crosses_containers_that_are_stopped_and_cut_off(project, tmp_pat
     assert [inspect(container)["State"]["ExitCode"] for container in stopped] == [0, 0]
     wait_until("it is healthy", lambda: inspect(alice)["State"]["Health"]["Status"] == "healthy")
     print(f"24 MiB at 1 MiB/s in {seconds:.0f} s; the image has {inspect(project)['Size']} B")
+
+
+def test_the_testbed_plays_containers_and_removes_them(project, tmp_path):
+    def leftovers():
+        listings = [["ps", "--all"], ["network", "ls"]]
+        return [run("docker", *what, "--quiet", "--filter=name=spores-lab-") for what in listings]
+
+    run(SWARM, "image")
+    before = leftovers()
+    setting = "--users 8 --devices 2 --history 4 --transfers 4 --size 1MiB --round 1"
+    flags = [*setting.split(), "--model", "uni", "--availability", "0.9", "--out", tmp_path]
+    output = run(BINARY, "lab", "testbed", "--json", "--containers", project, *flags)
+    rows = [row for row in map(json.loads, output.splitlines()) if row["event"] == "result"]
+    assert [row["rig"] for row in rows] == ["containers", "simulator"]
+    assert all(row["delivered"] > 0 and row["finished"] > 0 for row in rows)
+    assert leftovers() == before
