@@ -133,7 +133,7 @@ impl<'a> Testbed<'a> {
             "--network",
             network,
         ]);
-        command.args(["--name", &format!("{network}-{}", self.devices.len())]);
+        command.args(["--name", &container_name(network, self.devices.len())]);
         command.args([
             "--user",
             &user.to_string(),
@@ -208,17 +208,15 @@ impl Rig for Testbed<'_> {
     }
 
     fn switch(&mut self, devices: &[usize], is_on: bool) -> Result<()> {
-        let Some(network) = self.network.as_ref().filter(|_| !devices.is_empty()) else {
-            let signal = if is_on { Signal::CONT } else { Signal::STOP };
-            return devices
-                .iter()
-                .try_for_each(|d| kill_process(Pid::from_child(&self.devices[*d].process), signal))
-                .explain(ErrorKind::System, "cannot signal a node");
-        };
-        // One command for each would reach far into the next round.
-        let names: Vec<_> = devices.iter().map(|index| format!("{network}-{index}")).collect();
-        let verb = if is_on { "unpause" } else { "pause" };
-        docker(&Vec::from_iter([verb].into_iter().chain(names.iter().map(String::as_str))))
+        if let Some(network) = &self.network {
+            // One command for each would reach far into the next round.
+            return docker_on(&[if is_on { "unpause" } else { "pause" }], network, devices);
+        }
+        let signal = if is_on { Signal::CONT } else { Signal::STOP };
+        devices
+            .iter()
+            .try_for_each(|d| kill_process(Pid::from_child(&self.devices[*d].process), signal))
+            .explain(ErrorKind::System, "cannot signal a node")
     }
 
     fn margin(&self) -> Duration {
@@ -254,17 +252,27 @@ impl Rig for Testbed<'_> {
 impl Drop for Testbed<'_> {
     fn drop(&mut self) {
         if let Some(network) = &self.network {
-            let names: Vec<_> =
-                (0..=self.devices.len()).map(|index| format!("{network}-{index}")).collect();
-            let remove =
-                ["rm", "--force", "--volumes"].into_iter().chain(names.iter().map(String::as_str));
-            docker(&Vec::from_iter(remove)).ok();
+            let devices = Vec::from_iter(0..=self.devices.len());
+            docker_on(&["rm", "--force", "--volumes"], network, &devices).ok();
             docker(&["network", "rm", network]).ok();
         }
         for device in &mut self.devices {
             device.process.kill().and_then(|()| device.process.wait()).ok();
         }
     }
+}
+
+fn container_name(network: &str, device: usize) -> String {
+    format!("{network}-{device}")
+}
+
+fn docker_on(command: &[&str], network: &str, devices: &[usize]) -> Result<()> {
+    // Docker refuses a command that names no container.
+    if devices.is_empty() {
+        return Ok(());
+    }
+    let names: Vec<_> = devices.iter().map(|device| container_name(network, *device)).collect();
+    docker(&Vec::from_iter(command.iter().copied().chain(names.iter().map(String::as_str))))
 }
 
 fn docker(arguments: &[&str]) -> Result<()> {
