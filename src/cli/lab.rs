@@ -32,6 +32,9 @@ pub(super) struct LabArguments {
     /// The same seed gives the same bytes
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// Run this many seeds, from --seed on, and give the mean, least and greatest of what differs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=100))]
+    seeds: u8,
     /// The folder for the CSV and SVG files. Those of an earlier run are replaced
     #[arg(long, value_name = "DIR", default_value = "lab")]
     out: PathBuf,
@@ -217,9 +220,9 @@ impl LabArguments {
             file_size: self.size as usize,
             rate_limit: self.limit_rate,
         };
-        let Self { mode, model, availability, theta, sizes, containers: image, .. } = self;
+        let Self { seeds, mode, model, availability, theta, sizes, containers: image, .. } = self;
         let sizes = sizes.into_iter().map(|size| size as usize).collect();
-        Ok(Experiment { kind, scenario, mode, model, availability, theta, sizes, image })
+        Ok(Experiment { kind, scenario, seeds, mode, model, availability, theta, sizes, image })
     }
 }
 

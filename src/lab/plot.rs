@@ -34,13 +34,13 @@ pub(super) struct Plot {
 type Point = [f64; 4];
 
 impl Plot {
-    pub fn draw(&self, columns: &[&str], rows: &[Vec<Value>]) -> Result<String, String> {
+    pub fn draw(&self, columns: &[String], rows: &[Vec<Value>]) -> Result<String, String> {
         let mut svg = String::new();
         self.draw_lines(&self.lines(columns, rows), &mut svg).map_err(|error| error.to_string())?;
         Ok(svg)
     }
 
-    fn lines(&self, columns: &[&str], rows: &[Vec<Value>]) -> Vec<(String, Vec<Point>)> {
+    fn lines(&self, columns: &[String], rows: &[Vec<Value>]) -> Vec<(String, Vec<Point>)> {
         let column = |name: &str| {
             columns
                 .iter()

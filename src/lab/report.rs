@@ -13,7 +13,7 @@ pub(crate) struct Table {
     /// The `event` field of its rows in JSON.
     pub event: &'static str,
     pub title: &'static str,
-    pub(super) columns: Vec<&'static str>,
+    pub(super) columns: Vec<String>,
     pub(super) rows: Vec<Vec<Value>>,
     pub(super) plots: Vec<Plot>,
 }
@@ -21,7 +21,7 @@ pub(crate) struct Table {
 impl Table {
     /// `columns` has spaces between its names.
     pub(super) fn new(name: &'static str, title: &'static str, columns: &'static str) -> Self {
-        let columns = columns.split_whitespace().collect();
+        let columns = columns.split_whitespace().map(String::from).collect();
         Self { name, event: "result", title, columns, rows: Vec::new(), plots: Vec::new() }
     }
 
@@ -37,7 +37,7 @@ impl Table {
     }
 
     pub fn objects(&self) -> impl Iterator<Item = Value> {
-        self.rows.iter().map(|row| self.columns.iter().copied().zip(row.clone()).collect())
+        self.rows.iter().map(|row| self.columns.iter().cloned().zip(row.clone()).collect())
     }
 
     /// In Markdown, with its columns lined up.
@@ -72,8 +72,7 @@ impl Table {
     }
 
     fn texts(&self) -> Vec<Vec<String>> {
-        let header = self.columns.iter().map(|name| name.to_string()).collect();
-        [header]
+        [self.columns.clone()]
             .into_iter()
             .chain(self.rows.iter().map(|row| row.iter().map(text).collect()))
             .collect()

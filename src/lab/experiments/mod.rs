@@ -8,6 +8,7 @@ mod prediction;
 mod presence;
 mod progress;
 mod scale;
+mod seeds;
 mod setup;
 mod throughput;
 mod transit;
@@ -26,7 +27,7 @@ pub(crate) fn run(
     progress: &Progress,
     mut on_table: impl FnMut(Table),
 ) -> Result<()> {
-    let parts: &[fn(&Experiment, &Progress) -> _] = match experiment.kind {
+    let parts: &[seeds::Part] = match experiment.kind {
         Kind::Transit => &[transit::run],
         Kind::Completion => &[completion::run],
         Kind::Attacks => &[attacks::run],
@@ -39,8 +40,7 @@ pub(crate) fn run(
         Kind::Testbed => &[agreement::run],
     };
     for part in parts {
-        let tables: Result<Vec<Table>> = part(experiment, progress);
-        tables?.into_iter().for_each(&mut on_table);
+        seeds::run(*part, experiment, progress)?.into_iter().for_each(&mut on_table);
     }
     Ok(())
 }

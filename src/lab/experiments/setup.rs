@@ -27,9 +27,12 @@ pub(crate) enum Kind {
 }
 
 /// An experiment, and the values that the user has narrowed it to.
+#[derive(Clone)]
 pub(crate) struct Experiment {
     pub kind: Kind,
     pub scenario: Scenario,
+    /// How many, counting from the scenario's. At least one.
+    pub seeds: u8,
     pub mode: Option<Mode>,
     pub model: Option<Model>,
     pub availability: Option<f64>,
