@@ -53,15 +53,15 @@ pub(super) struct LabArguments {
     /// Real uptimes in the place of a model: CSV of device, start and end, or an .avt file
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "availability"])]
     trace: Option<PathBuf>,
-    /// People [default: 25; 10 in the testbed; 150 of a trace at most]
+    /// People [default: 25; 10 in the testbed; 150 of a trace at most, but all in `layers`]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=2000))]
     users: Option<u16>,
     /// Devices for each person [default: 6; 1 of a trace]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=12))]
     devices: Option<u16>,
-    /// The paper's T, in whole seconds
-    #[arg(long, value_name = "SECS", default_value_t = 6, value_parser = value_parser!(u64).range(1..=3600))]
-    round: u64,
+    /// The paper's T, in whole seconds [default: 6; 1800 in `layers`]
+    #[arg(long, value_name = "SECS", value_parser = value_parser!(u64).range(1..=3600))]
+    round: Option<u64>,
     /// Rounds before anything is measured
     #[arg(long, value_name = "N", default_value_t = 50, value_parser = value_parser!(u16).range(2..))]
     history: u16,
@@ -174,8 +174,13 @@ impl LabArguments {
         let usual_devices = if trace.is_some() { 1 } else { model.usual_devices() };
         let devices = self.devices.map_or(usual_devices, usize::from);
         let in_trace = trace.as_ref().map(|trace| trace.devices() / devices);
-        let usual_users =
-            in_trace.map_or(if kind == Kind::Testbed { 10 } else { 25 }, |all| all.min(150));
+        let usual_users = match in_trace {
+            Some(all) if kind == Kind::Layers => all,
+            Some(all) => all.min(150),
+            None if kind == Kind::Testbed => 10,
+            None => 25,
+        };
+        let round = self.round.unwrap_or(if kind == Kind::Layers { 1800 } else { 6 });
         let users = self.users.map_or(usual_users, usize::from);
         let problem = match kind {
             _ if in_trace.is_some_and(|all| users > all || all == 0) => {
@@ -189,6 +194,9 @@ impl LabArguments {
                 Some("--round-trip is over the limit of 2 s")
             }
             Kind::Prediction => None,
+            Kind::Layers if round < 60 => {
+                Some("`layers` plays weeks: give a --round of 60 or more")
+            }
             Kind::Scale if trace.is_some() => {
                 Some("`scale` makes its own users, and takes no trace")
             }
@@ -210,7 +218,7 @@ impl LabArguments {
             model,
             availability: self.availability.unwrap_or(0.5),
             trace,
-            round: Duration::from_secs(self.round),
+            round: Duration::from_secs(round),
             history: self.history.into(),
             absence: if self.absence == Absence::Die { Power::Off } else { Power::Frozen },
             conditions: Conditions { latency, uplink: self.uplink, loss, ..Conditions::default() },

@@ -92,6 +92,27 @@ fn a_trace_is_played_or_refused_by_its_line() {
 }
 
 #[test]
+fn prediction_pays_where_devices_differ_and_not_where_they_are_alike() {
+    let folder = tempfile::tempdir().unwrap();
+    let trace = folder.path().join("trace.csv").to_str().unwrap().to_owned();
+    // For a week, each device is on for some hours a day, from an hour of its own.
+    let ratio = |hours: [u64; 2]| {
+        let spell = |device: u64, day: u64| {
+            let start = (day * 24 + device / 2) * 3600;
+            format!("{device},{start},{}\n", start + hours[device as usize % 2] * 3600)
+        };
+        let spells = (0..48).flat_map(|device| (0..7).map(move |day| spell(device, day)));
+        fs::write(&trace, spells.collect::<String>()).unwrap();
+        let narrowed = ["--mode", "default", "--theta", "0.1", "--seeds", "2"];
+        let (rows, _) = run(&[&["layers", "--trace", &trace], &narrowed[..]].concat());
+        assert!(number(&rows[0], "fixed_min") < number(&rows[0], "fixed_max"), "{rows:?}");
+        number(&rows[0], "ratio")
+    };
+    let (different, alike) = (ratio([3, 21]), ratio([12, 12]));
+    assert!(different < 0.8 && (0.9..1.1).contains(&alike), "{different} {alike}");
+}
+
+#[test]
 fn the_testbed_plays_real_processes() {
     let (rows, _) = small(&["testbed", "--round", "1", "--model", "uni", "--availability", "0.9"]);
     assert!(rows[0]["rig"] == "processes" && rows[1]["rig"] == "simulator");

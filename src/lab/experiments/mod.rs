@@ -4,6 +4,7 @@ mod agreement;
 mod attacks;
 mod completion;
 mod exposure;
+mod layers;
 mod prediction;
 mod presence;
 mod progress;
@@ -37,6 +38,7 @@ pub(crate) fn run(
         Kind::Scale => &[scale::run],
         Kind::Throughput => &[throughput::run],
         Kind::Prediction => &[prediction::run],
+        Kind::Layers => &[layers::run],
         Kind::Testbed => &[agreement::run],
     };
     for part in parts {

@@ -22,6 +22,8 @@ pub(crate) enum Kind {
     Throughput,
     /// How well the users, or the devices of a trace, can be predicted
     Prediction,
+    /// Whether layers sized by prediction are down less often than layers of a fixed size
+    Layers,
     /// The same users as real processes and in the simulator
     Testbed,
 }
