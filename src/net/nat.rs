@@ -33,7 +33,7 @@ pub(super) struct Nat {
     /// never tests an address twice, and keeps every one that a peer has named.
     pub probe: Toggle<Shielded<autonat::Behaviour>>,
     /// The circuit relay, which serves while the swarm has an external address.
-    pub server: relay::Behaviour,
+    pub server: Shielded<relay::Behaviour>,
     pub client: Shielded<relay::client::Behaviour>,
     pub punch: Shielded<dcutr::Behaviour>,
 }
@@ -52,7 +52,12 @@ impl Nat {
         let probe = || Shielded { inner: autonat::Behaviour::new(me, probing()), hears };
         Self {
             probe: (!options.policy.local).then(probe).into(),
-            server: relay::Behaviour::new(me, serving(options.is_capped, is_open)),
+            server: Shielded {
+                inner: relay::Behaviour::new(me, serving(options.is_capped, is_open)),
+                // When it starts or stops serving it tells every connection that it knows of, and
+                // one through a circuit then panics.
+                hears: |event| !matches!(event, FromSwarm::ConnectionEstablished(new) if new.endpoint.is_relayed()),
+            },
             client: Shielded { inner: client, hears: |_| true },
             punch: punching(me, &[]),
         }

@@ -20,3 +20,10 @@ def sealed_off():
 def swarm(tmp_path):
     with Swarm(tmp_path) as swarm:
         yield swarm
+
+
+@pytest.fixture(autouse=True)
+def no_panic(capfd):
+    """A panic in one of libp2p's tasks ends only a connection, and would go unnoticed."""
+    yield
+    assert "panicked at" not in capfd.readouterr().err
