@@ -57,6 +57,9 @@ pub(super) enum Command {
     /// Pair your own devices, so that they hold transfers for each other
     #[command(subcommand)]
     Squad(SquadCommand),
+    /// The relays that see this device's address
+    #[command(subcommand)]
+    Guards(GuardsCommand),
     /// Show the node, its swarm and its transfers
     Status,
     /// Check the clock, permissions, disk, ports and swarm, and say how to mend what is wrong
@@ -98,6 +101,13 @@ pub(super) struct UiArguments {
     /// The swarm is on a private network or on this machine
     #[arg(long)]
     pub local: bool,
+}
+
+#[derive(Subcommand)]
+pub(super) enum GuardsCommand {
+    /// Give up the squad's guards and draw new ones. Do it only on a network that you trust: each
+    /// new guard is another chance for an attacker
+    Reset,
 }
 
 #[derive(Subcommand)]

@@ -13,7 +13,7 @@ use super::output::sentence;
 use super::session::Session;
 use crate::protocol::endpoint::{Shortage, describe_clock};
 use crate::protocol::error::{Error, ErrorKind, Result};
-use crate::protocol::node::Checkup;
+use crate::protocol::node::{Checkup, SMALL_SWARM, too_few};
 use crate::protocol::time::CLOCK_TOLERANCE;
 use crate::store::free_space;
 
@@ -40,6 +40,7 @@ pub(super) async fn run(context: &Context) -> Result<()> {
             ("ports", ports(&checkup, is_running)),
             ("reach", reach(&checkup, is_running)),
             ("swarm", swarm(&checkup)),
+            ("guards", guards(&checkup)),
         ]),
         Err(error) => {
             let check = if error.kind() == ErrorKind::Listen { "ports" } else { "node" };
@@ -161,14 +162,33 @@ fn reach(Checkup { status, needs_circuit, .. }: &Checkup, is_running: bool) -> F
 }
 
 fn swarm(Checkup { shortage, status, .. }: &Checkup) -> Finding {
-    match (shortage, &status.warning) {
+    match (shortage.filter(|shortage| !shortage.is_of_guards()), status.relays_known) {
         (Some(shortage), _) => Finding::Wrong(
             shortage.to_string(),
             "check the network, or join by the address of another node in the swarm".into(),
         ),
-        (None, Some(warning)) => {
-            Finding::Weak(warning.clone(), "ask more people to run `spores node`".into())
+        (None, known @ ..SMALL_SWARM) => {
+            Finding::Weak(too_few(known), "ask more people to run `spores node`".into())
         }
-        (None, None) => Finding::Fine(format!("{} relays are known", status.relays_known)),
+        (None, known) => Finding::Fine(format!("{known} relays are known")),
+    }
+}
+
+/// Every warning that is not about the swarm, each of which names its own cure.
+fn guards(Checkup { shortage, status, .. }: &Checkup) -> Finding {
+    let found =
+        format!("{} in use, and {} used in the last 90 days", status.guards, status.guards_used);
+    let of_swarm = [
+        shortage.filter(|s| !s.is_of_guards()).map(|s| s.to_string()),
+        Some(too_few(status.relays_known)),
+    ];
+    let others = status
+        .warnings
+        .iter()
+        .filter(|warning| !of_swarm.iter().flatten().any(|told| told == *warning));
+    match others.map(|warning| sentence(warning)).collect::<Vec<_>>().join(" ") {
+        cure if shortage.is_some_and(Shortage::is_of_guards) => Finding::Wrong(found, cure),
+        cure if cure.is_empty() => Finding::Fine(found),
+        cure => Finding::Weak(found, cure),
     }
 }

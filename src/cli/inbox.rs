@@ -6,7 +6,7 @@ use serde_json::json;
 use super::args::InboxArguments;
 use super::context::Context;
 use super::follow;
-use super::outlet::show_preparation;
+use super::outlet::{show_preparation, warn_of_hours};
 use super::session::Session;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
@@ -19,6 +19,7 @@ pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<
     let (output, (options, outlet)) = (context.output, options.check()?);
     let folder = std::path::absolute(&out).explain(ErrorKind::BadPath, "cannot use --out")?;
     let mut session = Session::open_for_transfer(context, None, detach).await?;
+    warn_of_hours(output, &session).await?;
     let offer =
         session.client.open_inbox(&folder, quota, options, show_preparation(output)).await?;
     let mut started = json!({ "event": "started", "id": offer.id });

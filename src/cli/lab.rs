@@ -50,22 +50,25 @@ pub(super) struct LabArguments {
     /// Only this theta [default: 0.001, or each of 1 to 0.0001]
     #[arg(long, value_parser = parse_share)]
     theta: Option<f64>,
+    /// The guards that each squad starts with
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u8).range(1..=14))]
+    guard_count: u8,
     /// Real uptimes in the place of a model: CSV of device, start and end, or an .avt file
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "availability"])]
     trace: Option<PathBuf>,
-    /// People [default: 25; 10 in the testbed; 150 of a trace at most, but all in `layers`]
+    /// People [default: 25; 10 in the testbed; 150 of a trace at most, but all in `layers` and `guards`]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=2000))]
     users: Option<u16>,
     /// Devices for each person [default: 6; 1 of a trace]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=12))]
     devices: Option<u16>,
-    /// The paper's T, in whole seconds [default: 6; 1800 in `layers`]
+    /// The paper's T, in whole seconds [default: 6; 1800 in `layers` and `guards`]
     #[arg(long, value_name = "SECS", value_parser = value_parser!(u64).range(1..=3600))]
     round: Option<u64>,
     /// Rounds before anything is measured
     #[arg(long, value_name = "N", default_value_t = 50, value_parser = value_parser!(u16).range(2..))]
     history: u16,
-    /// Files or routes in each run
+    /// Files, routes, victims or people followed in each run
     #[arg(long, value_name = "N", default_value_t = 50, value_parser = value_parser!(u16).range(1..=1000))]
     transfers: u16,
     /// Of each file
@@ -86,8 +89,12 @@ pub(super) struct LabArguments {
     /// What a simulated device does when it goes off
     #[arg(long, default_value = "freeze")]
     absence: Absence,
-    /// The numbers of devices for `scale`
+    /// How long `guards` follows each person
+    #[arg(long, value_name = "N", default_value_t = 7, value_parser = value_parser!(u64).range(1..=365))]
+    days: u64,
+    /// The numbers of devices for `scale`, and for `unmask` [default there: 150,2000]
     #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "100,1000,10000",
+          default_value_if("experiment", "unmask", "150,2000"),
           value_parser = value_parser!(u32).range(72..=i64::from(MAX_DEVICES)))]
     sizes: Vec<u32>,
     /// Run the testbed in containers of this image, which `docker/swarm image` builds
@@ -174,13 +181,14 @@ impl LabArguments {
         let usual_devices = if trace.is_some() { 1 } else { model.usual_devices() };
         let devices = self.devices.map_or(usual_devices, usize::from);
         let in_trace = trace.as_ref().map(|trace| trace.devices() / devices);
+        let plays_weeks = matches!(kind, Kind::Layers | Kind::Guards);
         let usual_users = match in_trace {
-            Some(all) if kind == Kind::Layers => all,
+            Some(all) if plays_weeks => all,
             Some(all) => all.min(150),
             None if kind == Kind::Testbed => 10,
             None => 25,
         };
-        let round = self.round.unwrap_or(if kind == Kind::Layers { 1800 } else { 6 });
+        let round = self.round.unwrap_or(if plays_weeks { 1800 } else { 6 });
         let users = self.users.map_or(usual_users, usize::from);
         let problem = match kind {
             _ if in_trace.is_some_and(|all| users > all || all == 0) => {
@@ -194,8 +202,10 @@ impl LabArguments {
                 Some("--round-trip is over the limit of 2 s")
             }
             Kind::Prediction => None,
-            Kind::Layers if round < 60 => {
-                Some("`layers` plays weeks: give a --round of 60 or more")
+            _ if plays_weeks && round < 60 => Some("it plays weeks: give a --round of 60 or more"),
+            Kind::Guards if self.mode == Some(Mode::Paper) => Some("the paper has no guards"),
+            Kind::Unmask if trace.is_some() => {
+                Some("`unmask` plays a steady swarm, and takes no trace")
             }
             Kind::Scale if trace.is_some() => {
                 Some("`scale` makes its own users, and takes no trace")
@@ -224,13 +234,27 @@ impl LabArguments {
             conditions: Conditions { latency, uplink: self.uplink, loss, ..Conditions::default() },
             theta: self.theta.unwrap_or(0.001),
             layer_size: None,
+            guard_count: self.guard_count.into(),
             transfers: self.transfers.into(),
             file_size: self.size as usize,
             rate_limit: self.limit_rate,
         };
-        let Self { seeds, mode, model, availability, theta, sizes, containers: image, .. } = self;
+        let Self {
+            seeds, mode, model, availability, theta, days, sizes, containers: image, ..
+        } = self;
         let sizes = sizes.into_iter().map(|size| size as usize).collect();
-        Ok(Experiment { kind, scenario, seeds, mode, model, availability, theta, sizes, image })
+        Ok(Experiment {
+            kind,
+            scenario,
+            seeds,
+            mode,
+            model,
+            availability,
+            theta,
+            days,
+            sizes,
+            image,
+        })
     }
 }
 

@@ -31,7 +31,7 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use args::{Arguments, Command, SquadCommand};
+use args::{Arguments, Command, GuardsCommand, SquadCommand};
 use context::Context;
 use output::Output;
 
@@ -97,6 +97,7 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Squad(command) => squad::run(&context, command).await,
             #[cfg(feature = "lab")]
             Command::Lab(arguments) => lab::run(&context, *arguments).await,
+            Command::Guards(GuardsCommand::Reset) => node::reset_guards(&context).await,
             Command::Status => node::status(&context).await,
             Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,

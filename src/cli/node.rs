@@ -11,6 +11,7 @@ use super::output::sentence;
 use super::session::{Found, Session, find_or, find_or_read};
 use super::signals::interruption;
 use crate::daemon::{RunMode, Settings, launch};
+use crate::protocol::endpoint::Shortage;
 use crate::protocol::endpoint::transfer::TransferStatus;
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::Status;
@@ -122,12 +123,25 @@ pub(super) async fn join(context: &Context, addresses: &[Multiaddr]) -> Result<(
     Ok(())
 }
 
+pub(super) async fn reset_guards(context: &Context) -> Result<()> {
+    let mut session = Session::open(context).await?;
+    session.ask(async |node| node.reset_guards().await).await?;
+    context.output.result(
+        &json!({ "event": "guards_reset" }),
+        "The guards are given up, and new ones will be drawn. Links go on working once the node has \
+         run; tickets from the first release do not.",
+    );
+    Ok(())
+}
+
 pub(super) async fn status(context: &Context) -> Result<()> {
     let (node, is_running) = find_or_read(context).await?;
     let mut status = node.status().get().await?;
     if !is_running {
-        status.warning =
-            Some("no node is running, so nothing moves: start one with `spores node`".into());
+        let absent = "no node is running, so nothing moves: start one with `spores node`";
+        status.warnings.retain(|warning| *warning != Shortage::NoAnswer.to_string());
+        status.warnings.insert(0, absent.into());
+        status.warning = Some(absent.into());
     }
     let output = context.output;
     let mut object = json!(status);
@@ -143,11 +157,11 @@ pub(super) async fn status(context: &Context) -> Result<()> {
         output.line(format_args!("Relayed    {}", ByteSize(status.relayed_bytes)));
     }
     output.line(format_args!(
-        "Relays     {} known, {} as guards",
-        status.relays_known, status.guards
+        "Relays     {} known, {} as guards ({} used in 90 days)",
+        status.relays_known, status.guards, status.guards_used
     ));
     status
-        .warning
+        .warnings
         .iter()
         .for_each(|warning| output.line(format_args!("Note       {}", sentence(warning))));
     output.line(format_args!("Transfers  {}", status.transfers.len()));

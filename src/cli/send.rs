@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::args::SendArguments;
 use super::context::Context;
-use super::outlet::show_preparation;
+use super::outlet::{show_preparation, warn_of_hours};
 use super::output::{Output, event};
 use super::session::Session;
 use super::signals::unless_interrupted;
@@ -28,6 +28,9 @@ pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<(
         None => (None, None),
     };
     let mut session = Session::open_for_transfer(context, session, arguments.detach).await?;
+    if inbox.is_none() {
+        warn_of_hours(output, &session).await?;
+    }
     let (client, on_step) = (&session.client, show_preparation(output));
     let start = async {
         let content = content(output, &arguments);

@@ -216,6 +216,15 @@ impl Client {
         self.ask(Request::Leave, drop).await
     }
 
+    pub async fn reset_guards(&self) -> Result<()> {
+        self.ask(Request::ResetGuards, drop).await
+    }
+
+    /// True only once, for a listed device.
+    pub async fn warn_of_hours(&self) -> Result<bool> {
+        self.ask(Request::WarnOfHours, drop).await
+    }
+
     #[cfg(feature = "lab")]
     pub async fn measure(&self, measure: Measure) -> Result<Option<Measured>> {
         self.ask(Request::Measure(measure), drop).await

@@ -11,13 +11,13 @@ use crate::protocol::error::Result;
 use crate::protocol::node::{Answer, Command, Node, Query};
 use crate::protocol::onion::TransferId;
 use crate::protocol::storage::RecordChange;
-use crate::protocol::transport::NetCommand;
+use crate::protocol::transport::{Face, NetCommand};
 
 /// Events handled before the core's timers and queues get a turn.
 const BATCH: usize = 32;
 
 pub(super) enum Input {
-    Net(Incoming),
+    Net(Face, Incoming),
     Disk(TransferId, DiskEvent),
     Custody(CustodyEvent),
     Command(Command, oneshot::Sender<Result<Reply>>),
@@ -38,7 +38,7 @@ pub(super) struct Driver {
     pub node: Node,
     pub clock: Clock,
     pub inbox: mpsc::Receiver<Input>,
-    pub net: mpsc::Sender<NetCommand>,
+    pub net: mpsc::Sender<(Face, NetCommand)>,
     pub disk: mpsc::Sender<DiskCommand>,
     pub custody_store: mpsc::Sender<Vec<CustodyCommand>>,
     pub store: mpsc::Sender<StoreTask>,
@@ -57,7 +57,7 @@ impl Driver {
             if self.dispatch(flushes).await.is_none() {
                 break;
             }
-            let deadline = self.clock.instant(self.node.deadline(self.clock.now()));
+            let deadline = self.clock.instant(self.node.deadline());
             // Events come before timers, so that our own slowness is not taken for a peer's.
             tokio::select! {
                 biased;
@@ -75,9 +75,9 @@ impl Driver {
     fn handle(&mut self, input: Input) -> Option<oneshot::Sender<Result<()>>> {
         let now = self.clock.now();
         match input {
-            Input::Net(Incoming::Event(event)) => self.node.handle_net(now, event),
-            Input::Net(Incoming::Request { protocol, peer, frame, answer }) => {
-                if let Some(response) = self.node.handle_request(now, protocol, peer, frame) {
+            Input::Net(face, Incoming::Event(event)) => self.node.handle_net(now, face, event),
+            Input::Net(face, Incoming::Request { protocol, peer, frame, answer }) => {
+                if let Some(response) = self.node.handle_request(now, face, protocol, peer, frame) {
                     answer.send(response).ok();
                 }
             }

@@ -13,12 +13,12 @@ use super::service::Service;
 use super::settings::Settings;
 use super::system::{self, Clock};
 use super::{control, files, metrics, workers};
-use crate::net::{Network, Options, default_addresses};
+use crate::net::{Faces, Network, Options, default_addresses};
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::protocol::node::{Command, Node};
 use crate::protocol::proto::LastRunRecord;
 use crate::protocol::storage::RecordChange;
-use crate::protocol::transport::{NetCommand, NetEvent};
+use crate::protocol::transport::{Face, NetCommand, NetEvent};
 use crate::store::{Database, Home};
 
 const LAST_RUN: &str = "last run";
@@ -144,7 +144,7 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
         start_network(service.clone(), &node, listening, commands)?;
 
     // Told here as well, so that the very first request finds the addresses known.
-    node.handle_net(clock.now(), NetEvent::Listening(listeners.clone()));
+    node.handle_net(clock.now(), Face::Device, NetEvent::Listening(listeners.clone()));
 
     last_run.local = settings.local;
     if mode == RunMode::Lasting {
@@ -199,7 +199,7 @@ fn start_network(
     service: Service,
     node: &Node,
     listening: Listening,
-    commands: mpsc::Receiver<NetCommand>,
+    commands: mpsc::Receiver<(Face, NetCommand)>,
 ) -> Result<(JoinHandle<()>, Bound)> {
     let (identity, runtime) = (node.keys().identity().clone(), system::runtime()?);
     let (report, started) = std::sync::mpsc::sync_channel::<Result<Bound>>(1);
@@ -228,7 +228,7 @@ fn start_network(
                 report.send(Ok(bound)).ok();
                 let input = service.core.inputs.clone();
                 tokio::spawn(control::serve(socket, service));
-                workers::run_network(network, commands, input).await;
+                workers::run_network(Faces::new(network), commands, input).await;
             }
             Err(error) => drop(report.send(Err(error))),
         }

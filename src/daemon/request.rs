@@ -64,6 +64,8 @@ pub(super) enum Request {
     },
     Remove(String),
     Leave,
+    ResetGuards,
+    WarnOfHours,
     #[cfg(feature = "lab")]
     Measure(Measure),
 }

@@ -14,17 +14,20 @@ use tracing::level_filters::LevelFilter;
 
 use crate::protocol::availability::Method;
 use crate::protocol::endpoint::custody::Quota;
+use crate::protocol::endpoint::router::{GuardConfig, MAX_GUARD_LIMIT};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::Config;
-use crate::protocol::onion::{MAX_CLAIM_PERCENT, MAX_MEMBERS, Picker};
+use crate::protocol::onion::{MAX_CLAIM_PERCENT, MAX_MEMBERS, Persistence, Picker};
 use crate::protocol::relay::Cap;
 use crate::protocol::relay::sampling::SAMPLES;
 use crate::protocol::transport::{AddressPolicy, LOCAL, without_peer};
 
-const NAMES: [&str; 17] = [
+const NAMES: [&str; 19] = [
     "theta",
     "layer_size",
     "guards",
+    "guard_count",
+    "guard_limit",
     "round_seconds",
     "listen",
     "join",
@@ -49,6 +52,7 @@ pub struct Settings {
     theta: f64,
     layer_size: Option<usize>,
     guards: bool,
+    guard_config: GuardConfig,
     pub(crate) round: Duration,
     pub(crate) listen: Vec<Multiaddr>,
     pub(crate) join: Vec<Multiaddr>,
@@ -69,6 +73,7 @@ impl Default for Settings {
             theta: 0.001,
             layer_size: None,
             guards: true,
+            guard_config: GuardConfig { count: 2, limit: 20 },
             round: Duration::from_secs(60),
             listen: Vec::new(),
             join: Vec::new(),
@@ -125,11 +130,13 @@ impl Settings {
                 round: self.round,
             },
             guards: self.guards,
+            guard_config: self.guard_config,
             unlisted: self.unlisted,
             announce: self.announce.clone(),
             cap: self.cap,
             samples: SAMPLES,
             plain_swap: false,
+            persistence: Persistence::Hold,
             predictor: self.predictor,
             custody: self.custody,
             policy: AddressPolicy {
@@ -192,6 +199,8 @@ impl Settings {
                     Some(number(0..=MAX_MEMBERS as u64)? as usize).filter(|size| *size > 0)
             }
             "guards" => self.guards = switch()?,
+            "guard_count" => self.guard_config.count = number(1..=MAX_MEMBERS as u64)? as usize,
+            "guard_limit" => self.guard_config.limit = number(1..=MAX_GUARD_LIMIT)? as usize,
             "round_seconds" => self.round = Duration::from_secs(number(1..=3600)?),
             "listen" => self.listen = addresses()?,
             "join" => self.join = addresses()?,
@@ -296,7 +305,7 @@ mod tests {
                     unlisted = true\nlog = 'debug'\nlisten = ['/ip6/::1/tcp/1']\n\
                     predictor = 'markov'\ncustody_per_ticket = '10MB'\ncustody_total = '10 MiB'\n\
                     announce = '/ip4/11.0.0.1/tcp/1'\nmetrics = '[::1]:9464'\n\
-                    relay_rate = '2MB/s'\nrelay_per_day = 'none'\n\
+                    guard_count = 3\nguard_limit = 9\nrelay_rate = '2MB/s'\nrelay_per_day = 'none'\n\
                     join = '/dnsaddr/example.org'\ntreat_as_public = ['198.18.0.0/15', 'fd00::/8']";
         assert!(NAMES.iter().all(|name| text.contains(name)));
         let settings = from_file(text).unwrap();
@@ -315,6 +324,7 @@ mod tests {
             (2, 1, 1)
         );
         assert_eq!(settings.log, LevelFilter::DEBUG);
+        assert_eq!(settings.guard_config, GuardConfig { count: 3, limit: 9 });
     }
 
     #[test]
@@ -324,6 +334,7 @@ mod tests {
             ("theta = 0", "\"theta\" must be a number above 0 and at most 1, not \"0\""),
             ("theta = nan", "\"theta\" must be"),
             ("round_seconds = 1.5", "\"round_seconds\" must be a whole number from 1 to 3600"),
+            ("guard_count = 15", "\"guard_count\" must be a whole number from 1 to 14"),
             ("guards = 7", "\"guards\" must be true or false"),
             ("join = ['10.0.0.1:80']", "\"10.0.0.1:80\" is not a TCP or QUIC address"),
             ("announce = '/dns4/example.org/tcp/1'", "\"announce\" must be an IP address"),

@@ -3,27 +3,27 @@
 use tokio::sync::{mpsc, watch};
 
 use super::driver::{Input, StoreTask};
-use crate::net::Network;
+use crate::net::Faces;
 use crate::protocol::endpoint::custody::CustodyCommand;
 use crate::protocol::storage::RecordChange;
-use crate::protocol::transport::NetCommand;
+use crate::protocol::transport::{Face, NetCommand};
 use crate::store::{CustodyStore, Database};
 
 /// Commands are always taken, even while the core's inbox is full, so that neither side can end
 /// up waiting for the other.
 pub(super) async fn run_network(
-    mut network: Network,
-    mut commands: mpsc::Receiver<NetCommand>,
+    mut network: Faces,
+    mut commands: mpsc::Receiver<(Face, NetCommand)>,
     inbox: mpsc::Sender<Input>,
 ) {
     loop {
         tokio::select! {
             command = commands.recv() => match command {
-                Some(command) => network.execute(command),
+                Some((face, command)) => network.execute(face, command),
                 None => return,
             },
-            (slot, incoming) = async { (inbox.reserve().await, network.next().await) } => match slot {
-                Ok(slot) => slot.send(Input::Net(incoming)),
+            (slot, (face, incoming)) = async { (inbox.reserve().await, network.next().await) } => match slot {
+                Ok(slot) => slot.send(Input::Net(face, incoming)),
                 Err(_) => return,
             },
         }

@@ -168,7 +168,8 @@ pub fn squad_log(input: &[u8]) {
     crate::protocol::availability::predict(&uptime, &squad.uptime(), method, round, NOW);
     for event in squad.take_events() {
         if let crate::protocol::endpoint::squad::SquadEvent::Guards(record) = event {
-            crate::protocol::endpoint::router::Guards::new(Default::default(), NOW)
+            use crate::protocol::endpoint::router::{GuardConfig, Sample};
+            Sample::new(GuardConfig { count: 2, limit: 20 }, Default::default(), 0, NOW)
                 .merge(NOW, record);
         }
     }

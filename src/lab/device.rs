@@ -9,17 +9,19 @@ use libp2p::{Multiaddr, PeerId};
 use sha2::{Digest, Sha256};
 
 use super::bulk::BulkDisk;
+use super::links::Port;
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::Event;
 use crate::protocol::endpoint::custody::{CustodyCommand, CustodyEvent};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest};
 use crate::protocol::endpoint::transfer::{Placed, Ranges, chunk_span, chunks_in};
+use crate::protocol::identity::Descriptor;
 use crate::protocol::node::{Config, Node};
 use crate::protocol::onion::TransferId;
-use crate::protocol::proto::CustodyRecord;
+use crate::protocol::proto::{CustodyRecord, GuardsRecord};
 use crate::protocol::storage::{RecordChange, Records};
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{DhtKey, DialId, NetEvent, RequestId, direct_ip};
+use crate::protocol::transport::{DhtKey, DialId, Face, NetEvent, RequestId, direct_ip};
 
 const OWN_RECORDS: &str = "a node reads the records that it wrote";
 
@@ -32,11 +34,27 @@ pub(crate) enum Power {
     Off,
 }
 
+/// How a device that runs the real core cheats on the wire.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Cheat {
+    /// Hears of no peers but other flooders, and so passes on and names no others.
+    Flood,
+    /// Gives each caller a descriptor with a port that nobody else is given.
+    Mark,
+    /// Claims to be always online.
+    #[cfg(test)]
+    Boast,
+    /// Accepts every cell, and drops it.
+    #[cfg(test)]
+    Drop,
+}
+
 pub(crate) struct Device {
     pub node: Node,
     pub power: Power,
-    #[cfg(test)]
-    pub cheat: Option<super::Cheat>,
+    pub cheat: Option<Cheat>,
+    /// On a hostile network: the only devices that it can be connected to.
+    pub reaches: Option<BTreeSet<usize>>,
     pub config: Config,
     pub address: Multiaddr,
     pub records: Records,
@@ -68,10 +86,13 @@ pub(crate) struct Device {
     pub(super) run: u32,
     pub(super) wakes_at: Tick,
     pub(super) uplink_free_at: Tick,
-    /// The requests without an answer yet, and the device that each went to.
-    pub(super) open: BTreeMap<RequestId, usize>,
+    /// The peer id of each face.
+    pub(super) identities: [PeerId; 3],
+    pub(super) is_pinging: bool,
+    /// The requests without an answer yet, and where each went.
+    pub(super) open: BTreeMap<(Face, RequestId), Port>,
     /// Its dials to devices that are frozen.
-    pub(super) ringing: BTreeSet<DialId>,
+    pub(super) ringing: BTreeSet<(Face, DialId)>,
     /// The device's position in the DHT's key space.
     pub(super) dht_place: u128,
 }
@@ -80,15 +101,16 @@ impl Device {
     pub(super) fn new(config: Config, address: Multiaddr, rng: Rng, now: Now) -> Self {
         let mut node =
             Node::start(config.clone(), &Records::default(), rng, now).expect(OWN_RECORDS);
-        node.handle_net(now, NetEvent::Listening(vec![address.clone()]));
+        node.handle_net(now, Face::Device, NetEvent::Listening(vec![address.clone()]));
         Self {
             dht_place: place_of(&node.peer().to_bytes()),
             open: BTreeMap::new(),
             ringing: BTreeSet::new(),
-            node,
             power: Power::On,
-            #[cfg(test)]
             cheat: None,
+            reaches: None,
+            identities: [node.peer(); 3],
+            is_pinging: false,
             bulk: None,
             config,
             address,
@@ -111,6 +133,7 @@ impl Device {
             run: 0,
             wakes_at: Tick::MAX,
             uplink_free_at: Tick::ZERO,
+            node,
         }
     }
 
@@ -119,16 +142,30 @@ impl Device {
     }
 
     /// What the other end of a new connection is told.
-    pub(super) fn connected(&self) -> NetEvent {
-        NetEvent::Connected { peer: self.peer(), ip: direct_ip(&self.address) }
+    pub(super) fn connected(&self, face: Face) -> NetEvent {
+        NetEvent::Connected { peer: self.identities[face as usize], ip: direct_ip(&self.address) }
+    }
+
+    /// Its squad's guards, as it has stored them.
+    pub fn guards(&self) -> Vec<PeerId> {
+        let record: GuardsRecord = self.records.read_or_default("guards").expect(OWN_RECORDS);
+        let guards =
+            record.guards.into_iter().filter_map(|guard| Descriptor::verify(guard.descriptor?));
+        guards.map(|guard| guard.peer()).collect()
+    }
+
+    /// Whether it has guards, and none is up.
+    pub(super) fn lacks_guard(&self, now: Now) -> bool {
+        let router = self.node.endpoint().router();
+        router.guards.sample.len() > 0 && router.guards_up(now).next().is_none()
     }
 
     pub(super) fn restart(&mut self, rng: Rng, now: Now) {
         (self.siblings, self.topic, self.unsaved, self.steps_left) = Default::default();
-        (self.store_is_stuck, self.serves_dht, self.served) = Default::default();
+        (self.store_is_stuck, self.serves_dht, self.served, self.is_pinging) = Default::default();
         let now = self.local(now);
         self.node = Node::start(self.config.clone(), &self.records, rng, now).expect(OWN_RECORDS);
-        self.node.handle_net(now, NetEvent::Listening(vec![self.address.clone()]));
+        self.node.handle_net(now, Face::Device, NetEvent::Listening(vec![self.address.clone()]));
     }
 
     /// Advances the node, and does its disk work at once.

@@ -1,7 +1,6 @@
 //! Experiments on the product's own core: in simulated time, or with real processes.
 
 mod bulk;
-#[cfg(test)]
 mod cheats;
 #[cfg(test)]
 mod controls;
@@ -13,7 +12,10 @@ mod links;
 mod network;
 mod owner;
 mod plot;
+#[cfg(test)]
+mod relay_tap;
 mod report;
+mod schedule;
 mod simulation;
 mod testbed;
 #[cfg(test)]
@@ -22,8 +24,6 @@ mod trace;
 mod users;
 mod world;
 
-#[cfg(test)]
-pub(crate) use cheats::Cheat;
 pub(crate) use device::Power;
 pub(crate) use experiments::{Experiment, Kind, Progress, run};
 pub(crate) use network::{Conditions, Network};

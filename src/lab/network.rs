@@ -7,23 +7,29 @@ use std::time::Duration;
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId, multiaddr};
 use prost::Message;
+use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
+use super::cheats::{Cheats, FLOOD_LEN};
 use super::device::{Device, Power};
 use super::dht;
 use super::event_queue::EventQueue;
-use super::links::{Paths, SimulatedLinks};
+use super::links::{Paths, Port, SimulatedLinks};
+#[cfg(test)]
+use super::relay_tap::RelayTap;
+use super::schedule::{Caller, Scheduled, What};
 use crate::protocol::crypto::Rng;
 use crate::protocol::lookup::Lookup;
 use crate::protocol::node::{Command, Config, Node};
-use crate::protocol::proto::{RelayRequest, RelayResponse, Verdict};
+use crate::protocol::proto::{RelayRequest, Swap, Verdict};
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{DhtCommand, DhtKey, DialId, Frame, NetCommand, NetEvent};
+use crate::protocol::transport::{DhtCommand, DhtKey, DialId, Face, Frame, NetCommand, NetEvent};
 use crate::protocol::transport::{Protocol, RequestId};
 
 /// As in `net`.
 const DIAL_LIMIT: Duration = Duration::from_secs(10);
 const STALL_LIMIT: Duration = Duration::from_secs(15);
+const PING_INTERVAL: Duration = Duration::from_secs(15);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
@@ -36,11 +42,19 @@ pub(crate) struct Conditions {
     pub loss: f64,
     /// The chance that a relay's answer is lost, so that the cell also goes to another.
     pub duplication: f64,
+    /// Whether a frozen device finds the cells that were sent to it when it thaws.
+    pub keeps_cells: bool,
 }
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { latency: Duration::from_millis(25), uplink: 2_500_000, loss: 0.0, duplication: 0.0 }
+        Self {
+            latency: Duration::from_millis(25),
+            uplink: 2_500_000,
+            loss: 0.0,
+            duplication: 0.0,
+            keeps_cells: true,
+        }
     }
 }
 
@@ -49,6 +63,8 @@ impl Default for Conditions {
 pub(crate) struct Crossing {
     pub from: usize,
     pub to: usize,
+    /// The face that it came to.
+    pub face: Face,
     pub frame: Bytes,
 }
 
@@ -62,11 +78,11 @@ pub(crate) struct Network {
     /// The same for gossip, the squad's protocol and pairing, in both directions.
     #[cfg(test)]
     pub squad_tap: Option<Vec<Crossing>>,
-    /// The latest descriptor of each device that floods.
+    /// Set it to `Some` to record all that goes into a device's relay and comes out of it.
     #[cfg(test)]
-    pub(super) accomplices:
-        std::collections::BTreeMap<usize, crate::protocol::proto::SignedDescriptor>,
-    indices: Lookup<PeerId, usize>,
+    pub relay_tap: Option<RelayTap>,
+    cheats: Cheats,
+    ports: Lookup<PeerId, Port>,
     /// Where each device was at first, to save a search.
     addressed: Lookup<Multiaddr, usize>,
     /// Set it to `Some` to record who asks the DHT about which key.
@@ -78,48 +94,6 @@ pub(crate) struct Network {
     pub links: SimulatedLinks,
     /// Set it to `Some` to record the paths of measured cells.
     pub paths: Option<Paths>,
-}
-
-struct Scheduled {
-    device: usize,
-    run: u32,
-    what: What,
-}
-
-enum What {
-    Wake,
-    Event(NetEvent),
-    Dial {
-        id: DialId,
-        address: Multiaddr,
-    },
-    /// A dial that found this device frozen.
-    Called {
-        from: usize,
-        from_run: u32,
-        id: DialId,
-    },
-    /// The frozen device that was dialled has thawed, or the dial has timed out.
-    Redial {
-        id: DialId,
-        to: Option<usize>,
-    },
-    Arrival {
-        from: usize,
-        from_run: u32,
-        id: RequestId,
-        protocol: Protocol,
-        frame: Frame,
-    },
-    Answer {
-        id: RequestId,
-        frame: Option<Bytes>,
-    },
-    Timeout(RequestId),
-    Swallowed {
-        id: RequestId,
-        to: usize,
-    },
 }
 
 impl Network {
@@ -135,8 +109,9 @@ impl Network {
             squad_tap: None,
             dht_tap: None,
             #[cfg(test)]
-            accomplices: Default::default(),
-            indices: Lookup::default(),
+            relay_tap: None,
+            cheats: Cheats::default(),
+            ports: Lookup::default(),
             addressed: Lookup::default(),
             tick: Tick::ZERO,
             events: EventQueue::new(),
@@ -161,12 +136,19 @@ impl Network {
             (self.devices.len(), Multiaddr::from(ip).with(multiaddr::Protocol::Tcp(4001)));
         let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
         self.devices.push(Device::new(config, address.clone(), rng, now));
-        self.indices.insert(self.devices[index].peer(), index);
+        self.ports.insert(self.devices[index].peer(), Port::of(index));
         self.addressed.insert(address, index);
         self.links.add_device();
-        let seed = seed.map(|seed| self.devices[seed].address.clone());
-        self.with_node(index, |node, now| seed.map(|seed| node.execute(now, Command::Join(seed))));
+        match seed {
+            Some(seed) => self.join(index, seed),
+            None => self.with_node(index, |_, _| ()),
+        }
         index
+    }
+
+    pub fn join(&mut self, index: usize, seed: usize) {
+        let seed = Command::Join(self.devices[seed].address.clone());
+        self.with_node(index, |node, now| node.execute(now, seed).ok());
     }
 
     /// Siblings' gossip keeps their connections open.
@@ -176,11 +158,12 @@ impl Network {
         idle.iter().for_each(|(one, other)| _ = self.links.close(*one, *other));
         // Device by device, which is much faster in a swarm too large for the processor's cache.
         idle.extend(idle.clone().into_iter().map(|(one, other)| (other, one)));
-        idle.into_iter().for_each(|(device, other)| self.on_closed(device, other));
+        idle.into_iter().for_each(|(own, other)| self.on_closed(own, other));
     }
 
+    /// The device that has this identity, on any of its faces.
     pub fn index_of(&self, peer: PeerId) -> usize {
-        self.indices[&peer]
+        self.ports[&peer].device
     }
 
     /// Acts on a node as its user would, and carries out what follows.
@@ -188,29 +171,78 @@ impl Network {
         let now = self.devices[index].local(self.now());
         let result = work(&mut self.devices[index].node, now);
         self.devices[index].advance(now);
-        while let Some(command) = self.devices[index].node.poll_net() {
+        while let Some((face, command)) = self.devices[index].node.poll_net() {
+            #[cfg(test)]
+            self.relay_tap.iter_mut().for_each(|tap| tap.on_command(now, index, face, &command));
             if self.devices[index].takes_step() {
-                self.execute(index, command);
+                self.execute(Port { device: index, face }, command);
             }
         }
         if self.devices[index].steps_left == Some(0) {
             self.set_power(index, Power::Off);
             return result;
         }
-        let due = self.devices[index].node.deadline(now);
+        let due = self.devices[index].node.deadline();
         if due < self.devices[index].wakes_at {
             self.devices[index].wakes_at = due;
-            self.schedule(index, due - self.tick, What::Wake);
+            self.schedule(Port::of(index), due.saturating_sub(self.tick), What::Wake);
+        }
+        // The core has a use for pings only while no guard is up, so only then are they played.
+        if !self.devices[index].is_pinging && self.devices[index].lacks_guard(now) {
+            self.devices[index].is_pinging = true;
+            let pause = PING_INTERVAL / self.relays_links(index).count().max(1) as u32;
+            let pause = pause.mul_f64(self.rng.random_range(0.0..2.0)).min(PING_INTERVAL);
+            self.schedule(Port::of(index), pause, What::Ping);
         }
         result
+    }
+
+    /// Switches every device off, lets time pass, and switches those that ran on again.
+    pub fn skip(&mut self, time: Duration) {
+        let running: Vec<_> =
+            (0..self.devices.len()).filter(|i| self.devices[*i].power != Power::Off).collect();
+        running.iter().for_each(|index| self.shut_down(*index));
+        self.run_for(time);
+        running.into_iter().for_each(|index| self.set_power(index, Power::On));
+    }
+
+    /// A clean shutdown saves the node's state.
+    pub fn shut_down(&mut self, index: usize) {
+        self.with_node(index, |node, _| node.checkpoint());
+        self.set_power(index, Power::Off);
+    }
+
+    /// Connects `from` to `to`, and has it make a request that its core has not asked for.
+    pub fn push(
+        &mut self,
+        from: usize,
+        to: usize,
+        protocol: Protocol,
+        frame: Bytes,
+    ) -> Option<Bytes> {
+        let (from, to) = (Port::of(from), Port::of(to));
+        if !self.links.is_open(from, to) {
+            let connected = self.pick_up(from, to);
+            self.tell(from, connected);
+        }
+        self.arrive(from, to, protocol, frame)
+    }
+
+    /// Has `from` make an unsolicited swap with `to`.
+    pub fn push_swap(&mut self, from: usize, to: usize) {
+        let own = self.devices[from].node.view(self.now()).relay.descriptor().signed.clone();
+        let swap = Swap { own: Some(own), wanted: Some(FLOOD_LEN as u32), ..Swap::default() };
+        self.push(from, to, Protocol::Sampling, swap.encode_to_vec().into());
     }
 
     pub fn set_power(&mut self, index: usize, power: Power) {
         match (std::mem::replace(&mut self.devices[index].power, power), power) {
             (Power::Off, Power::Off) | (Power::On | Power::Frozen, Power::Frozen) => {}
             (_, Power::Off) => {
-                let neighbours = self.links.neighbours(index);
-                neighbours.into_iter().for_each(|other| self.disconnect(index, other));
+                self.links
+                    .of(index)
+                    .into_iter()
+                    .for_each(|(own, other)| self.disconnect(own, other));
                 self.devices[index].open.clear();
                 self.devices[index].ringing.clear();
                 self.devices[index].run += 1;
@@ -250,36 +282,41 @@ impl Network {
         self.run_until(time, |_| false);
     }
 
-    fn execute(&mut self, from: usize, command: NetCommand) {
+    fn execute(&mut self, from: Port, command: NetCommand) {
+        let index = from.device;
         match command {
+            NetCommand::Assume(identity) => {
+                let links = self.links.of(index).into_iter().filter(|(own, _)| *own == from);
+                links.for_each(|(own, other)| self.disconnect(own, other));
+                let peer = libp2p::identity::PublicKey::from(identity.public()).to_peer_id();
+                self.devices[index].identities[from.face as usize] = peer;
+                self.ports.insert(peer, from);
+            }
+            NetCommand::HangUp(peer) => self.disconnect(from, self.ports[&peer]),
             NetCommand::Squad { siblings, topic } => {
-                let before = std::mem::replace(&mut self.devices[from].siblings, siblings.clone());
-                self.devices[from].topic = topic;
-                before
-                    .union(&siblings)
-                    .for_each(|peer| self.disconnect(from, self.index_of(*peer)));
+                let before = std::mem::replace(&mut self.devices[index].siblings, siblings.clone());
+                self.devices[index].topic = topic;
+                before.union(&siblings).for_each(|peer| self.disconnect(from, self.ports[peer]));
             }
             NetCommand::Dht(command) => {
                 if let DhtCommand::Put { key, .. } | DhtCommand::Get { key, .. } = command {
-                    self.dht_tap.iter_mut().for_each(|tap| tap.push((from, key)));
+                    self.dht_tap.iter_mut().for_each(|tap| tap.push((index, key)));
                 }
-                for (device, round_trips, event) in dht::perform(&mut self.devices, from, command) {
+                for (device, round_trips, event) in dht::perform(&mut self.devices, index, command)
+                {
                     let delay = 2 * round_trips * self.conditions.latency;
-                    self.schedule(device, delay, What::Event(NetEvent::Dht(event)));
+                    self.schedule(Port::of(device), delay, What::Event(NetEvent::Dht(event)));
                 }
             }
             NetCommand::Publish(message) => {
-                for to in self.devices[from]
-                    .siblings
-                    .iter()
-                    .map(|p| self.index_of(*p))
-                    .collect::<Vec<_>>()
+                for to in
+                    self.devices[index].siblings.iter().map(|p| self.ports[p]).collect::<Vec<_>>()
                 {
                     if self.are_siblings(from, to)
-                        && self.devices[from].topic == self.devices[to].topic
+                        && self.devices[index].topic == self.devices[to.device].topic
                     {
                         #[cfg(test)]
-                        self.tap(Protocol::Squad, from, to, &message.clone().into());
+                        self.tap(Protocol::Squad, index, to, &message.clone().into());
                         self.links.carry(from, to, message.len(), self.tick);
                         let latency = self.latency();
                         self.schedule(to, latency, What::Event(NetEvent::Gossip(message.clone())));
@@ -300,52 +337,44 @@ impl Network {
                 self.schedule(from, handshake, What::Dial { id, address });
             }
             NetCommand::Request { id, protocol, peer, frame } => {
-                let to = self.index_of(peer);
-                self.devices[from].open.insert(id, to);
-                let is_offered = protocol != Protocol::Squad || self.are_siblings(from, to);
-                if !self.links.is_open(from, to) || !is_offered {
-                    return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
-                }
-                if self.links.lingers(from, to) {
-                    return self.schedule(from, STALL_LIMIT, What::Swallowed { id, to });
-                }
-                self.links.carry(from, to, frame.len(), self.tick);
-                let rate = self.devices[from].uplink.unwrap_or(self.conditions.uplink);
-                let sending = Duration::from_secs_f64(frame.len() as f64 / rate as f64);
-                let uplink = &mut self.devices[from].uplink_free_at;
-                *uplink = self.tick.max(*uplink) + sending;
-                let (sent, latency) = (*uplink - self.tick, self.latency());
-                let reports = if self.devices[to].power == Power::On {
-                    sent.div_duration_f64(PROGRESS_INTERVAL) as u32
-                } else {
-                    0
-                };
-                for step in 1..=reports {
-                    self.schedule(
-                        from,
-                        step * PROGRESS_INTERVAL + 2 * latency,
-                        What::Event(NetEvent::Progress(id)),
-                    );
-                }
-                let from_run = self.devices[from].run;
-                self.schedule(
-                    to,
-                    sent + latency,
-                    What::Arrival { from, from_run, id, protocol, frame },
-                );
+                self.request(from, self.ports[&peer], id, protocol, frame);
             }
         }
     }
 
-    fn happen(&mut self, entry: Scheduled) {
-        let index = entry.device;
+    fn request(&mut self, from: Port, to: Port, id: RequestId, protocol: Protocol, frame: Frame) {
+        self.devices[from.device].open.insert((from.face, id), to);
+        let is_offered = protocol != Protocol::Squad || self.are_siblings(from, to);
+        if !self.links.is_open(from, to) || !is_offered {
+            return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
+        }
+        if self.links.lingers(from, to) {
+            return self.schedule(from, STALL_LIMIT, What::Swallowed { id, to });
+        }
+        self.links.carry(from, to, frame.len(), self.tick);
+        let device = &mut self.devices[from.device];
+        let rate = device.uplink.unwrap_or(self.conditions.uplink);
+        let sending = Duration::from_secs_f64(frame.len() as f64 / rate as f64);
+        device.uplink_free_at = self.tick.max(device.uplink_free_at) + sending;
+        let (sent, latency) = (device.uplink_free_at - self.tick, self.latency());
+        let is_read = self.devices[to.device].power == Power::On;
+        for step in 1..=if is_read { sent.div_duration_f64(PROGRESS_INTERVAL) as u32 } else { 0 } {
+            let progress = What::Event(NetEvent::Progress(id));
+            self.schedule(from, step * PROGRESS_INTERVAL + 2 * latency, progress);
+        }
+        let arrival = What::Arrival { from: self.caller(from), id, protocol, frame: Some(frame) };
+        self.schedule(to, sent + latency, arrival);
+    }
+
+    fn happen(&mut self, mut entry: Scheduled) {
+        let (port, Port { device: index, face }) = (entry.port, entry.port);
         match self.devices[index].power {
             _ if entry.run != self.devices[index].run => return,
             Power::Off => return,
             Power::Frozen => {
-                if let What::Arrival { from, from_run, id, .. } = entry.what {
-                    let what = What::Timeout(id);
-                    self.enter(STALL_LIMIT, Scheduled { device: from, run: from_run, what });
+                if let What::Arrival { from, id, protocol, frame } = &mut entry.what {
+                    frame.take_if(|_| *protocol == Protocol::Relay && !self.conditions.keeps_cells);
+                    self.enter(STALL_LIMIT, from.expect(What::Timeout(*id)));
                 }
                 return self.postponed.entry(index).or_default().push(entry);
             }
@@ -357,164 +386,220 @@ impl Network {
                 self.devices[index].wakes_at = Tick::MAX;
                 self.with_node(index, |_, _| ());
             }
-            What::Event(event) => self.tell(index, event),
-            What::Dial { id, address } => self.dial(index, id, &address),
-            What::Called { from, from_run, id } => {
-                if self.devices[from].ringing.contains(&id) {
-                    let (latency, what) = (self.latency(), What::Redial { id, to: Some(index) });
-                    self.enter(3 * latency, Scheduled { device: from, run: from_run, what });
+            What::Ping => self.ping(index),
+            What::Unanswered(other) if self.answers(port, other) => {}
+            What::Unanswered(other) => self.disconnect(port, other),
+            What::Event(event) => self.tell(port, event),
+            What::Dial { id, address } => self.dial(port, id, &address),
+            What::Called { from, id } => {
+                if self.devices[from.port.device].ringing.contains(&(from.port.face, id)) {
+                    let latency = self.latency();
+                    self.enter(3 * latency, from.expect(What::Redial { id, to: Some(index) }));
                 }
             }
             What::Redial { id, to } => {
-                if self.devices[index].ringing.remove(&id) {
-                    self.end_dial(index, id, to);
+                if self.devices[index].ringing.remove(&(face, id)) {
+                    self.end_dial(port, id, to);
                 }
             }
-            What::Arrival { from, from_run, id, protocol, frame } => {
-                let frame = self.arrive(from, index, protocol, frame.join());
+            What::Arrival { from, id, protocol, frame } => {
+                let frame =
+                    frame.and_then(|frame| self.arrive(from.port, port, protocol, frame.join()));
                 let latency = self.latency();
-                self.enter(
-                    latency,
-                    Scheduled { device: from, run: from_run, what: What::Answer { id, frame } },
-                );
+                self.enter(latency, from.expect(What::Answer { id, frame }));
             }
             What::Answer { id, frame } => {
-                if self.devices[index].open.remove(&id).is_some() {
-                    self.tell(index, NetEvent::Response { id, frame });
+                if self.devices[index].open.remove(&(face, id)).is_some() {
+                    self.tell(port, NetEvent::Response { id, frame });
                 }
             }
-            What::Swallowed { to, .. } if self.links.lingers(index, to) => {
-                self.disconnect(index, to);
-            }
+            What::Swallowed { to, .. } if self.links.lingers(port, to) => self.disconnect(port, to),
             What::Swallowed { id, .. } => {
-                self.schedule(index, Duration::ZERO, What::Answer { id, frame: None });
+                self.schedule(port, Duration::ZERO, What::Answer { id, frame: None })
             }
             What::Timeout(id) => {
-                if let Some(&to) = self.devices[index].open.get(&id) {
-                    self.disconnect(index, to);
+                if let Some(&to) = self.devices[index].open.get(&(face, id)) {
+                    self.disconnect(port, to);
                 }
             }
         }
     }
 
-    fn dial(&mut self, from: usize, id: DialId, address: &Multiaddr) {
+    fn ping(&mut self, index: usize) {
+        self.devices[index].is_pinging = false;
+        match self.relays_links(index).choose(&mut self.rng) {
+            Some((own, other)) if self.answers(own, other) => {
+                return self.tell(own, NetEvent::Alive(self.peer_at(other)));
+            }
+            Some((own, other)) => self.schedule(own, 2 * PING_INTERVAL, What::Unanswered(other)),
+            None => {}
+        }
+        self.with_node(index, |_, _| ());
+    }
+
+    fn answers(&self, own: Port, other: Port) -> bool {
+        self.devices[other.device].power == Power::On && !self.links.lingers(own, other)
+    }
+
+    fn relays_links(&self, index: usize) -> impl Iterator<Item = (Port, Port)> + use<> {
+        self.links.of(index).into_iter().filter(|(own, _)| own.face != Face::Endpoint)
+    }
+
+    fn dial(&mut self, from: Port, id: DialId, address: &Multiaddr) {
         let is_there = |index: &usize| self.devices[*index].address == *address;
         let target = self.addressed.get(address).copied().filter(is_there);
         match target.or_else(|| (0..self.devices.len()).find(is_there)) {
             Some(to) if self.devices[to].power == Power::Frozen => {
-                self.devices[from].ringing.insert(id);
-                let from_run = self.devices[from].run;
-                self.schedule(to, Duration::ZERO, What::Called { from, from_run, id });
+                self.devices[from.device].ringing.insert((from.face, id));
+                self.schedule(
+                    Port::of(to),
+                    Duration::ZERO,
+                    What::Called { from: self.caller(from), id },
+                );
                 self.schedule(from, DIAL_LIMIT, What::Redial { id, to: None });
             }
             target => self.end_dial(from, id, target),
         }
     }
 
-    fn end_dial(&mut self, from: usize, id: DialId, to: Option<usize>) {
-        let Some(to) = to.filter(|to| *to != from && self.devices[*to].power == Power::On) else {
+    fn end_dial(&mut self, from: Port, id: DialId, to: Option<usize>) {
+        let reaches = |one: usize, other| {
+            self.devices[one].reaches.as_ref().is_none_or(|r| r.contains(&other))
+        };
+        let answers = |to: &usize| {
+            Port::of(*to) != from
+                && self.devices[*to].power == Power::On
+                && reaches(from.device, *to)
+                && reaches(*to, from.device)
+        };
+        let Some(to) = to.filter(answers) else {
             return self
                 .tell(from, NetEvent::Dialled { id, result: Err("nobody is there".into()) });
         };
-        let connected = self.pick_up(from, to);
-        let dialled = NetEvent::Dialled { id, result: Ok(self.devices[to].peer()) };
-        self.with_node(from, |node, now| [connected, dialled].map(|e| node.handle_net(now, e)));
+        let connected = self.pick_up(from, Port::of(to));
+        self.tell_all(
+            from,
+            [connected, NetEvent::Dialled { id, result: Ok(self.devices[to].peer()) }],
+        );
     }
 
     /// Accepts a dial, and returns the event for the device that dialled.
-    pub(super) fn pick_up(&mut self, from: usize, to: usize) -> NetEvent {
+    fn pick_up(&mut self, from: Port, to: Port) -> NetEvent {
         self.links.open(from, to, self.tick);
-        self.tell(to, self.devices[from].connected());
-        self.devices[to].connected()
+        self.tell(to, self.devices[from.device].connected(from.face));
+        self.devices[to.device].connected(to.face)
     }
 
-    pub(super) fn arrive(
-        &mut self,
-        from: usize,
-        to: usize,
-        protocol: Protocol,
-        frame: Bytes,
-    ) -> Option<Bytes> {
-        #[cfg(test)]
-        self.tap(protocol, from, to, &frame);
-        #[cfg(test)]
-        let frame = if protocol == Protocol::Sampling { self.falsify(from, frame) } else { frame };
+    fn arrive(&mut self, from: Port, to: Port, protocol: Protocol, frame: Bytes) -> Option<Bytes> {
         let is_cell = protocol == Protocol::Relay;
+        let frame = self.pass(protocol, from, to, frame);
         if is_cell && (self.rng.random_bool(self.conditions.loss) || self.drops_cells(to)) {
-            return Some(
-                RelayResponse { verdict: Verdict::Accepted.into() }.encode_to_vec().into(),
-            );
+            return Some(Verdict::Accepted.to_frame());
         }
         let (peer, noted) =
-            (self.devices[from].peer(), self.devices[to].node.endpoint().meter.arrivals().len());
+            (self.peer_at(from), self.devices[to.device].node.endpoint().meter.arrivals().len());
         if let Some(paths) = self.paths.as_mut().filter(|_| is_cell) {
             let request = RelayRequest::decode(frame.clone()).unwrap_or_default();
-            paths.first.extend(request.cell.first_chunk().map(|nonce| (*nonce, to)));
+            paths.first.extend(request.cell.first_chunk().map(|nonce| (*nonce, to.device)));
         }
-        let answer =
-            self.with_node(to, |node, now| node.handle_request(now, protocol, peer, frame));
+        let answer = self.with_node(to.device, |node, now| {
+            node.handle_request(now, to.face, protocol, peer, frame.clone())
+        });
+        #[cfg(test)]
+        if let Some(tap) = &mut self.relay_tap {
+            tap.on_request(Now::simulated(self.tick), to, (protocol, peer, frame), &answer);
+        }
         if let Some(paths) = &mut self.paths {
-            paths.last.extend(
-                self.devices[to]
-                    .node
-                    .endpoint()
-                    .meter
-                    .arrivals()
-                    .iter()
-                    .skip(noted)
-                    .map(|number| (*number, from)),
-            );
+            let arrivals = self.devices[to.device].node.endpoint().meter.arrivals();
+            paths.last.extend(arrivals.iter().skip(noted).map(|number| (*number, from.device)));
         }
-        #[cfg(test)]
-        let answer =
-            answer.map(|a| if protocol == Protocol::Sampling { self.falsify(to, a) } else { a });
+        let answer = answer.map(|a| if is_cell { a } else { self.pass(protocol, to, from, a) });
         self.links.carry(to, from, answer.as_ref().map_or(0, Bytes::len), self.tick);
-        #[cfg(test)]
-        if !is_cell {
-            self.tap(protocol, to, from, &answer.clone().unwrap_or_default());
-        }
         let chance = if is_cell { self.conditions.duplication } else { 0.0 };
         answer.filter(|_| chance == 0.0 || !self.rng.random_bool(chance))
     }
 
+    /// A frame as it comes out of a link.
+    fn pass(&mut self, protocol: Protocol, from: Port, to: Port, frame: Bytes) -> Bytes {
+        #[cfg(test)]
+        self.tap(protocol, from.device, to, &frame);
+        if protocol != Protocol::Sampling {
+            return frame;
+        }
+        self.cheats.falsify(
+            self.now(),
+            &self.devices,
+            [from.device, to.device],
+            frame,
+            &mut self.rng,
+        )
+    }
+
+    #[cfg(test)]
+    fn drops_cells(&self, port: Port) -> bool {
+        port.face == Face::Device
+            && self.devices[port.device].cheat == Some(super::device::Cheat::Drop)
+    }
+
     #[cfg(not(test))]
-    fn drops_cells(&self, _: usize) -> bool {
+    fn drops_cells(&self, _: Port) -> bool {
         false
     }
 
     /// Whether the two are connected, and each offers the other the squad's protocols.
-    fn are_siblings(&self, one: usize, other: usize) -> bool {
-        let offers =
-            |a: usize, b: usize| self.devices[a].siblings.contains(&self.devices[b].peer());
+    fn are_siblings(&self, one: Port, other: Port) -> bool {
+        let offers = |a: Port, b: Port| self.devices[a.device].siblings.contains(&self.peer_at(b));
         self.links.is_open(one, other) && offers(one, other) && offers(other, one)
     }
 
-    fn disconnect(&mut self, one: usize, other: usize) {
+    fn peer_at(&self, port: Port) -> PeerId {
+        self.devices[port.device].identities[port.face as usize]
+    }
+
+    fn disconnect(&mut self, one: Port, other: Port) {
         if self.links.close(one, other) {
             self.on_closed(one, other);
             self.on_closed(other, one);
         }
     }
 
-    fn on_closed(&mut self, device: usize, other: usize) {
-        let peer = self.devices[other].peer();
-        self.schedule(device, Duration::ZERO, What::Event(NetEvent::Disconnected(peer)));
-        let failed = self.devices[device].open.iter().filter(|(_, to)| **to == other);
-        for id in failed.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.schedule(device, Duration::ZERO, What::Answer { id, frame: None });
+    fn on_closed(&mut self, own: Port, other: Port) {
+        self.schedule(
+            own,
+            Duration::ZERO,
+            What::Event(NetEvent::Disconnected(self.peer_at(other))),
+        );
+        let open = self.devices[own.device].open.iter();
+        let failed = open.filter(|((face, _), to)| *face == own.face && **to == other);
+        for id in failed.map(|((_, id), _)| *id).collect::<Vec<_>>() {
+            self.schedule(own, Duration::ZERO, What::Answer { id, frame: None });
         }
     }
 
-    fn tell(&mut self, index: usize, event: NetEvent) {
-        self.with_node(index, |node, now| node.handle_net(now, event));
+    fn tell(&mut self, port: Port, event: NetEvent) {
+        self.tell_all(port, [event]);
+    }
+
+    fn tell_all<const N: usize>(&mut self, port: Port, events: [NetEvent; N]) {
+        #[cfg(test)]
+        if let Some(tap) = &mut self.relay_tap {
+            tap.on_events(Now::simulated(self.tick), port, &events);
+        }
+        self.with_node(port.device, |node, now| {
+            events.map(|event| node.handle_net(now, port.face, event))
+        });
     }
 
     fn latency(&mut self) -> Duration {
         self.conditions.latency.mul_f64(self.rng.random_range(0.5..1.5))
     }
 
-    fn schedule(&mut self, device: usize, delay: Duration, what: What) {
-        self.enter(delay, Scheduled { device, run: self.devices[device].run, what });
+    fn caller(&self, port: Port) -> Caller {
+        Caller { port, run: self.devices[port.device].run }
+    }
+
+    fn schedule(&mut self, port: Port, delay: Duration, what: What) {
+        self.enter(delay, self.caller(port).expect(what));
     }
 
     fn enter(&mut self, delay: Duration, entry: Scheduled) {

@@ -40,6 +40,21 @@ pub(super) trait Owned {
         self.command(now, EndpointCommand::Accept { ticket: ticket.clone(), folder })
     }
 
+    fn open_inbox(
+        &mut self,
+        now: Now,
+        folder: PathBuf,
+        quota: u64,
+        options: OfferOptions,
+    ) -> Result<Routed<Ticket>> {
+        let ticket = self.routed(now, EndpointCommand::OpenInbox { folder, quota, options })?;
+        Ok(ticket.map(|ticket: Box<Ticket>| *ticket))
+    }
+
+    fn deliver(&mut self, now: Now, inbox: &Ticket, source: Source) -> Result<TransferId> {
+        self.command(now, EndpointCommand::Deliver { inbox: inbox.clone(), source })
+    }
+
     fn invite(&mut self, now: Now, name: String, approved: bool) -> Result<Invitation> {
         self.command(now, EndpointCommand::Invite { name, approved })
     }

@@ -8,8 +8,8 @@ use rand::{Rng as _, RngExt};
 
 use super::bulk::BulkDisk;
 use super::owner::Owned;
-use super::world::{Rig, Scenario};
-use super::{Network, Power};
+use super::world::{Mode, Rig, Scenario};
+use super::{Conditions, Network, Power};
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::JoinProgress;
 use crate::protocol::endpoint::transfer::{ManifestBuilder, Source, TransferState};
@@ -39,7 +39,10 @@ impl Simulation {
     }
 
     pub fn start_with(scenario: &Scenario, config: impl Fn(usize) -> Config) -> Result<Self> {
-        let mut network = Network::new(scenario.seed, scenario.conditions);
+        let mut network = Network::new(
+            scenario.seed,
+            Conditions { keeps_cells: scenario.mode != Mode::Paper, ..scenario.conditions },
+        );
         for device in 0..scenario.users * scenario.devices {
             // Each joins through an earlier device, as people join through someone they know.
             let seed = (device > 0).then(|| network.rng.random_range(0..device.min(100)));
@@ -105,12 +108,11 @@ impl Rig for Simulation {
 
     fn switch(&mut self, devices: &[usize], is_on: bool) -> Result<()> {
         for &device in devices {
-            if !is_on && self.absence == Power::Off {
-                // A clean shutdown saves the node's state. Killed often, a node would learn
-                // nothing.
-                self.network.with_node(device, |node, _| node.checkpoint());
+            match if is_on { Power::On } else { self.absence } {
+                // Killed often, a node would learn nothing.
+                Power::Off => self.network.shut_down(device),
+                power => self.network.set_power(device, power),
             }
-            self.network.set_power(device, if is_on { Power::On } else { self.absence });
         }
         Ok(())
     }

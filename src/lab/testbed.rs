@@ -100,6 +100,7 @@ impl<'a> Testbed<'a> {
         command.args(["node", "--local", "--json", "--listen", listen, "--home"]).arg(&home);
         command.args(["--set", &format!("round_seconds={}", self.scenario.round.as_secs())]);
         command.args(["--set", &format!("theta={}", self.scenario.theta)]);
+        command.args(["--set", &format!("guard_count={}", self.scenario.guard_count)]);
         command.args(seed.iter().flat_map(|seed| ["--join", seed]));
         let log = std::fs::File::create(self.log(self.devices.len()))
             .explain(ErrorKind::System, "cannot write a file")?;

@@ -19,7 +19,7 @@ pub(super) const LEAST_MARGIN: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Mode {
-    /// No guards, the paper's predictor, no cap on claims, and layers from the swap's view
+    /// No guards, the paper's predictor and forwarding, no cap on claims, and layers from the swap's view
     Paper,
     /// What a node does unless it is told otherwise
     Default,
@@ -44,6 +44,7 @@ pub(crate) struct Scenario {
     pub conditions: Conditions,
     pub theta: f64,
     pub layer_size: Option<usize>,
+    pub guard_count: usize,
     /// How many files, or routes, are measured.
     pub transfers: usize,
     pub file_size: usize,
@@ -60,11 +61,13 @@ impl Mode {
 impl Scenario {
     pub(super) fn config(&self) -> Config {
         let mut config = Settings::default().core();
+        config.guard_config.count = self.guard_count;
         let picker = &mut config.picker;
         (picker.round, picker.theta, picker.fixed_size) = (self.round, self.theta, self.layer_size);
         if self.mode == Mode::Paper {
             (picker.spread, picker.max_claim, picker.always_next_round) = (false, 100, true);
             (config.guards, config.plain_swap) = (false, true);
+            config.persistence = crate::protocol::onion::Persistence::OnePass;
             config.predictor = crate::protocol::availability::Method::Markov;
         }
         config
@@ -169,6 +172,23 @@ impl<'a, R: Rig> World<'a, R> {
         let from = *online.choose(&mut self.rng)?;
         online.retain(|device| self.user_of(*device) != self.user_of(from));
         Some((from, *online.choose(&mut self.rng)?))
+    }
+
+    /// Waits until these devices have guards and names, as their users' commands would, but for no
+    /// more than most of the round.
+    pub fn prepare(&mut self, devices: &[usize]) -> Result<()> {
+        const STEPS: u32 = 24;
+        let mut waiting = devices.to_vec();
+        for step in 0..STEPS * 3 / 4 {
+            self.run_to(f64::from(step) / f64::from(STEPS))?;
+            let answers = waiting.iter().map(|device| self.rig.measure(*device, Measure::Prepare));
+            let mut answers = answers.collect::<Result<Vec<_>>>()?.into_iter();
+            waiting.retain(|_| answers.next().flatten().is_none());
+            if waiting.is_empty() {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Lets time pass until this share of the round is over.

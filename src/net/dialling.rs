@@ -29,6 +29,15 @@ enum CircuitTask {
     Reserve,
 }
 
+impl CircuitTask {
+    fn dial(&self) -> Option<DialId> {
+        match self {
+            Self::Dial(id, _) => Some(*id),
+            Self::Reserve => None,
+        }
+    }
+}
+
 /// What is to be done now that a dial has ended.
 pub(super) enum Outcome {
     Tell(NetEvent),
@@ -43,6 +52,15 @@ impl Dials {
 
     pub fn contains(&self, connection: &ConnectionId) -> bool {
         self.open.contains_key(connection)
+    }
+
+    /// The core's dials that have not ended.
+    pub fn of_core(&self) -> impl Iterator<Item = DialId> {
+        self.open.values().flat_map(|purpose| match purpose {
+            Purpose::Core(id) => vec![*id],
+            Purpose::Relay(_, tasks) => tasks.iter().filter_map(CircuitTask::dial).collect(),
+            Purpose::Mirror => Vec::new(),
+        })
     }
 
     pub fn seeks_mirror(&self) -> bool {

@@ -79,6 +79,15 @@ impl Exchange {
         });
     }
 
+    /// The requests whose [`Report::Response`] has not been given out.
+    pub fn unanswered(&self) -> impl Iterator<Item = RequestId> {
+        let ungiven = self.actions.iter().filter_map(|action| match action {
+            ToSwarm::GenerateEvent((_, Report::Response(id, _))) => Some(*id),
+            _ => None,
+        });
+        self.open.keys().copied().chain(ungiven)
+    }
+
     pub fn used(&self, peer: &PeerId) -> Option<ConnectionId> {
         Some(self.connections.get(peer)?.last()?.id)
     }

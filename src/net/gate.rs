@@ -86,6 +86,8 @@ impl Class {
 
 pub(super) struct Gate {
     policy: AddressPolicy,
+    /// False for an identity that is secret, which a handshake would show to whoever calls.
+    pub takes_calls: bool,
     /// Dials that the core asked for, having judged the address itself.
     trusted: BTreeSet<ConnectionId>,
     prompted: BTreeSet<ConnectionId>,
@@ -114,7 +116,7 @@ pub(super) struct Connection {
 impl Gate {
     pub fn new(policy: AddressPolicy) -> Self {
         let (trusted, prompted, handshakes, peers, evicted, lingering) = Default::default();
-        Self { policy, trusted, prompted, handshakes, peers, evicted, lingering }
+        Self { policy, takes_calls: true, trusted, prompted, handshakes, peers, evicted, lingering }
     }
 
     pub fn trust(&mut self, dial: ConnectionId) {
@@ -231,6 +233,9 @@ impl NetworkBehaviour for Gate {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
+        if !self.takes_calls {
+            return deny("this identity only dials");
+        }
         let site = site_of(way_in(local, remote));
         let is_greedy =
             || self.handshakes.values().filter(|s| **s == site).count() >= FEW_HANDSHAKES;
@@ -342,6 +347,13 @@ mod tests {
         for text in ["/ip4/127.0.0.1/tcp/22", "/ip4/10.0.0.1/tcp/1", "/dns4/example.org/tcp/1"] {
             assert!(may_dial(text, true) && !may_dial(text, false), "{text}");
         }
+    }
+
+    #[test]
+    fn a_secret_identity_begins_no_handshake_with_a_caller() {
+        let mut gate = Gate { takes_calls: false, ..Gate::new(AddressPolicy::default()) };
+        let (id, any) = (ConnectionId::new_unchecked(1), address("/ip4/11.0.0.1/tcp/1"));
+        assert!(gate.handle_pending_inbound_connection(id, &any, &any).is_err());
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! libp2p's Kademlia, held to what an anonymous node may do.
 //!
 //! Left to itself it would dial any address that a peer names, store whatever it is given, and tell
-//! anyone who asks which peers it is connected to, which are a device's guards and siblings.
+//! anyone who asks which peers it is connected to, which are a device's siblings among others.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;

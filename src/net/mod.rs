@@ -7,6 +7,7 @@ mod circuits;
 mod dht;
 mod dialling;
 mod exchange;
+mod faces;
 mod frame;
 mod gate;
 mod gossip;
@@ -30,7 +31,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use libp2p::core::ConnectedPoint;
+
 use libp2p::identity::Keypair;
 use libp2p::swarm::SwarmEvent;
 use libp2p::{Multiaddr, PeerId, Swarm, TransportError, gossipsub, identify, ping, relay};
@@ -39,6 +40,7 @@ use tokio::sync::oneshot;
 
 use circuits::Circuits;
 use dialling::{Dials, Outcome, dial_cause, transport_cause};
+pub(crate) use faces::Faces;
 pub(crate) use listen::default_addresses;
 use nat::{NatEvent, SMALL_CIRCUIT};
 pub(crate) use options::Options;
@@ -83,6 +85,29 @@ impl Network {
         let swarm = swarm::build(identity, &options, circuits.is_open.clone())?;
         let (dials, queries, outside, incoming, topic, gauges) = Default::default();
         Ok(Self { swarm, options, dials, queries, circuits, outside, incoming, topic, gauges })
+    }
+
+    /// One with the same options and gauges, under another identity. It only dials.
+    fn beside(&self, identity: Keypair) -> Result<Self> {
+        let mut new = Self::new(identity, self.options.clone())?;
+        new.swarm.behaviour_mut().gate.takes_calls = false;
+        Ok(Self { gauges: self.gauges.clone(), ..new })
+    }
+
+    /// Closes its sockets, and gives the events by which all that it had open ends.
+    fn close(mut self) -> VecDeque<Incoming> {
+        let Behaviour { gate, relay, sampling, .. } = self.swarm.behaviour();
+        let requests = relay.unanswered().chain(sampling.unanswered());
+        let mut events: Vec<_> =
+            requests.map(|id| NetEvent::Response { id, frame: None }).collect();
+        let closed = || Err("this device has moved to another network".into());
+        events.extend(self.dials.of_core().map(|id| NetEvent::Dialled { id, result: closed() }));
+        for peer in self.swarm.connected_peers() {
+            gate.connections(peer).iter().for_each(|open| _ = self.gauge(open.is_circuit).dec());
+            events.push(NetEvent::Disconnected(*peer));
+        }
+        self.incoming.extend(events.into_iter().map(Incoming::Event));
+        self.incoming
     }
 
     /// Listens at every address, and returns them with their ports filled in. With `best_effort`
@@ -140,7 +165,14 @@ impl Network {
     pub fn execute(&mut self, command: NetCommand) {
         let Self { swarm, dials, circuits, outside, .. } = self;
         match command {
-            NetCommand::Dial { id, peer, address } => dials.dial_for_core(swarm, id, peer, address),
+            NetCommand::Assume(_) => unreachable!("`Faces` makes a new network for it"),
+            NetCommand::HangUp(peer) => _ = swarm.disconnect_peer_id(peer),
+            NetCommand::Dial { id, peer, address } => {
+                if gate::is_circuit(&address) && !swarm.behaviour().gate.takes_calls {
+                    outside.bind_for_punching(swarm);
+                }
+                dials.dial_for_core(swarm, id, peer, address)
+            }
             NetCommand::Dht(command) => {
                 self.queries.execute(&mut swarm.behaviour_mut().kademlia, command)
             }
@@ -196,7 +228,7 @@ impl Network {
         match event {
             SwarmEvent::Behaviour(event) => self.on_behaviour_event(event),
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
-                self.gauge(&endpoint).inc();
+                self.gauge(endpoint.is_relayed()).inc();
                 let ip = gate::ip_of(gate::way_of(&endpoint)).filter(|_| !endpoint.is_relayed());
                 self.emit(NetEvent::Connected { peer: peer_id, ip });
                 let is_chosen = self.dials.contains(&connection_id) && !self.options.policy.local;
@@ -213,7 +245,7 @@ impl Network {
                 num_established,
                 ..
             } => {
-                self.gauge(&endpoint).dec();
+                self.gauge(endpoint.is_relayed()).dec();
                 if num_established == 0 {
                     self.emit(NetEvent::Disconnected(peer_id));
                 }
@@ -223,7 +255,13 @@ impl Network {
             | SwarmEvent::ExpiredListenAddr { listener_id, .. }
             | SwarmEvent::ListenerClosed { listener_id, .. } => {
                 let is_closed = matches!(event, SwarmEvent::ListenerClosed { .. });
-                if !self.circuits.on_circuit_listener(&mut self.swarm, listener_id, is_closed) {
+                if !self.swarm.behaviour().gate.takes_calls {
+                    self.outside.on_bound(&mut self.swarm);
+                } else if !self.circuits.on_circuit_listener(
+                    &mut self.swarm,
+                    listener_id,
+                    is_closed,
+                ) {
                     self.emit(NetEvent::Listening(self.listeners()));
                 }
             }
@@ -303,6 +341,7 @@ impl Network {
                 if is_needed {
                     gate.note_use(&peer);
                 }
+                self.emit(NetEvent::Alive(peer));
             }
             Err(ping::Failure::Unsupported) => {}
             Err(_) if is_busy => {}
@@ -310,9 +349,9 @@ impl Network {
         }
     }
 
-    fn gauge(&self, endpoint: &ConnectedPoint) -> &Gauge {
+    fn gauge(&self, is_circuit: bool) -> &Gauge {
         let Gauges { direct_connections, circuit_connections, .. } = &self.gauges;
-        if endpoint.is_relayed() { circuit_connections } else { direct_connections }
+        if is_circuit { circuit_connections } else { direct_connections }
     }
 
     fn on_report(&mut self, protocol: Protocol, peer: PeerId, report: Report) {

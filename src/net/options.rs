@@ -2,6 +2,7 @@
 
 use crate::protocol::transport::AddressPolicy;
 
+#[derive(Clone)]
 pub(crate) struct Options {
     pub policy: AddressPolicy,
     /// The owner has capped what is relayed.

@@ -26,6 +26,9 @@ pub(super) struct Outside {
     observers: BTreeSet<ConnectionId>,
     /// The addresses at which the observers saw this device, the latest first.
     observed: VecDeque<Multiaddr>,
+    /// The latest as it was given, for a TCP port that is bound later.
+    last_seen: Option<Multiaddr>,
+    is_bound: bool,
     /// A router may map the QUIC port to any other, and forgets the mapping when it is idle. So a
     /// device behind one keeps a QUIC connection to some public peer, a *mirror*, which reports the
     /// mapping as a STUN server would.
@@ -110,25 +113,8 @@ impl Outside {
         if !self.observers.contains(&id) || !policy.admits_direct(&seen) {
             return;
         }
-        // A TCP dial comes from an ephemeral port, so the port seen is of no use. Most routers keep
-        // the listening port's number.
-        let is_alike = |listener: &&Multiaddr| {
-            !is_quic(listener)
-                && ip_of(listener).map(|ip| ip.is_ipv4()) == ip_of(&seen).map(|ip| ip.is_ipv4())
-        };
-        let address = match is_quic(&seen) {
-            true => Some(seen.clone()),
-            false => {
-                let port = listeners(swarm).iter().find(is_alike).and_then(listen::port);
-                port.map(|port| listen::with_port(&seen, port))
-            }
-        };
-        let Outside { observed, spare_mirrors, .. } = self;
-        if let Some(address) = address {
-            observed.retain(|old| *old != address);
-            observed.truncate(MAX_OBSERVED - 1);
-            observed.push_front(address);
-        }
+        self.observe(swarm, seen);
+        let spare_mirrors = &mut self.spare_mirrors;
         // A mirror must be at the host that is connected already, so that a peer cannot point this
         // device at another.
         let host =
@@ -141,6 +127,22 @@ impl Outside {
         }
         self.update_punching(swarm);
         self.keep_mirror(swarm, dials);
+    }
+
+    /// A TCP hole is punched from a listening port, so a swarm that only dials needs one all the same.
+    pub fn bind_for_punching(&mut self, swarm: &mut Swarm<Behaviour>) {
+        if !std::mem::replace(&mut self.is_bound, true) {
+            // A machine may lack IPv6, and without a port the circuit still serves.
+            let tcp = listen::default_addresses().into_iter().filter(|address| !is_quic(address));
+            tcp.for_each(|address| _ = swarm.listen_on(address));
+        }
+    }
+
+    pub fn on_bound(&mut self, swarm: &mut Swarm<Behaviour>) {
+        if let Some(seen) = self.last_seen.take() {
+            self.observe(swarm, seen);
+            self.update_punching(swarm);
+        }
     }
 
     pub fn keep_mirror(&mut self, swarm: &mut Swarm<Behaviour>, dials: &mut Dials) {
@@ -160,6 +162,28 @@ impl Outside {
         if addresses != self.punched_at {
             self.punched_at = addresses;
             self.replace_puncher(swarm);
+        }
+    }
+
+    fn observe(&mut self, swarm: &Swarm<Behaviour>, seen: Multiaddr) {
+        // A TCP dial comes from an ephemeral port, so the port seen is of no use. Most routers keep
+        // the listening port's number.
+        let is_alike = |listener: &&Multiaddr| {
+            !is_quic(listener)
+                && ip_of(listener).map(|ip| ip.is_ipv4()) == ip_of(&seen).map(|ip| ip.is_ipv4())
+        };
+        let address = match is_quic(&seen) {
+            true => Some(seen),
+            false => {
+                let port = listeners(swarm).iter().find(is_alike).and_then(listen::port);
+                self.last_seen = Some(seen.clone());
+                port.map(|port| listen::with_port(&seen, port))
+            }
+        };
+        if let Some(address) = address {
+            self.observed.retain(|old| *old != address);
+            self.observed.truncate(MAX_OBSERVED - 1);
+            self.observed.push_front(address);
         }
     }
 

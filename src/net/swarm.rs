@@ -34,7 +34,7 @@ const SAMPLING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/rps/1.0.0
 const SQUAD_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/squad/1.0.0");
 const PAIRING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/pair/1.0.0");
 
-/// Twice the pause between greetings to guards, which thus stay connected.
+/// Well above the pause between greetings to guards, which thus stay connected.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 /// Pings keep NAT mappings open, and two that fail end a connection.
 pub(super) const PING_INTERVAL: Duration = Duration::from_secs(15);

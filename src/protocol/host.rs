@@ -16,6 +16,7 @@ pub(crate) struct Host {
     pub keys: Keys,
     /// When this device has been on.
     pub uptime: Uptime,
+    /// Those of the lasting identity.
     pub connections: Connections,
     pub journal: Journal,
 }
@@ -30,14 +31,7 @@ impl Host {
         rng: &mut Rng,
     ) -> Result<Self, DamagedRecord> {
         let mut journal = Journal::default();
-        let keys = match records.read(KEYS)? {
-            Some(record) => Keys::from_record(record).ok_or(DamagedRecord(KEYS.into()))?,
-            None => {
-                let keys = Keys::generate(now, rng);
-                journal.save(KEYS, &keys.to_record());
-                keys
-            }
-        };
+        let keys = Keys::read_or_make(KEYS, records, &mut journal, now, rng)?;
         let mut uptime = Uptime::from_proto(&records.read_or_default(HISTORY)?);
         uptime.note_use(now, round);
         let connections = Connections::new(policy, keys.table_seed());

@@ -7,3 +7,10 @@ pub(crate) use self::{Note as Update, NoteKind as UpdateKind};
 pub(crate) use self::{Parcel as Packet, ParcelHeader as PacketHeader};
 
 include!(concat!(env!("OUT_DIR"), "/spores.rs"));
+
+impl Verdict {
+    /// The answer to a peer that offered a cell.
+    pub(crate) fn to_frame(self) -> bytes::Bytes {
+        prost::Message::encode_to_vec(&RelayResponse { verdict: self.into() }).into()
+    }
+}

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::protocol::endpoint::Shortage;
-use crate::protocol::node::{Overview, SMALL_SWARM};
+use crate::protocol::node::{Overview, SMALL_SWARM, too_few};
 
 #[derive(Serialize)]
 pub(super) struct Cover {
@@ -23,7 +23,8 @@ enum Level {
 
 impl Cover {
     pub fn of(Overview { status, shortage, uses_guards, .. }: &Overview) -> Self {
-        let (known, guards) = (status.relays_known, status.guards);
+        let (known, guards, used) = (status.relays_known, status.guards, status.guards_used);
+        let enough = format!("{known} relays are known.");
         let (level, headline, first) = match *shortage {
             Some(Shortage::NoSwarm) => {
                 let details = vec!["Other people's devices carry your files, and hide you.".into()];
@@ -42,27 +43,33 @@ impl Cover {
                 "This swarm is too small to hide you well",
                 format!("Only {known} relays are known. Whoever runs a few may trace a transfer."),
             ),
-            None => (
-                Level::Fair,
-                "You are hidden only if no relay cheats",
-                format!("{known} relays are known. Whoever runs one of them may find this device."),
-            ),
+            None if !status.warnings.is_empty() => {
+                (Level::Weak, "Your cover is weaker than it could be", enough)
+            }
+            None => (Level::Fair, "You are hidden from all but your guards", enough),
         };
         let neighbours = match guards {
-            _ if !uses_guards => "Guards are off, so each transfer shows you to new relays.".into(),
-            0 => "Your first transfer picks guards: relays that see your address.".into(),
-            _ => format!(
-                "Your guards ({guards}) see your address, but not what you send or to whom. Someone \
-                 who runs a tenth of the swarm is among them with a chance of {:.0}%.",
-                100.0 * (1.0 - 0.9_f64.powi(guards as i32))
-            ),
+            _ if !uses_guards => None,
+            0 => Some("Your first transfer picks guards: relays that see your address.".into()),
+            _ => Some(format!(
+                "Your guards ({guards}) see your address, but not what you send. {used} have been \
+                 used in the last 90 days. Someone who runs a twentieth of the swarm is among those \
+                 with a chance of {:.0}%, and with a link of yours can then find this device.",
+                100.0 * (1.0 - 0.95_f64.powi(used as i32))
+            )),
         };
         let listing = match status.published_addresses.is_empty() {
             true => "This device is unlisted, and relays for nobody.",
-            false => "This device relays for others, so anyone can learn when it is online.",
+            false => {
+                "This device relays for others, so anyone can learn when it is online. Whoever holds \
+                 a link of yours can match that with when the link answers."
+            }
         };
         let limit =
             "Whoever watches both ends can match them by timing. SPORES has not been audited.";
-        Self { level, headline, details: vec![first, neighbours, listing.into(), limit.into()] }
+        let warnings =
+            status.warnings.iter().filter(|warning| **warning != too_few(known)).cloned();
+        let details = [first].into_iter().chain(warnings).chain(neighbours);
+        Self { level, headline, details: details.chain([listing.into(), limit.into()]).collect() }
     }
 }

@@ -61,7 +61,18 @@ fn transfers_finish_whether_devices_freeze_or_die() {
 
 #[test]
 fn a_layer_carries_more_than_any_one_of_its_relays() {
-    let few = ["--users", "30", "--devices", "1", "--history", "2", "--transfers", "1"];
+    let few = [
+        "--users",
+        "30",
+        "--devices",
+        "1",
+        "--history",
+        "2",
+        "--transfers",
+        "1",
+        "--guard-count",
+        "10",
+    ];
     let rest = ["throughput", "--mode", "default", "--size", "20MiB", "--loss", "0.001"];
     let (rows, _) = run(&[&rest[..], &few].concat());
     assert!(number(&rows[0], "of_uplink") > 0.6 && number(&rows[0], "of_uplink") < 1.0, "{rows:?}");
@@ -117,4 +128,24 @@ fn the_testbed_plays_real_processes() {
     let (rows, _) = small(&["testbed", "--round", "1", "--model", "uni", "--availability", "0.9"]);
     assert!(rows[0]["rig"] == "processes" && rows[1]["rig"] == "simulator");
     assert!(rows.iter().all(|row| number(row, "delivered") > 0.0 && number(row, "finished") > 0.0));
+}
+
+#[test]
+fn a_guard_is_up_nearly_always_though_few_are_used() {
+    let (rows, _) = run(&[
+        "guards",
+        "--model",
+        "uni",
+        "--days",
+        "1",
+        "--history",
+        "4",
+        "--transfers",
+        "6",
+        "--users",
+        "10",
+    ]);
+    let [hour, day] = &rows[..] else { panic!("{rows:?}") };
+    assert!(number(hour, "guards_used") < 4.0 && number(day, "guards_used") > 4.0, "{rows:?}");
+    assert!(number(day, "time_with_a_guard") > 0.95, "{rows:?}");
 }

@@ -1,14 +1,13 @@
 """Devices behind home routers, outside `local` mode."""
 
-import base64
 import json
 import signal
 
 import pytest
-import transfer_pb2
 from base58 import b58decode
 
 from nodes import MIB, PATIENCE, Transfer, next_line, random_file, sha256, wait_until
+from tickets import first_layer
 
 P2P_CIRCUIT = bytes.fromhex("a202")
 
@@ -33,12 +32,6 @@ def town(swarm):
     return Town(swarm)
 
 
-def first_layer(ticket):
-    text = "".join(ticket.read_text().splitlines()[1:-1]).replace(" ", "").upper()
-    packed = base64.b32decode(text + "=" * (-len(text) % 8))
-    return transfer_pb2.Ticket.FromString(packed[3:-8]).tail.first
-
-
 def test_a_file_crosses_two_routers_on_relays_behind_others(town):
     assert {node.status("reached") for node in town.public} == {"directly"}
     seconds = Transfer(town.alice, town.bob, 50 * MIB).finish()
@@ -51,15 +44,14 @@ def test_a_file_crosses_two_routers_on_relays_behind_others(town):
     assert share > 0.1
 
 
-def test_no_ticket_names_its_owner_as_a_circuit_relay(swarm, town):
+def test_tickets_do_not_leave_out_the_relays_that_are_reached_through_their_owner(swarm, town):
     used = [relay for home in town.homes for relay in home.circuit_relays()]
     owner = max(town.public, key=lambda node: used.count(node.peer))
     owner.wait_for_relays(17)
     file = random_file(swarm.folder, 1)
     layers = [first_layer(owner.offer(file)[1]) for _ in range(30)]
     addresses = [a for layer in layers for member in layer.members for a in member.addresses]
-    assert any(address.endswith(P2P_CIRCUIT) for address in addresses)
-    assert not any(b58decode(owner.peer) in layer.SerializeToString() for layer in layers)
+    assert any(a.endswith(b58decode(owner.peer) + P2P_CIRCUIT) for a in addresses)
 
 
 @pytest.mark.parametrize("guards", [True, False])

@@ -109,6 +109,10 @@ def test_a_device_invites_a_sibling_and_holds_a_file_for_it(swarm, inviter, gues
         "each hears the other's gossip", lambda: min(map(last_seen, [server, laptop])) > later
     )
 
+    for node in [server, laptop]:
+        if node.binary == NEW:
+            assert "runs the first release" in node.status("warning")
+
     (sender,) = start_ends(swarm, guest)
     file, out, reply = (
         random_file(swarm.folder, 2 * MIB),

@@ -111,6 +111,8 @@ impl Service {
             Request::Remove(device) => {
                 self.change::<libp2p::PeerId>(Do::Remove(device)).await?.to_string().into()
             }
+            Request::ResetGuards => self.change::<()>(Do::ResetGuards).await?.into(),
+            Request::WarnOfHours => self.change::<bool>(Do::WarnOfHours).await?.into(),
             Request::Leave => self.change::<()>(Do::Leave).await?.into(),
             #[cfg(feature = "lab")]
             Request::Measure(measure) => {

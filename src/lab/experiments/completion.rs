@@ -94,7 +94,7 @@ pub(super) fn measure<R: Rig>(
         if round < starting
             && trials.len() * spacing <= round
             && let Some((from, to)) = world.pick_pair()
-            && let Some(id) = world.rig.transfer(from, to)?
+            && let Some(id) = world.prepare(&[from]).and_then(|()| world.rig.transfer(from, to))?
         {
             trials.push(Trial { ends: [from, to], id, began: world.round, seconds: None });
         }

@@ -61,10 +61,12 @@ fn neighbours(world: &mut World<Simulation>) -> Result<[Vec<f64>; 3]> {
     for _ in 0..ROUNDS {
         let mut devices = world.online();
         devices.dedup_by_key(|device| world.user_of(*device));
+        world.prepare(&devices)?;
         for device in devices.into_iter().flat_map(|device| [device; TRANSFERS_PER_ROUND]) {
             let (count, seen) = &mut people[world.user_of(device)];
             if *count < COUNTS[2]
-                && let Some(measured) = world.rig.measure(device, Measure::Open)?
+                // Any layer will do: only the relays next to the device count.
+&& let Some(measured) = world.rig.measure(device, Measure::Plan(0))?
             {
                 let (first, last) = (measured.outward.first(), measured.inward.last());
                 seen.extend(first.into_iter().chain(last).flatten().cloned());

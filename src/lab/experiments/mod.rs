@@ -4,6 +4,7 @@ mod agreement;
 mod attacks;
 mod completion;
 mod exposure;
+mod guards;
 mod layers;
 mod prediction;
 mod presence;
@@ -13,6 +14,7 @@ mod seeds;
 mod setup;
 mod throughput;
 mod transit;
+pub(super) mod unmask;
 
 #[cfg(test)]
 pub(super) use prediction::scores;
@@ -38,6 +40,8 @@ pub(crate) fn run(
         Kind::Scale => &[scale::run],
         Kind::Throughput => &[throughput::run],
         Kind::Prediction => &[prediction::run],
+        Kind::Unmask => &[unmask::run],
+        Kind::Guards => &[guards::run],
         Kind::Layers => &[layers::run],
         Kind::Testbed => &[agreement::run],
     };

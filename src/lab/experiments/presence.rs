@@ -61,8 +61,10 @@ fn watch(scenario: &Scenario, on_round: OnRound) -> Result<Vec<Vec<usize>>> {
     world.next_round()?;
     let mut senders = world.online();
     senders.dedup_by_key(|device| world.user_of(*device));
+    senders.truncate(scenario.transfers);
+    world.prepare(&[&senders[..], &[watcher]].concat())?;
     let mut watched = Vec::new();
-    for sender in senders.into_iter().take(scenario.transfers) {
+    for sender in senders {
         let id = world.rig.transfer(sender, watcher)?;
         watched.extend(id.map(|id| (sender, id, vec![0; world.count()], Vec::new())));
     }

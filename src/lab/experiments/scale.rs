@@ -43,7 +43,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
             scenario.mode.name(),
             world.count(),
             mean(views.iter().map(|view| view.relays().count() as f64)),
-            mean((0..world.count()).map(|device| network.links.neighbours(device).len() as f64)),
+            mean((0..world.count()).map(|device| network.links.of(device).len() as f64)),
             mean(views.iter().map(table_bytes)) / 1000.0,
             mean(stored) / 1000.0,
             (network.links.bytes - before) as f64 / rounds_on as f64 / 1000.0,

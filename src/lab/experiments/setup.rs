@@ -14,6 +14,10 @@ pub(crate) enum Kind {
     Paper,
     /// How many people have had an attacker next to them after 1, 10 and 100 transfers
     Exposure,
+    /// How often a link's holder finds the device, by each known attack
+    Unmask,
+    /// How many people have had an attacker as a guard over weeks, and how often none is up
+    Guards,
     /// How soon a counterpart singles out a listed device by when it is online
     Presence,
     /// A device's memory and upkeep traffic as the swarm grows
@@ -39,7 +43,9 @@ pub(crate) struct Experiment {
     pub model: Option<Model>,
     pub availability: Option<f64>,
     pub theta: Option<f64>,
-    /// For `scale`: the numbers of devices.
+    /// For `guards`: how long each person is followed.
+    pub days: u64,
+    /// For `scale` and `unmask`: the numbers of devices.
     pub sizes: Vec<usize>,
     /// For `testbed`: run in containers of this image.
     pub image: Option<String>,

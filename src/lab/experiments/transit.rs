@@ -51,7 +51,10 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
     let results = progress.run_all(&scenarios, |scenario, on_round: OnRound| {
         let routes =
             measure(&mut World::begin(scenario, Simulation::start(scenario)?, ROUNDS, on_round)?)?;
-        let layers = routes.iter().flat_map(|route| &route.layers);
+        // The guards are as many whatever theta is.
+        let guards = usize::from(scenario.mode == Mode::Default);
+        let layers =
+            routes.iter().flat_map(|route| &route.layers[guards..route.layers.len() - guards]);
         Ok((mean(layers.map(|layer| layer.len() as f64)), delivered(&routes)))
     })?;
 
@@ -98,8 +101,11 @@ pub(super) fn measure<R: Rig>(world: &mut World<R>) -> Result<Vec<Route>> {
     for round in 0..ROUNDS {
         collect(world, &mut arrived)?;
         let due = world.scenario.transfers * (round + 1).min(OPENING_ROUNDS) / OPENING_ROUNDS;
-        for _ in (routes.len()..due).filter(|_| round < OPENING_ROUNDS) {
-            routes.extend(open(world)?);
+        let missing = (routes.len()..due).filter(|_| round < OPENING_ROUNDS);
+        let pairs: Vec<_> = missing.filter_map(|_| world.pick_pair()).collect();
+        world.prepare(&Vec::from_iter(pairs.iter().flat_map(|pair| <[usize; 2]>::from(*pair))))?;
+        for pair in pairs {
+            routes.extend(open(world, pair)?);
         }
         for turn in 0..CELLS_PER_ROUND {
             // Spread out, as the ends' own timers would be.
@@ -136,8 +142,7 @@ fn collect<R: Rig>(world: &mut World<R>, arrived: &mut BTreeSet<u64>) -> Result<
     Ok(())
 }
 
-fn open<R: Rig>(world: &mut World<R>) -> Result<Option<Route>> {
-    let Some((from, to)) = world.pick_pair() else { return Ok(None) };
+fn open<R: Rig>(world: &mut World<R>, (from, to): (usize, usize)) -> Result<Option<Route>> {
     let Some(tail) = world.rig.measure(to, Measure::Open)? else { return Ok(None) };
     let Some(head) = world.rig.measure(from, Measure::Aim { tail: tail.tail })? else {
         return Ok(None);

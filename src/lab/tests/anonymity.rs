@@ -1,5 +1,3 @@
-use std::collections::BTreeSet;
-
 use bytes::Bytes;
 use prost::Message as _;
 use rand::RngExt;
@@ -17,7 +15,7 @@ fn holds(haystack: &[u8], needle: &[u8]) -> bool {
 }
 
 #[test]
-fn a_ticket_names_only_its_first_layer_and_never_its_owner_or_guards() {
+fn a_ticket_names_only_its_first_layer() {
     let mut network = swarm(1, 24, &[]);
     let story = network.begin(1);
     network.finish(&story);
@@ -36,8 +34,8 @@ fn a_ticket_names_only_its_first_layer_and_never_its_owner_or_guards() {
     let first =
         story.ticket.tail.first().0.iter().map(|member| network.index_of(member.contact.peer));
     assert_eq!(named, first.collect());
-    assert!(!named.contains(&ALICE));
-    assert!(network.layers(&story)[0].iter().all(|guard| !named.contains(guard)));
+    let endpoint = network.devices[ALICE].identities[Face::Endpoint as usize];
+    assert!(!holds(&bytes, &endpoint.to_bytes()));
 }
 
 #[test]
@@ -52,13 +50,10 @@ fn the_ends_exchange_cells_with_their_guards_alone() {
         let neighbours: BTreeSet<_> = crossings.map(|c| c.from + c.to - end).collect();
         assert!(neighbours.len() > 1 && neighbours.iter().all(|relay| guards.contains(relay)));
     }
-    for own in [[0, 1], [2, 3]] {
-        assert!(layers[own[0]].iter().all(|relay| !layers[own[1]].contains(relay)));
-    }
 }
 
 #[test]
-fn two_transfers_share_no_entry_and_no_fresh_layer() {
+fn two_transfers_share_no_entry_and_no_layer_but_the_guards() {
     let mut network = swarm(3, 40, &[("layer_size", "3")]);
     let mut transfer = || {
         network.tap = Some(Vec::new());
@@ -79,9 +74,12 @@ fn two_transfers_share_no_entry_and_no_fresh_layer() {
 fn the_members_of_each_layer_are_used_evenly() {
     const CHUNKS: usize = 400;
     // A relay that is in two layers in a row passes cells to itself, unseen by the tap.
-    let is_apart = |layers: Vec<Vec<usize>>| layers[1].iter().all(|r| !layers[2].contains(r));
+    let is_apart = |layers: Vec<Vec<usize>>| {
+        layers.windows(2).all(|two| two[0].iter().all(|r| !two[1].contains(r)))
+    };
     let begin = |seed| {
-        let mut network = swarm_with_unlisted_ends(seed, 60, &[("layer_size", "4")]);
+        let mut network =
+            swarm_with_unlisted_ends(seed, 60, &[("layer_size", "4"), ("guard_count", "4")]);
         let story = network.begin(CHUNKS);
         network.run_until(seconds(10), |net| {
             net.devices[ALICE].node.endpoint().transfers().route(story.upload).is_some()
@@ -125,8 +123,9 @@ fn probe(knows_squad_key: bool, id_matches: bool) -> (Option<Bytes>, bool) {
     let frame = RelayRequest { entry: route.first().0[0].entry.to_vec(), cell }.encode_to_vec();
 
     network.tap = Some(Vec::new());
-    let verdict = network
-        .with_node(ALICE, |node, now| node.handle_request(now, Protocol::Relay, bob, frame.into()));
+    let verdict = network.with_node(ALICE, |node, now| {
+        node.handle_request(now, Face::Device, Protocol::Relay, bob, frame.into())
+    });
     network.run_for(seconds(60));
     (verdict, !network.tap.unwrap().is_empty())
 }
@@ -151,7 +150,7 @@ fn a_replayed_cell_is_accepted_and_goes_no_further() {
     for crossing in crossings {
         let peer = network.devices[crossing.from].peer();
         let answer = network.with_node(crossing.to, |node, now| {
-            node.handle_request(now, Protocol::Relay, peer, crossing.frame)
+            node.handle_request(now, crossing.face, Protocol::Relay, peer, crossing.frame)
         });
         assert_eq!(
             proto::RelayResponse::decode(answer.unwrap()).unwrap().verdict(),
@@ -174,12 +173,12 @@ fn mangled_requests_are_turned_down_and_harm_no_transfer() {
     let stranger = network.devices[RELAYS].peer();
     let wanted = proto::Swap { wanted: Some(u32::MAX), ..Default::default() }.encode_to_vec();
     let swap_frame = network.with_node(BOB, |node, now| {
-        node.handle_request(now, Protocol::Sampling, stranger, wanted.into())
+        node.handle_request(now, Face::Device, Protocol::Sampling, stranger, wanted.into())
     });
 
     let answer = |network: &mut Network, protocol, frame: Vec<u8>| {
         network.with_node(cell.to, |node, now| {
-            node.handle_request(now, protocol, stranger, frame.into())
+            node.handle_request(now, Face::Device, protocol, stranger, frame.into())
         })
     };
     let whole = answer(&mut network, Protocol::Relay, cell.frame.to_vec());

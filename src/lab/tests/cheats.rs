@@ -7,15 +7,16 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::*;
-use crate::lab::Cheat;
+use crate::lab::device::Cheat;
+use crate::lab::report::share;
 use crate::protocol::endpoint::meter::Measure;
 use crate::protocol::onion::Picker;
 
 const DEVICES: usize = 1000;
 /// Honest devices that stay on, whose routes are looked at.
 const OBSERVERS: Range<usize> = 1..41;
-/// The others pick no routes, and filling their directories would take most of the run. With these
-/// they visit fewer peers, so there is less honest gossip than in a real swarm.
+/// Filling the others' directories would take most of the run, so they keep only this many, unless
+/// the cheats are out to fill those.
 const FEW_SAMPLES: usize = 12;
 /// Every other device is on half the time, for ten rounds at a stretch.
 const SWITCHING: f64 = 0.1;
@@ -40,13 +41,15 @@ impl Crowd {
     fn new(rules: Rules, percent: usize, cheat: Option<Cheat>) -> Self {
         let mut config = config(&[]);
         if rules == Rules::Paper {
-            config.plain_swap = true;
+            (config.plain_swap, config.guards) = (true, false);
             config.picker = Picker { spread: false, max_claim: 100, ..config.picker };
         }
         let mut network = Network::new(percent as u64, Conditions::default());
         let cheats = DEVICES - DEVICES * percent / 100..DEVICES;
         for index in 0..DEVICES {
-            let samples = if OBSERVERS.contains(&index) { config.samples } else { FEW_SAMPLES };
+            let is_full =
+                OBSERVERS.contains(&index) || (rules == Rules::Ours && cheat == Some(Cheat::Flood));
+            let samples = if is_full { config.samples } else { FEW_SAMPLES };
             let config = Config { samples, ..config.clone() };
             match (cheats.contains(&index), cheat) {
                 (true, None) => network.add_at(config, [9, 9, 9, index as u8].into()),
@@ -86,41 +89,40 @@ impl Crowd {
         }
     }
 
-    /// Each observer's guards, and the fresh layers of twenty of its routes.
-    fn layers(&mut self) -> Vec<Vec<usize>> {
-        let network = &mut self.network;
-        let draw = |network: &mut Network, observer| {
-            let route = network
-                .with_node(observer, |node, now| node.measure(now, Measure::Plan))
-                .unwrap()?;
-            let layers = route.outward.into_iter().chain(route.inward.into_iter().take(1));
-            let number =
-                |peer: Vec<u8>| network.index_of(libp2p::PeerId::from_bytes(&peer).unwrap());
-            let numbers = |layer: Vec<_>| layer.into_iter().map(number).collect();
-            Some(layers.map(numbers).collect::<Vec<Vec<_>>>())
-        };
-        OBSERVERS.for_each(|observer| drop(draw(network, observer)));
-        network.run_for(seconds(20));
-        let mut layers = Vec::new();
-        for observer in OBSERVERS {
-            for turn in 0..20 {
-                let route = draw(network, observer).unwrap();
-                layers.extend(route.into_iter().skip(usize::from(turn > 0)));
+    /// For each observer: its guards if it has any, and the other layers of six of its routes.
+    fn layers(&mut self) -> Vec<Vec<Vec<usize>>> {
+        let (network, mut layers) = (&mut self.network, vec![Vec::new(); OBSERVERS.len()]);
+        let mut drawn = OBSERVERS.map(|_| 0).collect::<Vec<u64>>();
+        while drawn.iter().any(|count| *count < 6) {
+            for (observer, count) in OBSERVERS.zip(&mut drawn).filter(|(_, count)| **count < 6) {
+                let plan = network
+                    .with_node(observer, |node, now| node.measure(now, Measure::Plan(*count)));
+                let Some(plan) = plan.unwrap() else { continue };
+                let number =
+                    |peer: Vec<u8>| network.index_of(libp2p::PeerId::from_bytes(&peer).unwrap());
+                let numbers = |layer: Vec<_>| layer.into_iter().map(number).collect::<Vec<_>>();
+                let new = plan.outward.into_iter().skip(usize::from(*count > 0)).map(numbers);
+                layers[observer - OBSERVERS.start].extend(new);
+                *count += 1;
             }
+            network.run_for(Duration::from_millis(500));
         }
         layers
     }
 
+    fn share_of<'a>(&self, layers: impl Iterator<Item = &'a Vec<usize>>) -> f64 {
+        share(layers.flatten().map(|member| self.cheats.contains(member)))
+    }
+
     fn share_of_places(&mut self) -> f64 {
-        let places = self.layers().concat();
-        places.iter().filter(|member| self.cheats.contains(member)).count() as f64
-            / places.len() as f64
+        let layers = self.layers();
+        self.share_of(layers.iter().flatten())
     }
 
     /// A layer's cells are spread evenly over those of its members that are on. Half of the cheats
     /// are, give or take some luck, which is taken out by averaging over who might be.
     fn share_of_cells(&mut self) -> f64 {
-        let (layers, rng) = (self.layers(), &mut self.network.rng);
+        let (layers, rng) = (self.layers().concat(), &mut self.network.rng);
         let carriers: Vec<_> = std::iter::repeat_n(&layers, 20)
             .flatten()
             .filter_map(|layer| {
@@ -181,12 +183,21 @@ fn compare(what: &str, measure: impl Fn(Rules) -> f64) -> (f64, f64) {
     (ours, paper)
 }
 
+/// A liar wins its share once more with each step of a walk, and a guard that lies chooses all.
 #[test]
-fn a_tenth_that_flood_the_swap_get_at_most_15_percent_of_places() {
-    let (ours, paper) = compare("flooders' share of places", |rules| {
-        Crowd::new(rules, 10, Some(Cheat::Flood)).share_of_places()
-    });
-    assert!(ours <= 0.15 && paper > 0.5);
+fn a_tenth_that_flood_the_swap_get_a_quarter_of_the_places_behind_honest_guards() {
+    let mut crowd = Crowd::new(Rules::Ours, 10, Some(Cheat::Flood));
+    let layers = crowd.layers();
+    let guards = crowd.share_of(layers.iter().map(|own| &own[0]));
+    let is_honest = |own: &&Vec<Vec<usize>>| crowd.share_of(own[..1].iter()) == 0.0;
+    let behind_honest = crowd.share_of(layers.iter().filter(is_honest).flat_map(|own| &own[1..]));
+    let all = crowd.share_of(layers.iter().flatten());
+    let paper = Crowd::new(Rules::Paper, 10, Some(Cheat::Flood)).share_of_places();
+    println!(
+        "flooders' share of guards: {guards:.3}; of places behind honest guards: \
+         {behind_honest:.3}; of all places: {all:.3}, and {paper:.3} with the plain swap"
+    );
+    assert!(guards <= 0.2 && behind_honest <= 0.27 && all <= 0.4 && paper > 0.6);
 }
 
 #[test]

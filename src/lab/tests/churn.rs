@@ -65,10 +65,10 @@ fn a_file_arrives_through_loss_and_constant_churn() {
 }
 
 #[test]
-fn a_wholly_dead_fresh_layer_is_replaced_on_either_side() {
-    // Alice's outward layer, then the first of Bob's tail, which only his own cells can heal.
+fn a_wholly_dead_layer_is_replaced_on_either_side() {
+    // Alice's, then Bob's.
     for layer in [1, 2] {
-        let mut network = swarm(4, 60, &[("layer_size", "2")]);
+        let mut network = swarm_with_unlisted_ends(4, 60, &[("layer_size", "2")]);
         let story = network.begin(40);
         network.run_to_chunk(&story, 5);
         let before = network.layers(&story);

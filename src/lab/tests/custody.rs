@@ -18,9 +18,7 @@ fn by_hand(seed: u64, settings: &[(&str, &str)]) -> (Network, Story) {
     network.pair(&[BOB, SERVER]);
     let ticket = network.offer(ALICE, SIZE as usize);
     network.set_power(ALICE, Power::Off);
-    let reply =
-        network.with_node(BOB, |node, now| node.accept_by_hand(now, &ticket, "/out".into()));
-    let (download, reply) = reply.unwrap().unwrap();
+    let (download, reply) = network.reply_by_hand(BOB, &ticket);
     network.set_power(BOB, Power::Off);
     network.set_power(ALICE, Power::On);
     let upload = network.with_node(ALICE, |node, now| node.import(now, &reply)).unwrap();
@@ -185,21 +183,14 @@ fn a_cancelled_transfer_leaves_custody_and_the_sender_is_told() {
 }
 
 #[test]
-fn a_reply_by_hand_sends_nothing_and_binds_the_ticket() {
+fn a_reply_by_hand_is_not_sent_and_binds_the_ticket() {
     let mut network = swarm(8, 12, &[]);
     let ticket = network.offer(ALICE, CHUNK_LEN);
-    network.offer(BOB, 1);
-    network.offer(RELAYS, 1);
-    network.tap = Some(Vec::new());
-    let [(download, reply), (_, second)] = [BOB, RELAYS].map(|device| {
-        network
-            .with_node(device, |node, now| node.accept_by_hand(now, &ticket, "/out".into()))
-            .unwrap()
-            .unwrap()
-    });
+    let [(download, reply), (_, second)] =
+        [BOB, RELAYS].map(|device| network.reply_by_hand(device, &ticket));
     network.skip(seconds(60));
     network.run_for(seconds(60));
-    assert!(network.tap.as_ref().unwrap().is_empty());
+    assert_eq!(network.status(ALICE, ticket.tail.id()).safety_words, None, "no reply has come");
     let mut import =
         |device, text: &str| network.with_node(device, |node, now| node.import(now, text));
     assert!(import(BOB, &reply).unwrap_err().to_string().contains("no ticket of this device"));
@@ -245,8 +236,9 @@ fn a_sibling_can_neither_read_what_it_holds_nor_say_complete() {
             proto::RelayRequest { entry: first.entry.to_vec(), cell }.encode_to_vec().into();
         let (relay, server) =
             (network.index_of(first.contact.peer), network.devices[SERVER].peer());
-        network
-            .with_node(relay, |node, now| node.handle_request(now, Protocol::Relay, server, frame));
+        network.with_node(relay, |node, now| {
+            node.handle_request(now, Face::Device, Protocol::Relay, server, frame)
+        });
         network.run_for(seconds(2));
         network.status(ALICE, story.upload)
     };

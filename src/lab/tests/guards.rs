@@ -1,122 +1,194 @@
-use std::collections::BTreeSet;
-
 use prost::Message;
 
 use super::*;
-use crate::protocol::identity::Descriptor;
+use crate::lab::links::Port;
+use crate::protocol::endpoint::Shortage;
 use crate::protocol::proto::GuardsRecord;
-use crate::protocol::time::DAY;
+use crate::protocol::time::{DAY, HOUR};
 
-fn guards(network: &Network) -> BTreeSet<usize> {
-    let bytes = network.devices[ALICE].records.0.get("guards").cloned().unwrap_or_default();
-    let guards = GuardsRecord::decode(bytes).unwrap().guards.into_iter();
-    guards
-        .map(|guard| {
-            network.index_of(Descriptor::verify(guard.descriptor.unwrap()).unwrap().peer())
-        })
-        .collect()
-}
-
-/// Alice's guards, each of which has carried her cells.
-fn proven_guards(network: &mut Network) -> BTreeSet<usize> {
-    let story = network.begin(40);
+/// Alice's guards, after a transfer.
+fn used_guards(network: &mut Network) -> BTreeSet<usize> {
+    let story = network.begin(4);
     network.finish(&story);
-    guards(network)
+    network.guards(ALICE)
+}
+
+fn guards_used(network: &Network) -> usize {
+    network.devices[ALICE].node.status(network.now()).guards_used
+}
+
+fn warning(network: &Network) -> String {
+    network.devices[ALICE].node.status(network.now()).warnings.join("\n")
 }
 
 #[test]
-fn guards_are_picked_when_first_needed_and_then_kept() {
-    let mut network = swarm(1, 30, &[("layer_size", "3")]);
-    assert_eq!(guards(&network).len(), 0);
-    let first = proven_guards(&mut network);
-    assert_eq!(first.len(), 3);
-    network.skip(seconds(30 * DAY));
+fn ten_transfers_use_two_guards_which_are_kept_for_months() {
+    let mut network = swarm(1, 40, &[]);
+    assert_eq!(guards_used(&network), 0);
+    let first = used_guards(&mut network);
+    assert!((1..10).all(|_| used_guards(&mut network) == first));
+    assert_eq!((first.len(), guards_used(&network)), (2, 2));
+    network.skip(seconds(89 * DAY));
     network.run_for(seconds(20));
-    assert_eq!(proven_guards(&mut network), first);
+    assert_eq!(used_guards(&mut network), first);
+    network.skip(seconds(32 * DAY));
+    network.run_for(seconds(20));
+    assert_ne!(used_guards(&mut network), first);
+    assert_eq!(guards_used(&network), 2);
 }
 
 #[test]
-fn after_a_month_away_guards_that_do_not_answer_go_at_once_only_if_none_does() {
-    for gone in [2, 3] {
-        let mut network = swarm(3, 30, &[("layer_size", "3")]);
-        let first = proven_guards(&mut network);
-        let dead: BTreeSet<_> = first.iter().rev().take(gone).copied().collect();
-        dead.iter().for_each(|guard| network.set_power(*guard, Power::Off));
-        network.skip(seconds(30 * DAY));
-        network.run_for(seconds(60));
-        let kept = guards(&network).intersection(&first).count();
-        assert_eq!((guards(&network).len(), kept), (3, if gone == 3 { 0 } else { 3 }));
+fn the_endpoint_talks_to_its_guards_alone_and_under_an_identity_of_its_own() {
+    let mut network = swarm(2, 40, &[("guard_count", "3")]);
+    let (story, mut heard) = (network.begin(8), BTreeSet::new());
+    network.run_until(seconds(200), |net| {
+        let links = net.links.of(ALICE).into_iter();
+        heard.extend(links.filter(|(own, _)| own.face == Face::Endpoint).map(|(_, other)| other));
+        false
+    });
+    network.finish(&story);
+    assert_eq!(
+        (heard.len(), heard),
+        (3, network.guards(ALICE).into_iter().map(Port::of).collect())
+    );
+    let Network { devices, .. } = &network;
+    assert_ne!(devices[ALICE].identities[Face::Endpoint as usize], devices[ALICE].peer());
+}
+
+#[test]
+fn an_unlisted_device_samples_under_a_new_identity_after_each_start_and_sleep() {
+    let (mut network, mut seen) = (swarm_with_unlisted_ends(3, 20, &[]), BTreeSet::new());
+    for absence in [Power::Off, Power::Frozen, Power::Off] {
+        network.set_power(ALICE, absence);
+        network.run_for(seconds(HOUR));
+        network.set_power(ALICE, Power::On);
+        network.run_for(seconds(10));
+        let faces: BTreeSet<_> =
+            network.links.of(ALICE).into_iter().map(|(own, _)| own.face).collect();
+        assert_eq!(faces, [Face::Visitor].into());
+        assert!(seen.insert(network.devices[ALICE].identities[Face::Visitor as usize]));
     }
 }
 
 #[test]
-fn a_silent_counterpart_provokes_few_repairs_and_no_new_guard() {
-    let mut network = swarm(2, 30, &[("layer_size", "3")]);
-    let first = proven_guards(&mut network);
+fn a_silent_counterpart_takes_no_guard() {
+    let mut network = swarm(4, 30, &[]);
     let story = network.begin(40);
     network.run_to_chunk(&story, 2);
     network.set_power(BOB, Power::Off);
-    let mut routes = Vec::new();
-    for _ in 0..900 {
-        network.run_for(seconds(2));
-        routes
-            .push(network.devices[ALICE].node.endpoint().transfers().route(story.upload).unwrap());
-        routes.dedup();
+    network.run_for(seconds(HOUR));
+    assert_eq!(guards_used(&network), 2);
+}
+
+#[test]
+fn a_line_that_is_down_takes_no_guard() {
+    for down_for in [4, 12, 40, 600] {
+        let mut network = swarm(5, 30, &[]);
+        let story = network.begin(60);
+        network.run_to_chunk(&story, 10);
+        network.devices[ALICE].reaches = Some(BTreeSet::new());
+        network.links.abandon(ALICE);
+        network.run_for(seconds(down_for));
+        network.devices[ALICE].reaches = None;
+        network.finish(&story);
+        assert_eq!(guards_used(&network), 2, "after {down_for} s");
     }
-    assert!((5..20).contains(&routes.len()), "{}", routes.len());
-    assert_eq!(guards(&network), first);
 }
 
 #[test]
-fn guards_retire_after_months() {
-    let mut network = swarm(4, 40, &[("layer_size", "3")]);
-    let first = proven_guards(&mut network);
-    network.skip(seconds(121 * DAY));
-    network.run_for(seconds(60));
-    assert_ne!(proven_guards(&mut network), first);
-}
-
-#[test]
-fn a_guard_that_never_carried_a_cell_is_replaced_quickly_but_only_eight_times() {
-    let mut network = swarm(5, 30, &[("layer_size", "2")]);
-    network.offer(ALICE, 1);
-    let mut replaced = 0;
-    for _ in 0..12 {
-        let guard = *guards(&network).iter().next().unwrap();
-        network.set_power(guard, Power::Off);
-        network.run_for(seconds(15));
-        replaced += usize::from(!guards(&network).contains(&guard));
-        assert_eq!(guards(&network).len(), 2);
+fn a_link_and_a_ticket_work_within_a_minute_after_all_their_guards_die() {
+    for (seed, death) in (0..).zip([Power::Off, Power::Frozen, Power::Frozen]) {
+        for options in [OfferOptions::default(), OfferOptions::ticket_only()] {
+            let mut network = swarm_with_unlisted_ends(seed, 60, &[]);
+            let inbox = network.open_inbox(ALICE, options);
+            network.run_for(seconds(200 + 9 * seed));
+            network.close_idle_links();
+            let (guards, died) = (network.guards(ALICE), network.now().tick);
+            guards.iter().for_each(|guard| network.set_power(*guard, death));
+            let delivery = network.deliver(BOB, &inbox, 1);
+            assert_eq!(network.run_to_end(BOB, delivery).state, TransferState::Complete);
+            let took = network.now().since(died);
+            println!("{death:?} guards, and a delivery after {took:?}");
+            assert!(took < seconds(60) && guards_used(&network) == 3, "{death:?}: {took:?}");
+        }
     }
-    assert_eq!(replaced, 8);
 }
 
 #[test]
-fn a_layer_cut_short_by_a_small_swarm_is_topped_up() {
-    let mut network = swarm(6, 7, &[]);
-    let first = proven_guards(&mut network);
-    assert_eq!(first.len(), 2);
-    for _ in 0..33 {
-        network.add(config(&[]));
-    }
-    network.run_for(seconds(120));
-    assert_eq!(guards(&network).len(), 10);
-    assert!(guards(&network).is_superset(&first));
-}
-
-#[test]
-fn a_guard_is_a_way_back_into_a_swarm_that_has_mostly_gone() {
-    let mut network = swarm_with_unlisted_ends(9, 60, &[]);
-    let story = network.begin(1);
-    network.finish(&story);
-    let guard = network.layers(&story)[0].iter().copied().find(|guard| *guard != 0).unwrap();
-    network.with_node(ALICE, |node, _| node.checkpoint());
-    (0..60)
-        .filter(|device| *device != guard)
-        .for_each(|device| network.set_power(device, Power::Off));
-    network.set_power(ALICE, Power::On);
-    let is_answered = |net: &mut Network| {
-        net.devices[ALICE].node.view(net.now()).relay.sampling().has_been_answered()
+fn after_a_burst_of_eight_one_guard_is_taken_a_day_up_to_the_limit() {
+    let mut network = swarm(6, 70, &[("guard_limit", "12"), ("round_seconds", "600")]);
+    let id = network.open_inbox(ALICE, OfferOptions::default()).tail.id();
+    let used_after_deaths = |network: &mut Network| {
+        for _ in 0..12 {
+            network
+                .guards(ALICE)
+                .into_iter()
+                .for_each(|guard| network.set_power(guard, Power::Off));
+            network.run_for(seconds(20));
+        }
+        guards_used(network)
     };
-    assert!(network.run_until(Duration::from_millis(400), is_answered));
+    assert_eq!(used_after_deaths(&mut network), 2 + 8);
+    assert!(warning(&network).starts_with(&Shortage::GuardPause.to_string()));
+    for used in [11, 12, 12] {
+        network.skip(seconds(DAY));
+        assert_eq!(used_after_deaths(&mut network), used);
+    }
+    assert_eq!(network.status(ALICE, id).note, Some(Shortage::GuardLimit(12).to_string()));
+
+    let identity = network.devices[ALICE].identities[Face::Endpoint as usize];
+    network.with_node(ALICE, |node, now| node.execute(now, EndpointCommand::ResetGuards)).unwrap();
+    network.run_for(seconds(60));
+    assert_ne!(network.devices[ALICE].identities[Face::Endpoint as usize], identity);
+    assert!(guards_used(&network) >= 14 && !warning(&network).contains("no guard answers"));
+}
+
+#[test]
+fn an_upgraded_home_keeps_its_guards_and_says_what_its_old_tickets_show() {
+    let mut network = swarm(7, 60, &[("guard_count", "10")]);
+    let first = used_guards(&mut network);
+    network.shut_down(ALICE);
+    let device = &mut network.devices[ALICE];
+    let GuardsRecord { guards, generation, .. } = device.records.read_or_default("guards").unwrap();
+    let released = GuardsRecord { guards, generation, ..Default::default() };
+    device.records.0.insert("guards".into(), released.encode_to_vec().into());
+    device.config = config(&[]);
+    network.set_power(ALICE, Power::On);
+    assert_eq!((used_guards(&mut network), guards_used(&network)), (first.clone(), 10));
+
+    let known_to_guards = |network: &mut Network| {
+        network.run_for(seconds(600));
+        network.close_idle_links();
+        let all =
+            first.iter().all(|guard| network.links.is_open(Port::of(ALICE), Port::of(*guard)));
+        [all, warning(network).contains("before the upgrade")]
+    };
+    assert_eq!(known_to_guards(&mut network), [true; 2]);
+    network.skip(seconds(17 * DAY));
+    assert_eq!(known_to_guards(&mut network), [false; 2]);
+}
+
+#[test]
+fn guards_that_swallow_cells_are_passed_over_and_cost_no_layer() {
+    let mut network = swarm_with_unlisted_ends(8, 60, &[]);
+    let story = network.begin(60);
+    network.run_to_chunk(&story, 10);
+    let before = network.layers(&story);
+    for guard in network.guards(ALICE) {
+        network.devices[guard].cheat = Some(crate::lab::device::Cheat::Drop);
+    }
+    network.finish(&story);
+    assert_eq!((guards_used(&network), &network.layers(&story)[1]), (3, &before[1]));
+}
+
+#[test]
+fn an_idle_link_finds_out_by_itself_that_its_guards_swallow_cells() {
+    let mut network = swarm_with_unlisted_ends(9, 60, &[]);
+    let ticket = network.offer(ALICE, 1);
+    for guard in network.guards(ALICE) {
+        network.devices[guard].cheat = Some(crate::lab::device::Cheat::Drop);
+    }
+    assert!(network.run_until(seconds(21 * 60), |network| guards_used(network) == 3));
+    let story = network.answer(ticket);
+    network.finish(&story);
 }

@@ -10,11 +10,6 @@ fn open(network: &mut Network, quota: usize) -> Ticket {
     })
 }
 
-fn deliver(network: &mut Network, sender: usize, inbox: &Ticket, size: usize) -> TransferId {
-    let source = network.source(sender, size);
-    network.with_node(sender, |node, now| node.deliver(now, inbox, source)).unwrap()
-}
-
 fn has_copy_from(network: &Network, sender: usize) -> bool {
     let original = &network.devices[sender].files[Path::new(SOURCE)];
     let copies = network.devices[BOB].files.iter();
@@ -30,7 +25,7 @@ fn open_deliveries(network: &Network) -> usize {
 fn twenty_senders_deliver_through_a_full_disk_and_a_restart() {
     let mut network = swarm(1, 24, &[]);
     let inbox = open(&mut network, 100 * MIB);
-    let ids: Vec<_> = (4..24).map(|s| (s, deliver(&mut network, s, &inbox, MIB + s))).collect();
+    let ids: Vec<_> = (4..24).map(|s| (s, network.deliver(s, &inbox, MIB + s))).collect();
     assert!(network.run_until(seconds(60), |net| {
         net.devices[BOB].files.values().flatten().nth(MIB).is_some()
     }));
@@ -59,13 +54,13 @@ fn a_quota_is_used_by_what_arrives_and_outlives_a_restart() {
     assert!(error.to_string().contains("quota of 2097152 bytes"), "{error}");
 
     // One who claims all of it and then goes silent reserves nothing.
-    deliver(&mut network, 3, &inbox, 2 * MIB);
+    network.deliver(3, &inbox, 2 * MIB);
     assert!(network.run_until(seconds(30), |net| open_deliveries(net) == 1));
     network.set_power(3, Power::Off);
     for (sender, size, error) in
         [(4, MIB, None), (5, MIB + 1, Some(ErrorKind::Limit)), (6, MIB, None)]
     {
-        let id = deliver(&mut network, sender, &inbox, size);
+        let id = network.deliver(sender, &inbox, size);
         assert_eq!(network.run_to_end(sender, id).error.map(|error| error.kind()), error);
         assert_eq!(has_copy_from(&network, sender), error.is_none());
         network.skip(seconds(1));
@@ -78,7 +73,7 @@ fn a_sender_that_lies_about_the_quota_is_turned_away() {
     let mut network = swarm(3, 8, &[]);
     let mut inbox = open(&mut network, 1000);
     inbox.purpose = crate::protocol::endpoint::transfer::Purpose::Inbox { quota: u64::MAX };
-    let id = deliver(&mut network, ALICE, &inbox, 1001);
+    let id = network.deliver(ALICE, &inbox, 1001);
     assert_eq!(network.run_to_end(ALICE, id).error.unwrap().kind(), ErrorKind::Limit);
     assert_eq!(network.devices[BOB].node.endpoint().transfers().iter().count(), 1);
 }
@@ -100,7 +95,7 @@ fn past_the_limit_of_open_deliveries_a_sender_waits_until_an_idle_one_gives_way(
     // Alice was a relay too, and single relays are a fragile route.
     network.devices[ALICE].records.0.retain(|name, _| !name.starts_with("job/"));
     [ALICE, BOB].into_iter().for_each(|device| network.set_power(device, Power::On));
-    let id = deliver(&mut network, RELAYS, &inbox, 1);
+    let id = network.deliver(RELAYS, &inbox, 1);
     assert_eq!(network.run_to_end(RELAYS, id).state, TransferState::Complete);
 }
 
@@ -108,10 +103,10 @@ fn past_the_limit_of_open_deliveries_a_sender_waits_until_an_idle_one_gives_way(
 fn closing_an_inbox_ends_its_deliveries_and_turns_latecomers_away() {
     let mut network = swarm(5, 10, &[]);
     let inbox = open(&mut network, 100 * MIB);
-    let early = deliver(&mut network, ALICE, &inbox, 8 * MIB);
+    let early = network.deliver(ALICE, &inbox, 8 * MIB);
     assert!(network.run_until(seconds(60), |net| net.status(ALICE, early).bytes_done > 0));
     network.with_node(BOB, |node, now| node.cancel(now, inbox.tail.id()));
-    let late = deliver(&mut network, RELAYS, &inbox, 1);
+    let late = network.deliver(RELAYS, &inbox, 1);
     for (sender, id) in [(ALICE, early), (RELAYS, late)] {
         assert_eq!(network.run_to_end(sender, id).state, TransferState::Cancelled);
     }
@@ -124,7 +119,7 @@ fn a_sibling_holds_deliveries_for_an_inbox_that_is_off() {
     network.pair(&[BOB, 5]);
     let inbox = open(&mut network, 100 * MIB);
     network.set_power(BOB, Power::Off);
-    let ids = [ALICE, RELAYS].map(|sender| (sender, deliver(&mut network, sender, &inbox, MIB)));
+    let ids = [ALICE, RELAYS].map(|sender| (sender, network.deliver(sender, &inbox, MIB)));
     for (sender, id) in ids {
         assert!(
             network.run_until(seconds(60), |net| net.status(sender, id).bytes_held == MIB as u64)
@@ -146,7 +141,7 @@ fn one_sender_cannot_read_or_end_anothers_delivery() {
     let mut network = swarm(7, 12, &[]);
     let inbox = open(&mut network, 100 * MIB);
     let senders = [ALICE, RELAYS];
-    let ids = senders.map(|sender| deliver(&mut network, sender, &inbox, 4 * MIB));
+    let ids = senders.map(|sender| network.deliver(sender, &inbox, 4 * MIB));
     assert!(network.run_until(seconds(60), |net| {
         (0..2).all(|i| net.status(senders[i], ids[i]).bytes_done > 0)
     }));
@@ -188,4 +183,23 @@ fn transfers_that_start_at_different_times_share_the_uplink() {
     network.run_for(seconds(20));
     let gains: Vec<_> = done(&network).iter().zip(before).map(|(now, then)| now - then).collect();
     assert!(2 * gains.iter().min().unwrap() > *gains.iter().max().unwrap(), "{gains:?}");
+}
+
+#[test]
+fn filling_one_inbox_holds_up_no_other() {
+    let mut network = swarm(9, 20, &[]);
+    let [full, other] = [(); 2].map(|()| open(&mut network, 1000 * MIB));
+    let filler = network.add(config(&[("guards", "false"), ("theta", "1")]));
+    network.run_for(seconds(5));
+    let source = Source { rate_limit: Some(1), ..network.source(filler, 4 * CHUNK_LEN) };
+    for _ in 0..70 {
+        network.with_node(filler, |node, now| node.deliver(now, &full, source.clone())).unwrap();
+    }
+    network.run_for(seconds(20));
+    assert_eq!(open_deliveries(&network), 64);
+    let id = network.deliver(ALICE, &other, 1);
+    assert!(
+        network
+            .run_until(seconds(10), |net| net.status(ALICE, id).state == TransferState::Complete)
+    );
 }

@@ -1,10 +1,8 @@
-use std::collections::BTreeSet;
-
 use prost::Message;
 use rand::RngExt;
 
 use super::*;
-use crate::protocol::endpoint::links::Link;
+
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::ErrorKind;
 use crate::protocol::time::{DAY, HOUR};
@@ -16,23 +14,7 @@ const SLOW: &[(&str, &str)] = &[("round_seconds", "3600")];
 fn share(network: &mut Network, size: usize) -> (TransferId, Link) {
     let source = network.source(ALICE, size);
     let id = network.issue(ALICE, |node, now| node.offer(now, source.clone(), BY_LINK)).tail.id();
-    (id, await_link(network, ALICE, id))
-}
-
-fn await_link(network: &mut Network, device: usize, id: TransferId) -> Link {
-    assert!(network.run_until(seconds(120), |net| {
-        net.devices[device].node.endpoint().links().link(id).is_some()
-    }));
-    Link::parse(&network.devices[device].node.endpoint().links().link(id).unwrap()).unwrap()
-}
-
-fn look_up(network: &mut Network, device: usize, link: &Link) -> Result<Ticket, Error> {
-    loop {
-        if let Some(text) = network.with_node(device, |node, now| node.look_up(now, link))? {
-            return Ok(Ticket::parse(&text).unwrap());
-        }
-        network.run_for(Duration::from_millis(200));
-    }
+    (id, network.await_link(ALICE, id))
 }
 
 /// A tenth of the relays leave for good, and each is online for half of the day's intervals.
@@ -51,17 +33,6 @@ fn live_a_day(network: &mut Network, relays: &mut Vec<usize>, intervals: u64) {
         }
         network.run_for(seconds(DAY / intervals));
     }
-}
-
-/// Guards are given up only after three days out of reach, which would take minutes to play.
-fn age_guards(network: &mut Network, device: usize, unreached: u64) {
-    network.with_node(device, |node, _| node.checkpoint());
-    network.set_power(device, Power::Off);
-    let stored = network.devices[device].records.0.get_mut("guards").unwrap();
-    let mut record = crate::protocol::proto::GuardsRecord::decode(stored.clone()).unwrap();
-    record.guards.iter_mut().for_each(|guard| guard.unreached = unreached);
-    *stored = record.encode_to_vec().into();
-    network.set_power(device, Power::On);
 }
 
 fn holders(network: &Network, link: &Link) -> BTreeSet<usize> {
@@ -85,11 +56,11 @@ fn a_link_leads_to_the_file_and_neither_end_asks_the_dht_for_it() {
         network.dht_tap = Some(Vec::new());
         let (_, link) = share(&mut network, CHUNK_LEN);
         assert!((20..24).contains(&holders(&network, &link).len()));
-        let ticket = look_up(&mut network, BOB, &link).unwrap();
+        let ticket = network.look_up(BOB, &link).unwrap();
         let story = network.answer(ticket);
         network.finish(&story);
         network.run_for(seconds(10));
-        assert_eq!(look_up(&mut network, BOB, &link).err().unwrap().kind(), ErrorKind::TicketUsed);
+        assert_eq!(network.look_up(BOB, &link).err().unwrap().kind(), ErrorKind::TicketUsed);
         let askers = network.dht_tap.iter().flatten().filter(|(_, key)| *key == link.locator().key);
         let askers: Vec<_> = askers.map(|(device, _)| *device).collect();
         assert!(askers.len() >= 8 && !askers.contains(&ALICE) && !askers.contains(&BOB));
@@ -98,21 +69,18 @@ fn a_link_leads_to_the_file_and_neither_end_asks_the_dht_for_it() {
 }
 
 #[test]
-fn a_listed_end_does_not_perform_its_own_dht_requests_and_nor_do_its_guards() {
-    let mut network = swarm(2, 12, &[]);
+fn the_proxies_of_a_link_and_of_its_look_up_are_the_layers_of_the_transfer() {
+    let mut network = swarm(2, 60, &[]);
     network.dht_tap = Some(Vec::new());
     let (id, link) = share(&mut network, 1);
     let owners = std::mem::take(network.dht_tap.as_mut().unwrap());
-    let ticket = look_up(&mut network, BOB, &link).unwrap();
+    let ticket = network.look_up(BOB, &link).unwrap();
     let receivers = network.dht_tap.take().unwrap();
     let story = Story { upload: id, download: network.accept(BOB, &ticket), ticket };
     network.finish(&story);
     let layers = network.layers(&story);
-    for (end, guards, askers) in [(ALICE, &layers[0], owners), (BOB, &layers[3], receivers)] {
-        assert!(
-            !askers.is_empty()
-                && askers.iter().all(|(asker, _)| *asker != end && !guards.contains(asker))
-        );
+    for (layer, askers) in [(&layers[1], owners), (&layers[2], receivers)] {
+        assert!(!askers.is_empty() && askers.iter().all(|(asker, _)| layer.contains(asker)));
     }
 }
 
@@ -121,10 +89,10 @@ fn a_link_that_leads_nowhere_says_why() {
     let mut network = swarm(3, 6, &[]);
     let (id, link) = share(&mut network, 1);
     let unknown = Link::new(link.kind, link.expires(), [0; 16], [0; 16]);
-    assert_eq!(look_up(&mut network, BOB, &unknown).err().unwrap().kind(), ErrorKind::NotFound);
+    assert_eq!(network.look_up(BOB, &unknown).err().unwrap().kind(), ErrorKind::NotFound);
 
     // Bob has read the link, and Alice withdraws it and goes before he answers.
-    let ticket = look_up(&mut network, BOB, &link).unwrap();
+    let ticket = network.look_up(BOB, &link).unwrap();
     network.with_node(ALICE, |node, now| node.cancel(now, id));
     assert!(
         network.run_until(seconds(30), |net| net.devices[ALICE]
@@ -133,15 +101,15 @@ fn a_link_that_leads_nowhere_says_why() {
             .is_settled)
     );
     [Power::Off, Power::On].into_iter().for_each(|power| network.set_power(ALICE, power));
-    assert!(look_up(&mut network, BOB, &link).err().unwrap().to_string().contains("withdrawn"));
+    assert!(network.look_up(BOB, &link).err().unwrap().to_string().contains("withdrawn"));
     let download = network.accept(BOB, &ticket);
     assert_eq!(network.run_to_end(BOB, download).state, TransferState::Cancelled);
 
     (0..6)
         .filter(|device| *device != BOB)
         .for_each(|device| network.set_power(device, Power::Frozen));
-    assert_eq!(look_up(&mut network, BOB, &link).err().unwrap().kind(), ErrorKind::Unreachable);
-    let error = look_up(&mut swarm(1, 1, &[]), 0, &link).err().unwrap();
+    assert_eq!(network.look_up(BOB, &link).err().unwrap().kind(), ErrorKind::Unreachable);
+    let error = swarm(1, 1, &[]).look_up(0, &link).err().unwrap();
     assert!(error.to_string().contains("spores join") && error.to_string().contains("stranger"));
 }
 
@@ -151,8 +119,8 @@ fn the_largest_ticket_fits_in_a_record() {
     let manifest = Manifest::of(&"n".repeat(1024), b"");
     let source = Source { manifest, ..network.source(ALICE, 0) };
     let ticket = network.issue(ALICE, |node, now| node.offer(now, source.clone(), BY_LINK));
-    let link = await_link(&mut network, ALICE, ticket.tail.id());
-    assert_eq!(look_up(&mut network, BOB, &link).unwrap().hash(), ticket.hash());
+    let link = network.await_link(ALICE, ticket.tail.id());
+    assert_eq!(network.look_up(BOB, &link).unwrap().hash(), ticket.hash());
     // A list of members may be this much longer than here, with more addresses.
     let spare = 2041 - ticket.tail.to_tail().first.unwrap().encoded_len();
     assert!(
@@ -174,7 +142,7 @@ fn look_ups_succeed_on_day_six_though_the_owner_is_off_and_relays_come_and_go() 
     let mut found = 0;
     for _ in 0..20 {
         let reader = network.add(Config { unlisted: true, ..config(&[]) });
-        found += links.iter().filter(|link| look_up(&mut network, reader, link).is_ok()).count();
+        found += links.iter().filter(|link| network.look_up(reader, link).is_ok()).count();
         network.set_power(reader, Power::Off);
     }
     println!("{found} of 200 look-ups succeeded");
@@ -184,12 +152,14 @@ fn look_ups_succeed_on_day_six_though_the_owner_is_off_and_relays_come_and_go() 
 #[test]
 fn an_inbox_link_works_after_sixty_days() {
     let (mut network, mut relays) = churning_swarm(6, 30);
+    // A swarm that is wholly replaced every few weeks takes more guards than the usual limit.
+    network.devices[BOB].config.guard_config.limit = 100;
     let (options, first) = (OfferOptions { life: 365 * DAY, by_link: true }, relays.clone());
     let id = network
         .issue(BOB, |node, now| node.open_inbox(now, "/out".into(), 1 << 30, options))
         .tail
         .id();
-    let link = await_link(&mut network, BOB, id);
+    let link = network.await_link(BOB, id);
     network.set_power(ALICE, Power::Off);
     for _ in 0..60 {
         // Its owner is online for ten minutes a day.
@@ -202,7 +172,7 @@ fn an_inbox_link_works_after_sixty_days() {
     assert!(relays.iter().filter(|relay| first.contains(relay)).count() <= 1);
     let sender = network.add(Config { unlisted: true, ..config(&[]) });
     let (inbox, source) =
-        (look_up(&mut network, sender, &link).unwrap(), network.source(sender, CHUNK_LEN));
+        (network.look_up(sender, &link).unwrap(), network.source(sender, CHUNK_LEN));
     let delivery =
         network.with_node(sender, |node, now| node.deliver(now, &inbox, source)).unwrap();
     // On a given day all of the few guards that so small a swarm allows may be off.
@@ -234,9 +204,9 @@ fn a_sibling_puts_back_a_record_that_all_its_holders_have_lost() {
         network.devices[holder].records.0.retain(|name, _| !name.starts_with("dht/"));
         network.set_power(holder, Power::On);
     }
-    assert_eq!(look_up(&mut network, BOB, &link).err().unwrap().kind(), ErrorKind::NotFound);
+    assert_eq!(network.look_up(BOB, &link).err().unwrap().kind(), ErrorKind::NotFound);
     network.run_for(seconds(900));
-    assert!(look_up(&mut network, BOB, &link).is_ok());
+    assert!(network.look_up(BOB, &link).is_ok());
 }
 
 #[test]
@@ -254,12 +224,8 @@ fn a_transfer_whose_two_routes_are_destroyed_finishes_by_itself() {
         for relay in all.filter(|relay| !spares_guards || !guards.contains(relay)) {
             network.set_power(network.index_of(*relay), Power::Off);
         }
-        if !spares_guards {
-            [ALICE, BOB].into_iter().for_each(|end| age_guards(&mut network, end, 3 * DAY - 60));
-        }
-        let limit = seconds(if spares_guards { 300 } else { HOUR });
         let start = network.now().tick;
-        assert!(network.run_until(limit, |net| {
+        assert!(network.run_until(seconds(300), |net| {
             net.devices[ALICE].node.endpoint().transfers().iter().all(|t| t.outcome().is_some())
         }));
         println!("it took {:?}", network.now().since(start));
@@ -268,16 +234,56 @@ fn a_transfer_whose_two_routes_are_destroyed_finishes_by_itself() {
 }
 
 #[test]
-fn a_ticket_whose_tail_has_died_is_read_again_from_its_link() {
-    let mut network =
-        swarm_with_unlisted_ends(9, 30, &[("layer_size", "2"), ("round_seconds", "600")]);
-    let (_, link) = share(&mut network, 1);
-    let old = look_up(&mut network, BOB, &link).unwrap();
-    network.skip(seconds(DAY));
-    network.run_for(seconds(30));
-    for member in old.tail.first().0.clone() {
-        network.set_power(network.index_of(member.contact.peer), Power::Off);
+fn a_ticket_whose_layer_has_died_is_read_again_from_its_link() {
+    for options in [BY_LINK, OfferOptions::ticket_only()] {
+        let mut network =
+            swarm_with_unlisted_ends(9, 30, &[("layer_size", "2"), ("round_seconds", "600")]);
+        let source = network.source(ALICE, 1);
+        let old = network.issue(ALICE, |node, now| node.offer(now, source.clone(), options));
+        network.run_for(seconds(10));
+        network.members(&old).into_iter().for_each(|member| network.set_power(member, Power::Off));
+        // Its owner finds that out at the next roll call.
+        network.skip(seconds(DAY));
+        network.run_for(seconds(700));
+        let story = network.answer(old);
+        network.finish(&story);
     }
-    let story = network.answer(old);
+}
+
+#[test]
+fn a_ticket_puts_nothing_in_the_dht_while_its_tail_is_good() {
+    let mut network = swarm(10, 30, &[]);
+    network.dht_tap = Some(Vec::new());
+    let ticket = network.offer(ALICE, 1);
+    network.skip(seconds(2 * DAY));
+    network.run_for(seconds(120));
+    assert_eq!(network.status(ALICE, ticket.tail.id()).link, None);
+    let story = network.answer(ticket);
     network.finish(&story);
+    network.run_for(seconds(10));
+    assert_eq!(network.dht_tap.unwrap(), []);
+}
+
+#[test]
+fn a_sibling_serves_a_link_whose_owner_has_been_off_for_six_days_and_whose_guards_are_gone() {
+    const SIBLING: usize = 5;
+    let (mut network, mut relays) = churning_swarm(11, 60);
+    relays.retain(|relay| *relay != SIBLING);
+    network.pair(&[BOB, SIBLING]);
+    let id = network.open_inbox(BOB, BY_LINK).tail.id();
+    let link = network.await_link(BOB, id);
+    network.run_for(seconds(10));
+    [ALICE, BOB].into_iter().for_each(|end| network.shut_down(end));
+    for guard in network.guards(BOB) {
+        relays.retain(|relay| *relay != guard);
+        network.set_power(guard, Power::Off);
+    }
+    (0..6).for_each(|_| live_a_day(&mut network, &mut relays, 1));
+    let sender = network.add(Config { unlisted: true, ..config(&[]) });
+    let inbox = network.look_up(sender, &link).unwrap();
+    let delivery = network.deliver(sender, &inbox, CHUNK_LEN);
+    assert!(network.run_until(seconds(120), |net| net.status(sender, delivery).bytes_held
+        == CHUNK_LEN as u64));
+    network.set_power(BOB, Power::On);
+    assert_eq!(network.run_to_end(sender, delivery).state, TransferState::Complete);
 }

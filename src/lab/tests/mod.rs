@@ -11,12 +11,16 @@ mod faults;
 mod fixtures;
 mod guards;
 mod inboxes;
+mod interference;
+mod layers;
 mod links;
 mod owner;
 mod prediction;
 mod squads;
 mod transfers;
+mod unmask;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
@@ -27,6 +31,7 @@ use owner::Tested;
 use super::owner::Owned;
 use super::{Conditions, Network, Power};
 use crate::daemon::Settings;
+use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::{Invitation, JoinProgress};
 use crate::protocol::endpoint::transfer::TransferStatus;
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Source, Ticket, TransferState};
@@ -36,6 +41,7 @@ use crate::protocol::error::Error;
 use crate::protocol::node::{Config, Node, Query};
 use crate::protocol::onion::TransferId;
 use crate::protocol::time::Now;
+use crate::protocol::transport::Face;
 
 const ALICE: usize = 1;
 const BOB: usize = 2;
@@ -98,14 +104,22 @@ impl Network {
         device: usize,
         work: impl Fn(&mut Node, Now) -> Result<Routed<Ticket>, Error>,
     ) -> Ticket {
+        // Through its text, as a person would carry it.
+        Ticket::parse(&self.once_routed(device, work).to_text()).unwrap()
+    }
+
+    fn once_routed<T>(
+        &mut self,
+        device: usize,
+        work: impl Fn(&mut Node, Now) -> Result<Routed<T>, Error>,
+    ) -> T {
         for _ in 0..300 {
             match self.with_node(device, &work).unwrap() {
-                // Through its text, as a person would carry it.
-                Ok(ticket) => return Ticket::parse(&ticket.to_text()).unwrap(),
+                Ok(result) => return result,
                 Err(_) => self.run_for(Duration::from_millis(100)),
             }
         }
-        panic!("no ticket was made");
+        panic!("no route was found");
     }
 
     fn offer(&mut self, sender: usize, size: usize) -> Ticket {
@@ -194,6 +208,43 @@ impl Network {
             assert!(matches!(self.present(*guest, &invitation), Ok(JoinProgress::Joined { .. })));
         }
         self.run_for(seconds(10));
+    }
+
+    fn guards(&self, device: usize) -> BTreeSet<usize> {
+        self.devices[device].guards().into_iter().map(|peer| self.index_of(peer)).collect()
+    }
+
+    fn members(&self, ticket: &Ticket) -> BTreeSet<usize> {
+        ticket.tail.first().0.iter().map(|member| self.index_of(member.contact.peer)).collect()
+    }
+
+    fn open_inbox(&mut self, device: usize, options: OfferOptions) -> Ticket {
+        self.issue(device, |node, now| node.open_inbox(now, "/out".into(), 1 << 30, options))
+    }
+
+    fn deliver(&mut self, sender: usize, inbox: &Ticket, size: usize) -> TransferId {
+        let source = self.source(sender, size);
+        self.with_node(sender, |node, now| node.deliver(now, inbox, source)).unwrap()
+    }
+
+    /// A reply to carry by hand, once the device has guards and names.
+    fn reply_by_hand(&mut self, device: usize, ticket: &Ticket) -> (TransferId, String) {
+        self.once_routed(device, |node, now| node.accept_by_hand(now, ticket, "/out".into()))
+    }
+
+    fn await_link(&mut self, device: usize, id: TransferId) -> Link {
+        let link = |network: &Self| network.devices[device].node.endpoint().links().link(id);
+        assert!(self.run_until(seconds(120), |network| link(network).is_some()));
+        Link::parse(&link(self).unwrap()).unwrap()
+    }
+
+    fn look_up(&mut self, device: usize, link: &Link) -> Result<Ticket, Error> {
+        loop {
+            if let Some(text) = self.with_node(device, |node, now| node.look_up(now, link))? {
+                return Ok(Ticket::parse(&text).unwrap());
+            }
+            self.run_for(Duration::from_millis(200));
+        }
     }
 
     fn relayed_bytes(&self) -> u64 {

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use crate::lab::owner::Owned;
 use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::SquadStatus;
-use crate::protocol::endpoint::transfer::{Source, Ticket};
-use crate::protocol::endpoint::transfers::OfferOptions;
+use crate::protocol::endpoint::transfer::Ticket;
 use crate::protocol::endpoint::{EndpointCommand, Reply, Routed};
 use crate::protocol::error::Result;
 use crate::protocol::node::{Query, Status, TransferSnapshot};
@@ -14,21 +13,6 @@ use crate::protocol::onion::TransferId;
 use crate::protocol::time::Now;
 
 pub(super) trait Tested: Owned {
-    fn open_inbox(
-        &mut self,
-        now: Now,
-        folder: PathBuf,
-        quota: u64,
-        options: OfferOptions,
-    ) -> Result<Routed<Ticket>> {
-        let ticket = self.routed(now, EndpointCommand::OpenInbox { folder, quota, options })?;
-        Ok(ticket.map(|ticket: Box<Ticket>| *ticket))
-    }
-
-    fn deliver(&mut self, now: Now, inbox: &Ticket, source: Source) -> Result<TransferId> {
-        self.command(now, EndpointCommand::Deliver { inbox: inbox.clone(), source })
-    }
-
     fn accept_by_hand(
         &mut self,
         now: Now,

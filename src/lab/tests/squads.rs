@@ -1,12 +1,10 @@
-use std::collections::BTreeSet;
-
 use prost::Message;
 use rand::RngExt;
 
 use super::*;
 use crate::protocol::endpoint::squad::InviteProgress;
 use crate::protocol::error::ErrorKind;
-use crate::protocol::proto::{self, GuardsRecord, NoteKind, SquadRecord};
+use crate::protocol::proto::{self, NoteKind, SquadRecord};
 use crate::protocol::time::{DAY, HOUR};
 use crate::protocol::transport::{NetEvent, Protocol};
 
@@ -72,32 +70,54 @@ fn the_inviter_sees_the_same_words_and_decides() {
 }
 
 #[test]
-fn a_squad_has_one_guard_layer_and_is_in_none_of_its_own_layers() {
-    let mut network = swarm(3, 30, &[("layer_size", "3")]);
+fn a_squad_shares_its_guards_and_draws_new_ones_after_a_removal() {
+    let mut network = swarm(3, 30, &[]);
     let squad = [ALICE, 5, 6];
     // Two of them have guards of their own from before.
     network.offer(5, 1);
     network.offer(6, 1);
     network.pair(&squad);
-    let guards = squad.map(|device| {
-        let record =
-            GuardsRecord::decode(network.devices[device].records.0["guards"].clone()).unwrap();
-        let verify = |guard: proto::GuardRecord| {
-            crate::protocol::identity::Descriptor::verify(guard.descriptor?)
-        };
-        record
-            .guards
-            .into_iter()
-            .map(|guard| verify(guard).unwrap().peer())
-            .collect::<BTreeSet<_>>()
-    });
-    assert!(guards[0].len() == 3 && guards.iter().all(|layer| *layer == guards[0]));
-    for _ in 0..10 {
-        let story = network.begin(1);
-        network.finish(&story);
-        let route = network.devices[ALICE].node.endpoint().transfers().route(story.upload).unwrap();
-        let mut relays = route.outward.iter().chain(&route.inward).flatten();
-        assert!(relays.all(|relay| !squad.contains(&network.index_of(*relay))));
+    let first = network.guards(ALICE);
+    assert!(first.len() == 2 && squad.iter().all(|device| network.guards(*device) == first));
+
+    let ticket = network.offer(ALICE, 1);
+    network.set_power(*first.first().unwrap(), Power::Off);
+    network.set_power(*first.last().unwrap(), Power::Off);
+    network.run_for(seconds(30));
+    let second = network.guards(ALICE);
+    assert_eq!(second.len(), 3);
+    assert!(squad.iter().all(|device| network.guards(*device) == second));
+
+    remove(&mut network, 5, 6);
+    network.run_for(seconds(30));
+    let third = network.guards(ALICE);
+    assert!(third.is_disjoint(&second) && third == network.guards(5) && third.len() <= 3);
+    let story = network.answer(ticket);
+    network.finish(&story);
+}
+
+#[test]
+fn a_sibling_cannot_make_a_device_leave_or_freeze_on_its_word_alone() {
+    for standing in [proto::Standing::Removed, proto::Standing::Disputed] {
+        let (mut network, thief) = (swarm(4, 8, &[]), 3);
+        network.pair(&[1, 2, thief]);
+        network.set_power(thief, Power::Frozen);
+        // It fails the next sync, and answers the plea that follows.
+        let lie = proto::PairResponse { standing: standing.into(), ..Default::default() };
+        network.offer(1, 1);
+        for frame in [None, Some(lie.encode_to_vec().into())] {
+            let is_to_thief = |(key, to): (&(Face, _), &crate::lab::links::Port)| {
+                (key.0 == Face::Device && to.device == thief).then_some(key.1)
+            };
+            let open: Vec<_> = network.devices[1].open.iter().filter_map(is_to_thief).collect();
+            assert!(!open.is_empty());
+            for id in open {
+                network.devices[1].open.remove(&(Face::Device, id));
+                let response = NetEvent::Response { id, frame: frame.clone() };
+                network.with_node(1, |node, now| node.handle_net(now, Face::Device, response));
+            }
+        }
+        assert_eq!(squad_of(&network, 1), [1, 2, thief].into(), "{standing:?}");
     }
 }
 
@@ -194,10 +214,13 @@ fn a_device_removed_while_off_reads_nothing_new_and_cannot_come_back() {
     assert!([1, 2].into_iter().all(|device| squad_of(&network, device) == [1, 2].into()));
     let crossings = network.squad_tap.take().unwrap();
     let leaks = crossings.iter().filter(|c| [1, 2].contains(&c.from) && ![1, 2].contains(&c.to));
-    assert_eq!(
-        leaks.map(|crossing| crossing.frame.len()).max(),
-        Some(2),
-        "a standing, and no more"
+    let answers: Vec<_> =
+        leaks.map(|leak| proto::PairResponse::decode(leak.frame.clone()).unwrap()).collect();
+    // The founding, two admissions and the removal.
+    assert_eq!(answers.iter().map(|answer| answer.proof.len()).max(), Some(4));
+    assert!(
+        answers.iter().all(|answer| answer.welcome.is_none()),
+        "a standing and its proof, no more"
     );
     let opens = |key: &crate::protocol::crypto::Secret| {
         let between = crossings.iter().filter(|c| [1, 2].contains(&c.from));
@@ -228,6 +251,8 @@ fn a_removal_gives_running_transfers_tails_without_that_device() {
     network.set_power(BOB, Power::Off);
     network.set_power(6, Power::Off);
     network.set_power(5, Power::Off);
+    // The old guards keep what was on its way at the removal for this long.
+    network.run_for(seconds(60));
     network.set_power(6, Power::On);
     network.run_for(seconds(60));
     assert_eq!(squad_of(&network, 6).len(), 3, "it does not know, and would take what came");
@@ -295,7 +320,7 @@ fn a_stranger_gets_the_same_answers_from_a_member_as_from_a_lone_device() {
     ] {
         let [member, lone] = [1, 3].map(|device| {
             network.with_node(device, |node, now| {
-                node.handle_request(now, protocol, stranger, frame.clone().into())
+                node.handle_request(now, Face::Device, protocol, stranger, frame.clone().into())
             })
         });
         assert_eq!(member, lone);
@@ -328,6 +353,7 @@ fn the_log_lists_a_transfer_by_its_id_only_while_it_runs() {
     network.run_for(seconds(2));
     let entry = proto::OpenTransfer {
         id: ticket.tail.id().0.to_vec(),
+        layer: ticket.tail.id().0.to_vec(),
         sending: true,
         ..Default::default()
     };
@@ -350,6 +376,6 @@ fn an_absent_sibling_is_sent_cells_only_once_this_device_has_moved() {
     };
     assert_eq!(cells_in_an_hour(&mut network), 0);
     let moved = NetEvent::Listening(vec!["/ip4/99.0.0.1/tcp/1".parse().unwrap()]);
-    network.with_node(1, |node, now| node.handle_net(now, moved));
+    network.with_node(1, |node, now| node.handle_net(now, Face::Device, moved));
     assert!(cells_in_an_hour(&mut network) > 0);
 }

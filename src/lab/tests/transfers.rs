@@ -28,16 +28,16 @@ fn one_seed_gives_one_story() {
 #[test]
 fn each_kind_of_route_has_the_layers_that_its_settings_ask_for() {
     for (settings, sizes) in [
-        (&[("theta", "0.1")][..], &[4, 4, 4, 4][..]),
-        (&[("theta", "1")], &[1, 1, 1, 1]),
-        (&[("layer_size", "3")], &[3, 3, 3, 3]),
+        (&[("theta", "0.1")][..], &[2, 4, 4, 2][..]),
+        (&[("theta", "1"), ("guard_count", "1")], &[1, 1, 1, 1]),
+        (&[("layer_size", "3")], &[2, 3, 3, 2]),
         (&[("guards", "false"), ("theta", "0.1")], &[4, 4, 4]),
     ] {
         let mut network = swarm(2, 20, settings);
-        let story = network.begin(16);
+        let story = network.begin(48);
         network.finish(&story);
         assert_eq!(network.layers(&story).iter().map(Vec::len).collect::<Vec<_>>(), sizes);
-        let copies = network.relayed_bytes() as f64 / (16 * CHUNK_LEN * sizes.len()) as f64;
+        let copies = network.relayed_bytes() as f64 / (48 * CHUNK_LEN * sizes.len()) as f64;
         assert!((1.0..1.3).contains(&copies), "{settings:?}: {copies}");
     }
 }
@@ -173,11 +173,15 @@ fn an_ended_transfer_leaves_only_its_outcome_and_then_falls_silent() {
         assert!(records.0[&format!("job/{id}")].len() < 64, "too long to be without keys");
         assert!(!records.0.contains_key(&format!("manifest/{id}")));
     }
+    // By now the pools are full, and the layers are kept only for a late answer.
+    network.run_for(seconds(1200));
     network.tap = Some(Vec::new());
     network.run_for(seconds(600));
     assert_eq!(network.tap.as_ref().unwrap().len(), 0);
-    network.skip(seconds(60));
+    network.skip(seconds(3600));
+    network.run_for(seconds(70));
     assert_eq!(network.status(BOB, story.download).state, TransferState::Complete);
+    assert!(!network.devices[BOB].records.0.keys().any(|name| name.starts_with("layer/")));
 }
 
 #[test]
@@ -268,7 +272,7 @@ fn a_hundred_transfers_may_be_open_and_no_more() {
 }
 
 #[test]
-fn the_first_chunks_leave_with_the_manifest_and_none_is_sent_twice() {
+fn the_first_chunks_leave_with_the_manifest_and_are_kept_until_it_has_come() {
     let mut network = swarm_with_unlisted_ends(1, 20, &[]);
     network.tap = Some(Vec::new());
     let story = network.begin(12);
@@ -280,5 +284,6 @@ fn the_first_chunks_leave_with_the_manifest_and_none_is_sent_twice() {
     let download = network.devices[BOB].node.endpoint().transfers().iter().next().unwrap();
     assert!(download.manifest().is_none());
     network.finish(&story);
-    assert_eq!(chunks_sent(&network), 12);
+    // Four or more left early. One that a quicker path overtakes may be taken for lost.
+    assert!((12..=14).contains(&chunks_sent(&network)));
 }

@@ -5,17 +5,18 @@ use std::path::PathBuf;
 use libp2p::PeerId;
 
 use super::event::Event;
-use super::links::Link;
+use super::links::{Link, layer_of_lookup};
 #[cfg(feature = "lab")]
 use super::meter::{Measure, Measured};
+use super::router::Router;
 use super::squad::{Invitation, Joining, SquadContext};
 use super::transfer::{Source, Ticket};
-use super::transfers::OfferOptions;
-use super::view::{Routed, Shortage};
-use super::{Context, Endpoint};
+use super::transfers::{OfferOptions, download_id};
+use super::view::{Routed, Shortage, View};
+use super::{Context, Endpoint, WARNED};
 use crate::protocol::error::Result;
 use crate::protocol::onion::TransferId;
-use crate::protocol::proto::Outcome;
+use crate::protocol::proto::{Outcome, WarnedRecord};
 use crate::protocol::time::Tick;
 use crate::protocol::variants::variants;
 
@@ -57,6 +58,11 @@ pub(crate) enum EndpointCommand {
     Remove(String),
     /// `Done`.
     Leave,
+    /// `Done`. Gives up the squad's guards and candidates, and draws new ones.
+    ResetGuards,
+    /// `Yes` if the user should now be told that a listed device's hours can be matched. It is
+    /// true only once.
+    WarnOfHours,
     /// `Measured`.
     #[cfg(feature = "lab")]
     Measure(Measure),
@@ -66,7 +72,8 @@ variants! {
     /// What a command gives.
     pub(crate) enum Reply {
         Done(()),
-        Later(Later),
+Yes(bool),
+ Later(Later),
         Ticket(Box<Ticket>),
         Transfer(TransferId),
         ByHand((TransferId, String)),
@@ -97,20 +104,27 @@ impl Endpoint {
                 let ticket = transfers.open_inbox(view, router, folder, quota, options)?;
                 self.hand_over(cx, ticket, options)
             }
-            Deliver { inbox, source } => transfers.deliver(view, &inbox, source)?.into(),
-            Accept { ticket, folder } => transfers.accept(view, &ticket, folder)?.into(),
+            Deliver { inbox, source } => {
+                pass_layer_on(view, router, &inbox, transfers.deliver(view, &inbox, source)?)
+            }
+            Accept { ticket, folder } => {
+                pass_layer_on(view, router, &ticket, transfers.accept(view, &ticket, folder)?)
+            }
             AcceptByHand { ticket, folder } => {
+                pass_layer_on(view, router, &ticket, download_id(view, &ticket));
                 once_ready(transfers.accept_by_hand(view, router, &ticket, folder)?.map(Some))
             }
             Import(reply) => transfers.import(now, &reply)?.into(),
-            Decline(ticket) => transfers.decline(view, &ticket)?.into(),
+            Decline(ticket) => {
+                pass_layer_on(view, router, &ticket, transfers.decline(view, &ticket)?)
+            }
             Cancel(id) => {
                 transfers.stop(now, id, Outcome::Cancelled);
                 Reply::Done(())
             }
             LookUp(link) => match links.look_up(view, &link)? {
                 Some(text) => text.into(),
-                None => Later(view.check_swarm().err()).into(),
+                None => Later(router.shortage(view)).into(),
             },
             PublishInvitation(invitation) => {
                 once_ready(links.publish_invitation(view, router, &invitation))
@@ -132,29 +146,51 @@ impl Endpoint {
                 Reply::Done(())
             }
             Remove(device) => {
-                squad.remove(&mut SquadContext::new(now, cx.host, &mut self.rng), &device)?.into()
+                let removed =
+                    squad.remove(&mut SquadContext::new(now, cx.host, &mut self.rng), &device)?;
+                // Drawn here and now, or the others would each draw guards of their own.
+                if !squad.is_alone() {
+                    router.guards.prepare();
+                }
+                removed.into()
             }
             Leave => {
                 squad.leave(&mut SquadContext::new(now, cx.host, &mut self.rng));
                 Reply::Done(())
+            }
+            ResetGuards => {
+                router.guards.sample.reset();
+                router.guards.prepare();
+                Reply::Done(())
+            }
+            WarnOfHours => {
+                let is_due = cx.relay.is_listed() && !self.warned.of_hours;
+                if is_due {
+                    self.warned = WarnedRecord { of_hours: true };
+                    cx.host.journal.save(WARNED, &self.warned);
+                }
+                is_due.into()
             }
             #[cfg(feature = "lab")]
             Measure(measure) => self.meter.perform(view, router, measure).into(),
         })
     }
 
-    fn hand_over(&mut self, cx: &Context, ticket: Routed<Ticket>, options: OfferOptions) -> Reply {
-        if let Some(ticket) = ticket.as_ref().ok().filter(|_| options.by_link) {
-            self.links.publish(cx.view(&self.squad), &self.router, ticket);
+    fn hand_over(
+        &mut self,
+        cx: &Context,
+        mut ticket: Routed<Ticket>,
+        options: OfferOptions,
+    ) -> Reply {
+        if let Ok(ticket) = &mut ticket {
+            self.links.publish(cx.view(&self.squad), &self.router, ticket, options.by_link);
         }
         once_ready(ticket.map(|ticket| Some(Box::new(ticket))))
     }
 
     fn invite(&mut self, cx: &mut Context, name: String, approved: bool) -> Result<Invitation> {
-        // Picked here and now, or the two devices would each draw a layer of their own.
-        if self.router.uses_guards() {
-            self.router.guards.require(cx.now);
-        }
+        // Drawn here and now, or the two devices would each draw guards of their own.
+        self.router.guards.prepare();
         // A sibling is told the private addresses too.
         let (listeners, published) =
             (cx.relay.listeners(), &cx.relay.descriptor().contact.addresses);
@@ -162,6 +198,14 @@ impl Endpoint {
         let context = &mut SquadContext::new(cx.now, cx.host, &mut self.rng);
         self.squad.invite(context, addresses.cloned().collect(), name, approved)
     }
+}
+
+/// A transfer goes on with the layer by which its link was looked up, so that the two are one draw.
+fn pass_layer_on(view: View, router: &mut Router, ticket: &Ticket, id: TransferId) -> Reply {
+    if let Ok(link) = Link::parse(&ticket.link) {
+        router.layers.rename(layer_of_lookup(view, &link), id);
+    }
+    id.into()
 }
 
 fn once_ready(result: Routed<Option<impl Into<Reply>>>) -> Reply {

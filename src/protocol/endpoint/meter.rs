@@ -5,7 +5,7 @@ use libp2p::PeerId;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use super::router::{Outbound, Plan, Router, Sent};
+use super::router::{LayerId, Outbound, Plan, Router, Sent};
 use super::transfer::{CHUNK_LEN, Packet};
 use super::view::View;
 use crate::protocol::onion::{Route, TransferId};
@@ -14,9 +14,13 @@ use crate::protocol::time::DAY;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Measure {
-    /// Picks layers, and the guards with them.
-    Plan,
-    /// The same, and makes a tail through them.
+    /// Has guards wanted. It succeeds if one is up.
+    Want,
+    /// Seeks guards and names. It succeeds once the next three would.
+    Prepare,
+    /// Draws a layer, unless one has been drawn under this number.
+    Plan(u64),
+    /// Draws a new one, and makes a tail through it.
     Open,
     Aim {
         tail: Vec<u8>,
@@ -45,6 +49,7 @@ pub(crate) struct Measured {
 pub(crate) struct Meter {
     routes: Vec<Outbound>,
     arrivals: Option<Vec<u64>>,
+    plans: u64,
 }
 
 impl Meter {
@@ -69,15 +74,20 @@ impl Meter {
         measure: Measure,
     ) -> Option<Measured> {
         Some(match measure {
-            Measure::Plan => Measured::of(&router.plan(view).ok()?),
+            Measure::Want => {
+                router.guards.want(view.now);
+                router.guards_up(view.now).next().map(|_| Measured::default())?
+            }
+            Measure::Prepare => router.prepare(view).then(Measured::default)?,
+            Measure::Plan(number) => Measured::of(&router.plan(view, layer(view, number)).ok()?),
             Measure::Open => {
                 // No transfer has this id, and the cells are counted before one is looked for.
-                let (plan, id) = (router.plan(view).ok()?, TransferId([1; 16]));
+                let (plan, id) = (self.new_plan(view, router)?, TransferId([1; 16]));
                 let tail = router.tail(view, &plan, id, view.now.unix() + DAY);
                 Measured { tail: tail.to_tail().encode_to_vec(), ..Measured::of(&plan) }
             }
             Measure::Aim { tail } => {
-                let plan = router.plan(view).ok()?;
+                let plan = self.new_plan(view, router)?;
                 self.routes.push(router.join(&plan, Route::parse_tail(&tail)?));
                 Measured { route: self.routes.len() - 1, ..Measured::of(&plan) }
             }
@@ -95,6 +105,15 @@ impl Meter {
             }
         })
     }
+
+    fn new_plan(&mut self, view: View, router: &mut Router) -> Option<Plan> {
+        self.plans += 1;
+        router.plan(view, layer(view, view.now.unix_ms() << 16 | self.plans)).ok()
+    }
+}
+
+fn layer(view: View, number: u64) -> LayerId {
+    LayerId::Own(view.derive_id(&[b"meter", &number.to_be_bytes()]))
 }
 
 impl Measured {

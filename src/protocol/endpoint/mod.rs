@@ -14,17 +14,18 @@ mod transfer_list;
 pub(crate) mod transfers;
 mod view;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use libp2p::Multiaddr;
-use rand::SeedableRng;
+use bytes::Bytes;
+use libp2p::{Multiaddr, PeerId};
+use rand::{RngExt, SeedableRng};
 
 pub(crate) use command::{EndpointCommand, Later, Reply};
 use custody::{Consignment, Custody, CustodyCommand, Quota};
 pub(crate) use event::Event;
 use links::Links;
-use router::{Guards, Router};
+use router::{LayerId, Router, RouterConfig};
 use squad::{Joining, Squad, SquadContext};
 use transfer::{DiskCommand, DiskEvent, Packet};
 use transfer_list::TransferList;
@@ -34,15 +35,17 @@ pub(crate) use view::{Routed, Shortage, View, describe_clock};
 use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
-use crate::protocol::onion::{Arrival, Payload, Picker, TransferId};
-use crate::protocol::proto::UpdateKind;
+use crate::protocol::onion::{Arrival, Payload, TransferId};
+use crate::protocol::proto::{UpdateKind, WarnedRecord};
 use crate::protocol::relay::{Owner, Relay, RelayEvent};
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::NetEvent;
+use crate::protocol::transport::{Face, NetCommand, NetEvent};
 
 const SQUAD: &str = "squad";
-const GUARDS: &str = "guards";
+/// Soon after a start, and until the clock is trusted, or a node that runs briefly would do no upkeep.
+const FIRST_ROUND: Duration = Duration::from_secs(10);
+const WARNED: &str = "warned";
 
 pub(crate) struct Endpoint {
     router: Router,
@@ -56,18 +59,19 @@ pub(crate) struct Endpoint {
     #[cfg(feature = "lab")]
     pub meter: meter::Meter,
     round: Duration,
+    next_round: Tick,
     inviting_until: Tick,
     /// In Unix seconds.
     invitation_expiry: Option<u64>,
     introduction: Option<Introduction>,
     was_sending: bool,
+    warned: WarnedRecord,
     events: BTreeSet<Event>,
     rng: Rng,
 }
 
 pub(crate) struct EndpointConfig {
-    pub picker: Picker,
-    pub guards: bool,
+    pub router: RouterConfig,
     pub custody: Quota,
 }
 
@@ -86,7 +90,8 @@ pub(crate) struct Introduction {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum EndpointTimer {
-    Guards,
+    Round,
+    Router,
     OwnCells,
     Transfers,
     Links,
@@ -100,7 +105,7 @@ pub(crate) enum EndpointTimer {
 }
 
 impl EndpointTimer {
-    pub const COUNT: usize = 11;
+    pub const COUNT: usize = 12;
 }
 
 impl Endpoint {
@@ -113,11 +118,11 @@ impl Endpoint {
     ) -> Result<Self, DamagedRecord> {
         let context = &mut SquadContext::new(now, host, &mut rng);
         let (mut squad, round) =
-            (Squad::new(records.read_or_default(SQUAD)?, context), config.picker.round);
+            (Squad::new(records.read_or_default(SQUAD)?, context), config.router.picker.round);
         squad.review_presence(now, &host.uptime, round);
-        let guards = Guards::new(records.read_or_default(GUARDS)?, now);
+        let (journal, for_router) = (&mut host.journal, Rng::from_rng(&mut rng));
         Ok(Self {
-            router: Router::new(config.picker, config.guards, guards, Rng::from_rng(&mut rng)),
+            router: Router::start(config.router, records, &squad, now, journal, for_router)?,
             transfers: Transfers::start(records, now, Rng::from_rng(&mut rng))?,
             links: Links::start(records, now, Rng::from_rng(&mut rng))?,
             squad,
@@ -127,10 +132,12 @@ impl Endpoint {
             #[cfg(feature = "lab")]
             meter: meter::Meter::default(),
             round,
+            next_round: now.tick + round_pause(round.min(FIRST_ROUND), &mut rng),
             inviting_until: Tick::ZERO,
             invitation_expiry: None,
             introduction: None,
             was_sending: false,
+            warned: records.read_or_default(WARNED)?,
             events: BTreeSet::new(),
             rng,
         })
@@ -163,14 +170,16 @@ impl Endpoint {
         Owner { devices: self.squad.siblings(), expects_calls }
     }
 
-    pub fn handle_net(&mut self, cx: &mut Context, event: &NetEvent) {
+    /// An event of the endpoint's own face, or of the device's, which siblings talk to.
+    pub fn handle_net(&mut self, cx: &mut Context, face: Face, event: &NetEvent) {
         let now = cx.now;
+        self.router.handle_net(cx.view(&self.squad), face, event);
         let concerns_squad = match event {
+            _ if face != Face::Device => false,
             NetEvent::Connected { peer, .. } => self.squad.on_connection(now, peer, true),
             NetEvent::Disconnected(peer) => self.squad.on_connection(now, peer, false),
             NetEvent::Gossip(message) => self.squad.on_gossip(now, message),
             NetEvent::Response { id, frame } => {
-                self.router.on_response(now, cx.relay, *id, frame.clone());
                 let (squad, joining) = (&mut self.squad, self.joining.as_mut());
                 let context = &mut SquadContext::new(now, cx.host, &mut self.rng);
                 self.custody.on_response(now, *id, frame.clone())
@@ -180,22 +189,29 @@ impl Endpoint {
             _ => false,
         };
         self.events.extend(concerns_squad.then_some(Event::Squad));
+        if concerns_squad && matches!(event, NetEvent::Disconnected(_)) {
+            self.links.review_soon();
+        }
+    }
+
+    /// The answer to a guard that offers a cell; `None` if the request was malformed.
+    pub fn handle_cell(&mut self, now: Now, guard: &PeerId, frame: Bytes) -> Option<Bytes> {
+        self.router.on_offer(now, guard, frame)
     }
 
     pub fn handle_relay(&mut self, cx: &mut Context, event: RelayEvent) {
         let now = cx.now;
         match event {
             RelayEvent::Arrival(arrival) => return self.on_arrival(cx, *arrival),
-            RelayEvent::Descriptors { seen, has_grown } => {
+            RelayEvent::Descriptors(seen) => {
                 for descriptor in &seen {
-                    self.router.guards.on_descriptor(descriptor);
+                    self.router.guards.sample.on_hearsay(now, descriptor, &mut self.rng);
                     self.squad.on_descriptor(now, descriptor);
-                }
-                if has_grown {
-                    self.router.guards.on_new_peer(now);
                 }
             }
             RelayEvent::Reissued { has_moved } => {
+                let (view, journal) = cx.split(&self.squad);
+                self.router.review(view, journal);
                 self.tell_presence(cx);
                 if has_moved {
                     self.squad.on_move(now);
@@ -211,45 +227,52 @@ impl Endpoint {
         self.transfers.on_disk(now, id, event);
     }
 
-    /// Call when this device has slept or moved. With `is_new`, it does not wait for timers that
-    /// have backed off.
+    /// Call when the relay finds that this device has slept or moved. With `is_new`, it does not
+    /// wait for timers that have backed off.
     pub fn on_network(&mut self, now: Now, is_new: bool) {
         self.squad.seek_all(now);
         if is_new {
-            self.router.guards.greet_all(now);
+            self.router.on_new_network(now);
+        }
+        // A peer of the relay's can bring this about, so with guards it must not show in a transfer.
+        if is_new && !self.router.uses_guards() {
             self.transfers.resume(now);
         }
     }
 
-    /// `is_back`: this device was off until now.
-    pub fn start_round(&mut self, cx: &mut Context, is_back: bool) {
+    /// Call when the endpoint's own timers show that this device has slept.
+    pub fn on_waking(&mut self, now: Now) {
+        self.on_network(now, true);
+        self.transfers.resume(now);
+        self.next_round = now.tick;
+    }
+
+    /// Call at each of the relay's rounds. `is_back`: this device was off until now.
+    pub fn on_use(&mut self, cx: &mut Context, is_back: bool) {
         if is_back {
             self.tell(cx, UpdateKind::History, &cx.host.uptime.to_proto());
             self.squad.seek_all(cx.now);
         }
         self.squad.review_presence(cx.now, &cx.host.uptime, self.round);
-        let view = cx.view(&self.squad);
-        if !view.doubts_clock() {
-            self.custody.tidy(cx.now, |peer| self.squad.is_sibling(peer));
-            self.links.refresh_for_siblings(view);
-        }
-        self.transfers.wake_all();
     }
 
     /// Does all that is due.
     pub fn advance(&mut self, cx: &mut Context) {
-        self.handle_squad_events(cx);
-        self.router.keep_guards(cx.now, cx.host, cx.relay, &self.squad);
-        if self.router.guards.has_changed() {
-            let record = self.router.guards.take_record();
-            cx.host.journal.save(GUARDS, &record);
-            self.tell(cx, UpdateKind::Guards, &record);
-            self.on_swarm_changed();
+        if cx.now.tick >= self.next_round {
+            self.start_round(cx);
         }
+        self.handle_squad_events(cx);
+        for arrival in self.router.access.take_arrivals() {
+            self.on_arrival(cx, arrival);
+        }
+        self.advance_router(cx);
         self.advance_transfers(cx);
         self.advance_custody(cx);
+        if self.router.save(&mut cx.host.journal) {
+            self.tell_layers(cx);
+        }
         self.was_sending |= !self.router.is_idle();
-        self.router.flush(cx.now, &mut cx.host.connections);
+        self.router.flush(cx.now, cx.host, &self.squad);
         if self.router.is_idle() && std::mem::take(&mut self.was_sending) {
             self.events.insert(Event::QueueEmpty);
         }
@@ -264,7 +287,8 @@ impl Endpoint {
     pub fn timers(&self, now: Now) -> [(EndpointTimer, Option<Tick>); EndpointTimer::COUNT] {
         let has_siblings = !self.squad.is_alone();
         [
-            (EndpointTimer::Guards, self.router.guards_deadline(now)),
+            (EndpointTimer::Round, Some(self.next_round)),
+            (EndpointTimer::Router, self.router.upkeep_deadline(now)),
             (EndpointTimer::OwnCells, self.router.queue_deadline()),
             (EndpointTimer::Transfers, self.transfers.deadline(now)),
             (EndpointTimer::Links, self.links.deadline()),
@@ -283,6 +307,11 @@ impl Endpoint {
         self.events.pop_first()
     }
 
+    /// For the endpoint's own face.
+    pub fn poll_net(&mut self) -> Option<NetCommand> {
+        self.router.access.connections.poll_command()
+    }
+
     pub fn poll_disk(&mut self) -> Option<DiskCommand> {
         self.transfers.poll_disk()
     }
@@ -298,7 +327,65 @@ impl Endpoint {
     /// Stores what is otherwise written down only now and then.
     pub fn checkpoint(&mut self, journal: &mut Journal) {
         journal.save(SQUAD, &self.squad.take_record());
-        journal.save(GUARDS, &self.router.guards.to_record());
+        self.router.save_guards(journal);
+    }
+
+    /// The endpoint's slow upkeep. It keeps no pace: the relay's rounds can be read from its
+    /// descriptors, and a link that kept time with them would name the device.
+    fn start_round(&mut self, cx: &mut Context) {
+        let view = cx.view(&self.squad);
+        let round = if view.doubts_clock() { self.round.min(FIRST_ROUND) } else { self.round };
+        self.next_round = cx.now.tick + round_pause(round, &mut self.rng);
+        if !view.doubts_clock() {
+            self.custody.tidy(cx.now, |peer| self.squad.is_sibling(peer));
+            self.links.refresh_for_siblings(view);
+            self.router.layers.review(cx.now, &self.needed_layers());
+            self.router.guards.age(cx.now);
+        }
+        self.transfers.wake_all();
+    }
+
+    fn advance_router(&mut self, cx: &mut Context) {
+        let (now, Self { router, transfers, squad, .. }) = (cx.now, &mut *self);
+        let is_awaited = || {
+            transfers.iter().any(|transfer| transfer.outcome().is_none())
+                || squad.away().any(|(_, standby)| !standby.transfers.is_empty())
+        };
+        let (view, journal) = cx.split(squad);
+        let news = router.advance(view, journal, is_awaited);
+        if news.has_new_sample {
+            self.router.save_guards(&mut cx.host.journal);
+            self.tell(cx, UpdateKind::Guards, &self.router.guards.sample.to_record());
+        }
+        if news.has_new_identity {
+            self.tell_presence(cx);
+        }
+        let is_outdated = |layer| match layer {
+            LayerId::Own(id) => news.has_new_guards || news.replaced.contains(&id),
+            LayerId::Siblings(..) => news.has_new_guards,
+        };
+        let has_new_routes = news.has_new_guards || !news.replaced.is_empty();
+        if has_new_routes {
+            self.transfers
+                .forget_routes(now, |transfer| is_outdated(LayerId::Own(transfer.layer())));
+            self.links.dht.forget_routes(now, is_outdated);
+            self.custody.forget_routes();
+        }
+        if news.is_back {
+            self.transfers.resume(now);
+        }
+        if has_new_routes || news.has_new_sample || news.is_news {
+            self.on_swarm_changed();
+        }
+    }
+
+    /// Each with whether others may still begin to send through it.
+    fn needed_layers(&self) -> BTreeMap<TransferId, bool> {
+        let mut needed: BTreeMap<_, _> = self.links.layers().map(|id| (id, false)).collect();
+        for transfer in self.transfers.iter().filter(|transfer| transfer.can_answer()) {
+            *needed.entry(transfer.layer()).or_default() |= transfer.outcome().is_none();
+        }
+        needed
     }
 
     fn advance_transfers(&mut self, cx: &mut Context) {
@@ -317,7 +404,7 @@ impl Endpoint {
         let touched = turn.touched.iter().chain(&republished).copied().chain(inboxes);
         events.extend(touched.map(Event::Transfer));
         if !republished.is_empty() {
-            self.tell(cx, UpdateKind::Links, &self.links.for_siblings());
+            self.tell_links(cx);
         }
     }
 
@@ -334,8 +421,10 @@ impl Endpoint {
         if id == TransferId::SQUAD {
             self.squad.on_update(now, &payload);
             self.events.insert(Event::Squad);
-        } else if self.links.dht.on_answer(now, id, &payload) {
-            // It was a DHT proxy's.
+        } else if self.links.dht.on_answer(now, id, &payload)
+            || self.router.on_answer(cx.view(&self.squad), id, &payload)
+        {
+            // It was a relay's.
         } else if device == cx.relay.descriptor().peer() {
             if let Some(packet) = Packet::parse(payload).filter(|packet| packet.header.id == id.0) {
                 self.transfers.on_packet(cx.view(&self.squad), &mut self.router, &packet, false);
@@ -349,10 +438,16 @@ impl Endpoint {
     }
 
     fn on_swarm_changed(&mut self) {
+        self.router.guards.review_soon();
         self.transfers.on_swarm_changed();
         self.links.review_soon();
         self.events.insert(Event::Swarm);
     }
+}
+
+/// From half a round to a whole one.
+fn round_pause(round: Duration, rng: &mut Rng) -> Duration {
+    round.mul_f64(rng.random_range(0.5..1.0))
 }
 
 impl Context<'_> {

@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 
 use super::custody::{Consignment, CustodyEvent};
 use super::event::Event;
-use super::squad::{DeviceStatus, SquadContext, SquadEvent, SquadStatus};
+use super::squad::{DeviceStatus, EDITION, SquadContext, SquadEvent, SquadStatus};
 use super::transfer::Packet;
 use super::view::View;
 use super::{Context, Endpoint, Introduction};
@@ -77,21 +77,23 @@ impl Endpoint {
     }
 
     pub(super) fn handle_squad_events(&mut self, cx: &mut Context) {
-        let (now, mut is_untold) = (cx.now, false);
+        let (now, mut is_untold, mut is_new_here) = (cx.now, false, false);
         for event in self.squad.take_events() {
             self.events.insert(Event::Squad);
-            let (squad, guards) = (&self.squad, &mut self.router.guards);
+            let (squad, guards) = (&self.squad, &mut self.router.guards.sample);
             match event {
-                SquadEvent::Members => {
+                SquadEvent::Members { has_lost_one } => {
                     is_untold = true;
+                    guards.on_members(squad.removals(), has_lost_one);
                     guards.dismiss(|peer| squad.is_sibling(peer));
                     self.custody.tidy(now, |peer| squad.is_sibling(peer));
-                    self.transfers.forget_routes();
+                    self.transfers.forget_routes(now, |_| true);
                     self.on_swarm_changed();
                 }
                 SquadEvent::Outdated => is_untold = true,
                 SquadEvent::Joined(welcome) => {
-                    guards.yield_to_squad();
+                    is_new_here = true;
+                    guards.yield_to_squad(false);
                     let seeds = welcome.seeds.into_iter().filter_map(|seed| seed.try_into().ok());
                     let peers = welcome.peers.into_iter().take(WELCOME_PEERS);
                     let peers = peers.filter_map(Descriptor::verify).collect();
@@ -99,8 +101,12 @@ impl Endpoint {
                 }
                 SquadEvent::Presence => self.links.review_soon(),
                 SquadEvent::Guards(record) => {
+                    if !record.guards.is_empty() && std::mem::take(&mut is_new_here) {
+                        guards.yield_to_squad(true);
+                    }
+                    let me = cx.relay.descriptor().peer();
                     guards.merge(now, record);
-                    guards.dismiss(|peer| squad.is_sibling(peer));
+                    guards.dismiss(|peer| *peer == me || squad.is_sibling(peer));
                 }
                 SquadEvent::TransferGone(device, id) => self.custody.discard_transfer(device, id),
             }
@@ -108,8 +114,8 @@ impl Endpoint {
         if is_untold {
             self.tell_presence(cx);
             self.tell(cx, UpdateKind::History, &cx.host.uptime.to_proto());
-            self.tell(cx, UpdateKind::Guards, &self.router.guards.to_record());
-            self.tell(cx, UpdateKind::Links, &self.links.for_siblings());
+            self.tell(cx, UpdateKind::Guards, &self.router.guards.sample.to_record());
+            self.tell_links(cx);
             self.transfer_list.forget();
         }
     }
@@ -120,7 +126,7 @@ impl Endpoint {
             return;
         }
         let is_due = self.squad.next_beacon().is_some_and(|due| due <= cx.now.tick);
-        if is_due && self.router.can_send_beacons(cx.view(&self.squad)) {
+        if is_due && self.router.guards_up(cx.now).next().is_some() {
             for beacon in self.squad.poll_beacons(cx.now) {
                 self.router.send_beacon(cx.view(&self.squad), beacon);
             }
@@ -134,6 +140,7 @@ impl Endpoint {
             && let Some(list) = self.transfer_list.poll(cx.now, &self.transfers, &mut self.rng)
         {
             self.tell(cx, UpdateKind::Transfers, &list);
+            self.tell_layers(cx);
         }
         let context = &mut SquadContext::new(cx.now, cx.host, &mut self.rng);
         if self.joining.as_mut().is_some_and(|joining| joining.advance(context)) {
@@ -153,8 +160,32 @@ impl Endpoint {
             addresses: cx.relay.listeners().iter().map(Multiaddr::to_vec).collect(),
             start,
             end,
+            endpoint: self
+                .router
+                .uses_guards()
+                .then(|| self.router.access.descriptor().signed.clone()),
+            edition: EDITION,
         };
         self.tell(cx, UpdateKind::Presence, &presence);
+    }
+
+    pub(super) fn tell_links(&mut self, cx: &mut Context) {
+        if !self.squad.is_alone() {
+            self.tell(cx, UpdateKind::Links, &self.links.records_for_siblings());
+            self.tell(
+                cx,
+                UpdateKind::Spares,
+                &self.links.spares_for_siblings(cx.now, &self.router),
+            );
+            self.tell_layers(cx);
+        }
+    }
+
+    pub(super) fn tell_layers(&mut self, cx: &mut Context) {
+        if !self.squad.is_alone() {
+            let layers = self.links.layers_for_siblings(cx.now, &self.router, &self.transfers);
+            self.tell(cx, UpdateKind::Layers, &layers);
+        }
     }
 
     pub(super) fn tell(&mut self, cx: &mut Context, kind: UpdateKind, body: &impl Message) {

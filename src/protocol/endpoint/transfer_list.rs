@@ -68,7 +68,8 @@ impl TransferList {
         let mut room = MAX_UPDATE_LEN / 3;
         let describe = |transfer: &Transfer| {
             let (id, sending) = (transfer.id.0.to_vec(), transfer.direction == Direction::Send);
-            let mut entry = proto::OpenTransfer { id, sending, ..Default::default() };
+            let layer = transfer.layer().0.to_vec();
+            let mut entry = proto::OpenTransfer { id, sending, layer, ..Default::default() };
             if let (Some(channel), body @ Some(_)) = (transfer.channel(), transfer.last_word()) {
                 let message = Message { body, ..Message::default() };
                 let packet = channel.seal(&message, &NumberedTail::default(), rng);

@@ -14,7 +14,7 @@ use crate::protocol::relay::Relay;
 use crate::protocol::time::Now;
 use crate::protocol::transport::{Circuit, Connections};
 
-/// One for each layer of relays in a route with guards. A route is never shortened to do with fewer.
+/// One for each layer of relays in a route with guards.
 const MIN_RELAYS: usize = 4;
 
 /// The device at one moment. The relay can only be read through it.
@@ -57,12 +57,31 @@ pub(crate) enum Shortage {
          waiting for more with a public address"
     )]
     Dependent,
+    #[error("no guard answers, and no other candidate is known: waiting for one to come back")]
+    NoGuard,
+    #[error(
+        "no guard answers, and after a burst of new ones only one more is taken each day: waiting \
+         for one to come back. A hostile network can cause this, so try another; on one that you \
+         trust, `spores guards reset` draws new guards"
+    )]
+    GuardPause,
+    #[error(
+        "no guard answers, and the {0} that guard_limit allows in 90 days are used: waiting for one \
+         to come back. A hostile network can cause this, so try another; on one that you trust, \
+         raise guard_limit or run `spores guards reset`"
+    )]
+    GuardLimit(usize),
 }
 
 impl Shortage {
     /// Whether a second or two may end it.
     pub fn is_passing(self) -> bool {
         matches!(self, Self::NoAnswer | Self::Looking)
+    }
+
+    /// Whether the swarm is there, but no guard is.
+    pub fn is_of_guards(self) -> bool {
+        matches!(self, Self::NoGuard | Self::GuardPause | Self::GuardLimit(_))
     }
 }
 
@@ -72,7 +91,7 @@ impl<'a> View<'a> {
         Self { now, keys, uptime, connections, relay, squad }
     }
 
-    /// The devices that could be picked for a layer.
+    /// The relays in the directory, but for siblings.
     pub fn relays(self) -> impl Iterator<Item = &'a Descriptor> {
         let known = self.relay.sampling().relays(self.now);
         known.filter(move |relay| !self.squad.is_sibling(&relay.peer()))

@@ -44,6 +44,8 @@ pub(crate) struct Claims {
     pub onion_key: PublicKey,
     pub onion_key_until: u64,
     pub availability: Availability,
+    /// Whether it names relays from its directory when asked.
+    pub can_name: bool,
     pub signed: proto::SignedDescriptor,
 }
 
@@ -73,6 +75,7 @@ impl Descriptor {
             next_day: availability.next_day.into(),
             issued_ms,
             expires,
+            can_name: true,
         }
         .encode_to_vec();
         let signature = keys.sign(SIGNATURE_LABEL, &body);
@@ -85,6 +88,7 @@ impl Descriptor {
                 onion_key,
                 onion_key_until,
                 availability,
+                can_name: true,
                 signed: proto::SignedDescriptor { body, signature },
             },
         )
@@ -137,6 +141,7 @@ impl Descriptor {
                     next_round: percent(body.next_round),
                     next_day: percent(body.next_day),
                 },
+                can_name: body.can_name,
                 signed,
             },
         ))
@@ -149,6 +154,21 @@ impl Descriptor {
     /// The IP addresses at which the device says that it can be dialled directly.
     pub fn claimed_ips(&self) -> impl Iterator<Item = IpAddr> {
         self.contact.addresses.iter().filter_map(direct_ip)
+    }
+
+    /// Whether the device still opens what is sealed to this descriptor.
+    pub fn is_honoured(&self, now: Now) -> bool {
+        now.unix() < self.onion_key_until
+    }
+
+    /// Takes `new` if it is a later descriptor of the same device. True if its addresses or its
+    /// onion key differ.
+    pub fn update(&mut self, new: &Self) -> bool {
+        if new.short_id != self.short_id || new.issued_ms <= self.issued_ms {
+            return false;
+        }
+        let old = std::mem::replace(self, new.clone());
+        old.contact != new.contact || old.onion_key != new.onion_key
     }
 
     /// Whether the descriptor has been issued, give or take the tolerance for clocks, and has not

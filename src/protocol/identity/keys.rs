@@ -9,6 +9,7 @@ use libp2p::identity::ed25519;
 use super::memo;
 use crate::protocol::crypto::{PrivateKey, PublicKey, Rng, Secret};
 use crate::protocol::proto;
+use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{DAY, Now};
 
 const ROTATION: u64 = 7 * DAY;
@@ -45,6 +46,22 @@ impl Keys {
 
     pub fn identity(&self) -> &ed25519::Keypair {
         &self.identity
+    }
+
+    /// Those in the named record, or else new ones, which are stored there.
+    pub fn read_or_make(
+        name: &str,
+        records: &Records,
+        journal: &mut Journal,
+        now: Now,
+        rng: &mut Rng,
+    ) -> Result<Self, DamagedRecord> {
+        if let Some(record) = records.read(name)? {
+            return Self::from_record(record).ok_or(DamagedRecord(name.into()));
+        }
+        let keys = Self::generate(now, rng);
+        journal.save(name, &keys.to_record());
+        Ok(keys)
     }
 
     pub fn peer(&self) -> PeerId {

@@ -5,7 +5,8 @@ use libp2p::Multiaddr;
 use crate::protocol::availability::Method;
 use crate::protocol::endpoint::EndpointConfig;
 use crate::protocol::endpoint::custody::Quota;
-use crate::protocol::onion::Picker;
+use crate::protocol::endpoint::router::{GuardConfig, RouterConfig};
+use crate::protocol::onion::{Persistence, Picker};
 use crate::protocol::relay::sampling::SamplingConfig;
 use crate::protocol::relay::{Cap, RelayConfig};
 use crate::protocol::transport::AddressPolicy;
@@ -14,29 +15,44 @@ use crate::protocol::transport::AddressPolicy;
 pub(crate) struct Config {
     pub picker: Picker,
     pub guards: bool,
+    pub guard_config: GuardConfig,
     /// Publish no descriptor and relay nothing.
     pub unlisted: bool,
     pub policy: AddressPolicy,
     /// Addresses at which the owner says that this device is reached.
     pub announce: Vec<Multiaddr>,
     pub cap: Cap,
-    /// How many peers it keeps to pick routes from.
+    /// The size of its directory.
     pub samples: usize,
     /// The paper's peer sampling, to measure against.
     pub plain_swap: bool,
+    pub persistence: Persistence,
     pub predictor: Method,
     pub custody: Quota,
 }
 
 impl Config {
     pub fn relay(&self) -> RelayConfig {
-        let Self { unlisted, cap, samples, plain_swap: is_plain, predictor, .. } = *self;
+        let Self { unlisted, cap, samples, plain_swap: is_plain, predictor, persistence, .. } =
+            *self;
         let (policy, round) = (self.policy.clone(), self.picker.round);
         let sampling = SamplingConfig { policy, round, samples, is_plain };
-        RelayConfig { sampling, unlisted, announce: self.announce.clone(), cap, predictor }
+        RelayConfig {
+            sampling,
+            unlisted,
+            announce: self.announce.clone(),
+            cap,
+            predictor,
+            persistence,
+        }
     }
 
     pub fn endpoint(&self) -> EndpointConfig {
-        EndpointConfig { picker: self.picker.clone(), guards: self.guards, custody: self.custody }
+        let Self { guards: uses_guards, guard_config: guards, persistence, custody, .. } = *self;
+        let (picker, policy) = (self.picker.clone(), self.policy.clone());
+        EndpointConfig {
+            router: RouterConfig { picker, uses_guards, guards, policy, persistence },
+            custody,
+        }
     }
 }

@@ -8,6 +8,7 @@ mod query;
 mod status;
 mod timers;
 mod wake;
+mod warnings;
 
 use std::time::Duration;
 
@@ -18,9 +19,10 @@ use rand::SeedableRng;
 pub(crate) use config::Config;
 pub(crate) use query::{Answer, Query};
 pub use status::Status;
-pub(crate) use status::{Checkup, Overview, RouteMember, SMALL_SWARM, TransferSnapshot};
+pub(crate) use status::{Checkup, Overview, RouteMember, TransferSnapshot};
 use timers::{Timer, Timers};
 use wake::Wake;
+pub(crate) use warnings::{SMALL_SWARM, too_few};
 
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::custody::{CustodyCommand, CustodyEvent};
@@ -30,10 +32,10 @@ use crate::protocol::error::Result;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Keys;
 use crate::protocol::onion::TransferId;
-use crate::protocol::relay::Relay;
+use crate::protocol::relay::{Relay, RelayTimer};
 use crate::protocol::storage::{DamagedRecord, RecordChange, Records};
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{NetCommand, NetEvent, Protocol};
+use crate::protocol::transport::{Face, NetCommand, NetEvent, Protocol};
 
 /// No deadline is nearer than this, so that work which is blocked cannot make a driver spin.
 const MIN_SLEEP: Duration = Duration::from_millis(2);
@@ -45,7 +47,11 @@ pub(crate) struct Node {
     relay: Relay,
     endpoint: Endpoint,
     timers: Timers,
-    wake: Wake,
+    /// The relay's and the endpoint's.
+    wakes: [Wake; 2],
+    /// The relay takes a turn only for this or its own timers, so not even the timing of what it
+    /// does depends on the endpoint.
+    relay_has_input: bool,
     round: Duration,
 }
 
@@ -79,7 +85,8 @@ impl Node {
         let mut timers = Timers::default();
         timers.set(Timer::Round, Some(now.tick + round));
         timers.set(Timer::Checkpoint, Some(now.tick + round));
-        Ok(Self { host, relay, endpoint, timers, wake: Wake::new(now), round })
+        let wakes = [Wake::new(now), Wake::new(now)];
+        Ok(Self { host, relay, endpoint, timers, wakes, relay_has_input: true, round })
     }
 
     pub fn peer(&self) -> PeerId {
@@ -102,11 +109,17 @@ impl Node {
         match command.into() {
             Command::Join(address) => {
                 self.relay.join(now, &mut self.host, address);
+                self.relay_has_input = true;
                 Ok(Reply::Done(()))
             }
             Command::Endpoint(command) => {
-                let (endpoint, cx) = &mut self.enter(now);
-                endpoint.execute(cx, *command)
+                let expected_calls = self.endpoint.owner(now).expects_calls;
+                let reply = self.endpoint.execute(
+                    &mut Context { now, host: &mut self.host, relay: &self.relay },
+                    *command,
+                );
+                self.relay_has_input |= self.endpoint.owner(now).expects_calls != expected_calls;
+                reply
             }
         }
     }
@@ -115,34 +128,45 @@ impl Node {
         query.answer(self.view(now), &self.endpoint)
     }
 
-    pub fn handle_net(&mut self, now: Now, event: NetEvent) {
-        let is_first =
-            matches!(event, NetEvent::Connected { .. }) && !self.host.connections.is_online();
-        if is_first || matches!(event, NetEvent::Listening(_)) {
-            self.on_new_network(now);
+    pub fn handle_net(&mut self, now: Now, face: Face, event: NetEvent) {
+        if face != Face::Endpoint {
+            let is_first =
+                matches!(event, NetEvent::Connected { .. }) && !self.relay.is_online(&self.host);
+            if is_first || matches!(event, NetEvent::Listening(_)) {
+                self.on_new_network(now);
+            }
+            if face == Face::Device {
+                self.host.connections.handle(now, &event);
+            }
+            self.relay.handle_net(now, &mut self.host, face, &event);
+            self.relay_has_input = true;
         }
-        self.host.connections.handle(now, &event);
-        self.relay.handle_net(now, &mut self.host, &event);
-        let (endpoint, cx) = &mut self.enter(now);
-        endpoint.handle_net(cx, &event);
+        if face != Face::Visitor {
+            let (endpoint, cx) = &mut self.enter(now);
+            endpoint.handle_net(cx, face, &event);
+        }
     }
 
-    /// The answer to a peer's request; `None` if it was malformed.
+    /// The answer to a peer's request; `None` if it was malformed, or that face takes none such.
     pub fn handle_request(
         &mut self,
         now: Now,
+        face: Face,
         protocol: Protocol,
         peer: PeerId,
         frame: Bytes,
     ) -> Option<Bytes> {
-        let Self { host, relay, endpoint, .. } = self;
-        match protocol {
-            Protocol::Relay => relay.handle_cell(now, host, peer, frame),
-            Protocol::Sampling => relay.handle_swap(now, host, peer, frame),
-            Protocol::Squad => {
+        let Self { host, relay, endpoint, relay_has_input, .. } = self;
+        *relay_has_input |= face == Face::Device;
+        match (face, protocol) {
+            (Face::Endpoint, Protocol::Relay) => endpoint.handle_cell(now, &peer, frame),
+            (Face::Endpoint | Face::Visitor, _) => None,
+            (_, Protocol::Relay) => relay.handle_cell(now, host, peer, frame),
+            (_, Protocol::Sampling) => relay.handle_swap(now, host, peer, frame),
+            (_, Protocol::Squad) => {
                 endpoint.handle_sibling(&mut Context { now, host, relay }, peer, frame)
             }
-            Protocol::Pairing => {
+            (_, Protocol::Pairing) => {
                 endpoint.handle_pairing(&mut Context { now, host, relay }, peer, frame)
             }
         }
@@ -159,49 +183,42 @@ impl Node {
 
     /// Does all that is due. Call it after events and commands, and at the deadline.
     pub fn advance(&mut self, now: Now) {
-        if self.wake.has_slept(now, self.round) {
-            self.timers.set(Timer::Round, Some(now.tick));
-            self.on_new_network(now);
+        let soonest = |due: Option<Tick>| due.map(|due| due.max(now.tick + MIN_SLEEP));
+        if self.wakes[1].has_slept(now, self.round) {
+            self.endpoint.on_waking(now);
         }
-        if self.timers.fire(Timer::Round, now, self.round) {
-            let is_back = self.host.uptime.note_use(now, self.round);
-            self.relay.start_round(now, &mut self.host, &self.endpoint.squad().uptime());
-            let (endpoint, cx) = &mut self.enter(now);
-            endpoint.start_round(cx, is_back);
-        }
-        if self.timers.fire(Timer::Checkpoint, now, CHECKPOINT_PAUSE.max(self.round)) {
-            self.checkpoint();
-        }
-        self.relay.advance(now, &mut self.host, self.endpoint.owner(now));
-        while let Some(event) = self.relay.poll_event() {
-            let (endpoint, cx) = &mut self.enter(now);
-            endpoint.handle_relay(cx, event);
+        if std::mem::take(&mut self.relay_has_input) || self.timers.is_relays_turn(now) {
+            self.advance_relay(now);
+            for (timer, due) in self.relay.timers(now, &self.host) {
+                self.timers.set(Timer::Relay(timer), soonest(due));
+            }
         }
         let (endpoint, cx) = &mut self.enter(now);
         endpoint.advance(cx);
         if let Some(swarm) = self.endpoint.take_introduction() {
             self.relay.adopt(now, &mut self.host, swarm.seeds, swarm.peers);
+            self.timers.set(Timer::Relay(RelayTimer::Sampling), soonest(Some(now.tick)));
         }
         self.host.connections.forget_news();
-        for (timer, due) in self.relay.timers(now, &self.host) {
-            self.timers.set(Timer::Relay(timer), due);
-        }
         for (timer, due) in self.endpoint.timers(now) {
-            self.timers.set(Timer::Endpoint(timer), due);
+            self.timers.set(Timer::Endpoint(timer), soonest(due));
         }
     }
 
     /// When to call [`Self::advance`] again, if nothing happens before.
-    pub fn deadline(&self, now: Now) -> Tick {
-        self.timers.next().max(now.tick + MIN_SLEEP)
+    pub fn deadline(&self) -> Tick {
+        self.timers.next()
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.endpoint.poll_event()
     }
 
-    pub fn poll_net(&mut self) -> Option<NetCommand> {
-        self.host.connections.poll_command()
+    pub fn poll_net(&mut self) -> Option<(Face, NetCommand)> {
+        let on = |face| move |command| (face, command);
+        (self.endpoint.poll_net().map(on(Face::Endpoint)))
+            .or_else(|| self.host.connections.poll_command().map(on(Face::Device)))
+            .or_else(|| self.relay.poll_visitor().map(on(Face::Visitor)))
     }
 
     pub fn poll_disk(&mut self) -> Option<DiskCommand> {
@@ -229,12 +246,34 @@ impl Node {
         self.endpoint.checkpoint(&mut self.host.journal);
     }
 
+    fn advance_relay(&mut self, now: Now) {
+        if self.wakes[0].has_slept(now, self.round) {
+            self.timers.set(Timer::Round, Some(now.tick));
+            self.relay.renew_visitor();
+            self.on_new_network(now);
+        }
+        if self.timers.fire(Timer::Round, now, self.round) {
+            let is_back = self.host.uptime.note_use(now, self.round);
+            self.relay.start_round(now, &mut self.host, &self.endpoint.squad().uptime());
+            let (endpoint, cx) = &mut self.enter(now);
+            endpoint.on_use(cx, is_back);
+        }
+        if self.timers.fire(Timer::Checkpoint, now, CHECKPOINT_PAUSE.max(self.round)) {
+            self.checkpoint();
+        }
+        self.relay.advance(now, &mut self.host, self.endpoint.owner(now));
+        while let Some(event) = self.relay.poll_event() {
+            let (endpoint, cx) = &mut self.enter(now);
+            endpoint.handle_relay(cx, event);
+        }
+    }
+
     fn enter(&mut self, now: Now) -> (&mut Endpoint, Context<'_>) {
         (&mut self.endpoint, Context { now, host: &mut self.host, relay: &self.relay })
     }
 
     fn on_new_network(&mut self, now: Now) {
-        let resumes = self.wake.may_resume(now);
+        let resumes = self.wakes[0].may_resume(now);
         if resumes {
             self.host.connections.forget_failures();
         }

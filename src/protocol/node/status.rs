@@ -5,15 +5,13 @@ use std::collections::BTreeMap;
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
+use super::warnings::warnings;
 use crate::protocol::endpoint::squad::SquadStatus;
 use crate::protocol::endpoint::transfer::{Transfer, TransferState, TransferStatus};
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::onion::TransferId;
 use crate::protocol::relay::reachability::Reached;
-
-/// Below this many relays, users are told how few hide them.
-pub(crate) const SMALL_SWARM: usize = 50;
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,7 +23,7 @@ pub struct Status {
     pub published_addresses: Vec<String>,
     /// How other devices open a connection to it.
     pub reached: Reached,
-    /// The devices that could be picked for a layer.
+    /// The relays in its directory.
     pub relays_known: usize,
     /// The size of the cells passed on since the node started.
     pub relayed_bytes: u64,
@@ -33,9 +31,15 @@ pub struct Status {
     pub squad: Vec<String>,
     /// How many relays stand next to this device.
     pub guards: usize,
-    /// What is wrong or weak about the swarm, if anything.
+    /// How many relays have stood next to its squad in the last 90 days.
+    #[serde(default)]
+    pub guards_used: usize,
+    /// The first of the warnings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
+    /// What holds it up or weakens its anonymity, the most pressing first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     /// Open transfers, and ended ones until they would have expired.
     pub transfers: Vec<TransferStatus>,
 }
@@ -88,7 +92,7 @@ impl Status {
         let (View { relay, squad, .. }, router) = (view, endpoint.router());
         let (me, relays_known) = (relay.descriptor().peer(), view.relays().count());
         let published = relay.descriptor().contact.addresses.iter().filter(|_| relay.is_listed());
-        let frozen = squad.warning().filter(|_| squad.is_frozen()).map(String::from);
+        let (warnings, sample) = (warnings(view, endpoint, relays_known), &router.guards.sample);
         Self {
             peer_id: me.to_string(),
             published_addresses: published.map(ToString::to_string).collect(),
@@ -96,8 +100,10 @@ impl Status {
             relays_known,
             relayed_bytes: relay.relayed_bytes(),
             squad: [&me].into_iter().chain(squad.siblings()).map(PeerId::to_string).collect(),
-            guards: if router.uses_guards() { router.guards.len() } else { 0 },
-            warning: frozen.or_else(|| warning(view, relays_known)),
+            guards: if router.uses_guards() { sample.len() } else { 0 },
+            guards_used: sample.used(view.now),
+            warning: warnings.first().cloned(),
+            warnings,
             transfers: endpoint.transfers().iter().map(|t| describe(view, endpoint, t)).collect(),
         }
     }
@@ -111,7 +117,7 @@ impl Checkup {
             listeners: relay.listeners().iter().map(ToString::to_string).collect(),
             needs_circuit: relay.is_sought(endpoint.owner(view.now))
                 && relay.reached() == Reached::OutboundOnly,
-            shortage: view.check_swarm().err(),
+            shortage: endpoint.router().shortage(view),
             has_compared_clocks: sampling.clock_samples.lead().is_some(),
             clock_error: sampling.clock_error(),
         }
@@ -121,10 +127,12 @@ impl Checkup {
 impl Overview {
     pub(super) fn of(view: View, endpoint: &Endpoint) -> Self {
         let (router, transfers) = (endpoint.router(), endpoint.transfers());
+        let connections =
+            if router.uses_guards() { &router.access.connections } else { view.connections };
         let member = |peer: PeerId| RouteMember {
             peer_id: peer.to_string(),
-            is_guard: router.guards.contains(&peer),
-            is_connected: view.connections.is_ready(view.now, &peer),
+            is_guard: router.guards.sample.contains(&peer),
+            is_connected: connections.is_ready(view.now, &peer),
         };
         let layers = |layers: Vec<Vec<PeerId>>| {
             layers.into_iter().map(|layer| layer.into_iter().map(member).collect()).collect()
@@ -136,7 +144,7 @@ impl Overview {
         Self {
             status: Status::of(view, endpoint),
             squad: endpoint.squad_status(view),
-            shortage: view.check_swarm().err(),
+            shortage: router.shortage(view),
             uses_guards: router.uses_guards(),
             routes: routes.collect(),
         }
@@ -183,23 +191,12 @@ pub(super) fn is_settled(endpoint: &Endpoint, id: TransferId) -> bool {
 fn describe(view: View, endpoint: &Endpoint, transfer: &Transfer) -> TransferStatus {
     let link = endpoint.links().link(transfer.id);
     let mut status = TransferStatus { link, ..TransferStatus::of(transfer) };
-    let shortage = endpoint.transfers().shortage(transfer.id).map(|shortage| shortage.to_string());
+    let shortage =
+        endpoint.router().guards.obstacle().or(endpoint.transfers().shortage(transfer.id));
+    let shortage = shortage.map(|shortage| shortage.to_string());
     let obstacle = view.check_clock().err().map(|error| error.to_string()).or(shortage);
     if obstacle.is_some() && !status.state.has_ended() {
         (status.state, status.note) = (TransferState::Waiting, obstacle);
     }
     status
-}
-
-fn warning(view: View, known: usize) -> Option<String> {
-    match view.check_swarm() {
-        Err(Shortage::Looking) => None,
-        Err(shortage) => Some(shortage.to_string()),
-        Ok(()) if view.relay.is_daily_cap_reached(view.now) => {
-            Some("relay_per_day is used up, so nothing is relayed until midnight in UTC".into())
-        }
-        Ok(()) => (known < SMALL_SWARM).then(|| {
-            format!("only {known} relays hide you: whoever runs a few of them may trace a transfer")
-        }),
-    }
 }

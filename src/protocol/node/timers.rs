@@ -32,6 +32,11 @@ impl Timers {
         is_due
     }
 
+    /// Whether any timer is due that is not the endpoint's.
+    pub fn is_relays_turn(&self, now: Now) -> bool {
+        self.0[..2 + RelayTimer::COUNT].iter().flatten().any(|due| *due <= now.tick)
+    }
+
     pub fn next(&self) -> Tick {
         earliest(self.0).unwrap_or(Tick::MAX)
     }

@@ -26,15 +26,27 @@ const PIPELINE: usize = 4;
 const HEAD_START: Duration = Duration::from_millis(250);
 /// How long a cell may wait in the queue while no member takes it.
 const CELL_LIFE: Duration = Duration::from_secs(15);
+/// How long it may stay at all: a member that reads it a byte at a time must not hold its place.
+const LONGEST_STAY: Duration = Duration::from_secs(60);
 /// The pause after every member in reach was busy.
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(3);
 const MAX_REFUSALS: usize = 1024;
 
+/// What becomes of a cell that no member has taken at the first try.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Persistence {
+    /// It is held, and offered again.
+    Hold,
+    /// It is dropped, as in the paper.
+    OnePass,
+}
+
 /// A queue of cells, each charged to an `Origin`. Its owner decides how many it may hold.
 pub(crate) struct Forwarder<Origin> {
     /// This device, if it may be a member of a next layer.
     me: Option<PeerId>,
+    persistence: Persistence,
     queue: Vec<Queued<Origin>>,
     /// The watches of all queued cells, combined.
     watch: Watch,
@@ -51,7 +63,8 @@ struct Queued<Origin> {
     cell: Bytes,
     /// In the order in which they are tried.
     candidates: Vec<Candidate>,
-    expires: Tick,
+    came: Tick,
+    persistence: Persistence,
     /// When the wait for the next attempt began, or will begin.
     waiting_since: Tick,
     watch: Watch,
@@ -75,9 +88,10 @@ enum Attempt {
 }
 
 impl<Origin: Ord + Copy> Forwarder<Origin> {
-    pub fn new(me: Option<PeerId>) -> Self {
+    pub fn new(me: Option<PeerId>, persistence: Persistence) -> Self {
         let (queue, queued_bytes, asked, refusals) = Default::default();
-        Self { me, queue, watch: Watch::NEVER, queued_bytes, asked, refusals, passed_bytes: 0 }
+        let watch = Watch::NEVER;
+        Self { me, persistence, queue, watch, queued_bytes, asked, refusals, passed_bytes: 0 }
     }
 
     /// The size of the cells that a next layer has accepted.
@@ -99,6 +113,17 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
         self.queued_bytes.get(origin).copied().unwrap_or(0)
     }
 
+    /// The size of each origin's cells.
+    pub fn shares(&self) -> impl Iterator<Item = (Origin, usize)> {
+        self.queued_bytes.iter().map(|(origin, bytes)| (*origin, *bytes))
+    }
+
+    /// Drops the latest cell from this origin. False if there is none.
+    pub fn drop_latest(&mut self, origin: &Origin) -> bool {
+        let latest = self.queue.iter().rposition(|queued| queued.origin == *origin);
+        latest.map(|index| self.remove(index, false)).is_some()
+    }
+
     pub fn push(&mut self, now: Now, origin: Origin, next: MemberList, cell: Cell, rng: &mut Rng) {
         let mut members = next.0;
         members.shuffle(rng);
@@ -111,7 +136,8 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
                 .into_iter()
                 .map(|m| Candidate { member: m, turn: Attempt::Unasked })
                 .collect(),
-            expires: now.tick + CELL_LIFE,
+            came: now.tick,
+            persistence: self.persistence,
             waiting_since: now.tick,
             watch: Watch::default(),
         });
@@ -212,11 +238,15 @@ impl<Origin> Queued<Origin> {
         asked: &mut BTreeMap<RequestId, PeerId>,
         connections: &mut Connections,
     ) -> Step {
+        let expires = self.came + CELL_LIFE;
+        if now.since(self.came) >= LONGEST_STAY {
+            return Step::Drop;
+        }
         if let Some(stall) = self.stalls_at(connections).filter(|stall| now.tick < *stall) {
             self.waiting_since = stall;
             return Step::Keep(Watch::at(stall));
         }
-        if now.tick >= self.expires || self.candidates.iter().all(|c| c.turn == Attempt::Refused) {
+        if now.tick >= expires || self.candidates.iter().all(|c| c.turn == Attempt::Refused) {
             return Step::Drop;
         }
         if now.tick < self.waiting_since {
@@ -224,7 +254,8 @@ impl<Origin> Queued<Origin> {
         }
         let place = match self.choose(now, me, asked, connections) {
             Ok(place) => place,
-            Err(watch) => return Step::Keep(watch | Watch::at(self.expires)),
+            Err(Some(watch)) => return Step::Keep(watch | Watch::at(expires)),
+            Err(None) => return Step::Drop,
         };
         let Candidate { member, turn } = &mut self.candidates[place];
         if Some(member.contact.peer) == me {
@@ -247,14 +278,15 @@ impl<Origin> Queued<Origin> {
         self.candidates.iter().filter_map(stall).max()
     }
 
-    /// The member to ask now, or else what to wait for. Starts the dials that may be needed next.
+    /// The member to ask now, or else what to wait for, if anything. Starts the dials that may be
+    /// needed next.
     fn choose(
         &mut self,
         now: Now,
         me: Option<PeerId>,
         asked: &BTreeMap<RequestId, PeerId>,
         connections: &mut Connections,
-    ) -> Result<usize, Watch> {
+    ) -> Result<usize, Option<Watch>> {
         // The longer the cell has waited, the more members it will settle for.
         let passes = now.since(self.waiting_since).div_duration_f64(HEAD_START) as u32;
         let (mut awaited, mut watch) = (0, Watch::NEVER);
@@ -279,8 +311,11 @@ impl<Origin> Queued<Origin> {
             }
             awaited += 1;
             if awaited > passes {
-                return Err(watch | Watch::at(self.waiting_since + awaited * HEAD_START));
+                return Err(Some(watch | Watch::at(self.waiting_since + awaited * HEAD_START)));
             }
+        }
+        if awaited == 0 && self.persistence == Persistence::OnePass {
+            return Err(None);
         }
         if awaited == 0 {
             for candidate in self.candidates.iter_mut().filter(|c| c.turn == Attempt::Unable) {
@@ -289,7 +324,7 @@ impl<Origin> Queued<Origin> {
                 watch = Watch::at(self.waiting_since);
             }
         }
-        Err(watch)
+        Err(Some(watch))
     }
 }
 

@@ -19,10 +19,10 @@ mod workout;
 
 pub(crate) use cell::{Cell, DATA_LEN, MAX_RELAY_FRAME};
 pub(crate) use envelope::Entry;
-pub(crate) use forward::Forwarder;
+pub(crate) use forward::{Forwarder, Persistence};
 pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
 pub(crate) use order::shuffle_by_place;
-pub(crate) use peel::{Arrival, Payload, Peeled, Peeler, SealedRequest};
+pub(crate) use peel::{Arrival, Payload, Peeled, Peeler, SealedRequest, read_offer};
 pub(crate) use pick::{Horizon, Layer, MAX_CLAIM_PERCENT, Picker};
 pub(crate) use route::Route;
 pub use workout::Workout;

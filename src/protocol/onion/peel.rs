@@ -12,6 +12,7 @@ use super::replay::ReplayFilter;
 use super::route::PAYLOAD_LABEL;
 use crate::protocol::crypto::{KEY_LEN, PAD_OVERHEAD, PrivateKey, Secret, unpad};
 use crate::protocol::identity::Keys;
+use crate::protocol::proto::RelayRequest;
 use crate::protocol::time::Now;
 
 const MAX_CACHED_ENTRIES: usize = 1024;
@@ -125,4 +126,10 @@ impl Arrival {
         let payload = self.cell.into_bytes().slice(MESSAGE_START..MESSAGE_START + length);
         Some(Payload { device, id, expires, payload })
     }
+}
+
+/// The entry and the cell in a peer's request, if it is well formed.
+pub(crate) fn read_offer(frame: Bytes) -> Option<(Entry, Cell)> {
+    let request: RelayRequest = prost::Message::decode(frame).ok()?;
+    Some((request.entry.try_into().ok()?, Cell::parse(request.cell)?))
 }

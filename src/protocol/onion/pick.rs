@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
+use rand::seq::SliceRandom;
+
 use super::instruction::MemberList;
+use super::order::shuffle_by_place;
+use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::time::Now;
 use crate::protocol::transport::{Prefix, Scale};
@@ -16,9 +20,9 @@ pub(crate) type Layer = Vec<Descriptor>;
 /// For how long a layer must stay up.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Horizon {
-    /// A sender's own fresh layer, which it can replace at any time.
+    /// Without guards: a sender's own layers, which it can replace at any time.
     Round,
-    /// Guards and tails.
+    /// Tails, and the layer that a link keeps.
     Day,
 }
 
@@ -38,16 +42,28 @@ pub(crate) struct Picker {
 }
 
 impl Picker {
+    /// Puts relays in the random order in which they are offered to a layer.
+    pub fn shuffle(&self, relays: &mut Layer, rng: &mut Rng) {
+        match self.spread {
+            true => shuffle_by_place(relays, rng),
+            false => relays.shuffle(rng),
+        }
+    }
+
     /// Adds `candidates`, which come in random order, until the layer is enough or full.
     pub fn fill(&self, now: Now, horizon: Horizon, layer: &mut Layer, mut candidates: Layer) {
-        while !self.is_enough(now, horizon, layer) && !candidates.is_empty() {
-            let is_apart = |relay: &Descriptor| !self.spread || !shares_prefix(relay, layer);
-            let relay = candidates.remove(candidates.iter().position(is_apart).unwrap_or(0));
-            if !MemberList::has_room_for(layer.iter().chain([&relay])) {
-                return;
-            }
-            layer.push(relay);
-        }
+        while !self.is_enough(now, horizon, layer) && self.add_one(layer, &mut candidates) {}
+    }
+
+    /// Moves the first of `candidates` that is apart from the members into the layer, or failing
+    /// that the first. False if there is none, or no room.
+    pub fn add_one(&self, layer: &mut Layer, candidates: &mut Layer) -> bool {
+        let is_apart = |relay: &Descriptor| !self.spread || !shares_prefix(relay, layer);
+        let place = candidates.iter().position(is_apart).unwrap_or(0);
+        let fits = |relay| MemberList::has_room_for(layer.iter().chain([relay]));
+        let has_room = candidates.get(place).is_some_and(fits);
+        layer.extend(has_room.then(|| candidates.remove(place)));
+        has_room
     }
 
     /// Adds siblings, which come in random order, until they alone are enough: the end device in

@@ -253,7 +253,7 @@ impl Bench {
         scene.layers[0]
             .iter()
             .for_each(|relay| connections.on_connected(Now::test(0), relay.peer(), None));
-        Self { forwarder: Forwarder::new(None), scene, connections }
+        Self { forwarder: Forwarder::new(None, super::Persistence::Hold), scene, connections }
     }
 
     fn push(&mut self, millis: u64, size: usize) {

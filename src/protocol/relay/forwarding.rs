@@ -6,26 +6,23 @@ use libp2p::PeerId;
 use prost::Message;
 
 use super::allowance::Allowance;
+use super::fair_share::{self, Origin};
 use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Keys;
-use crate::protocol::onion::SealedRequest;
 use crate::protocol::onion::{Arrival, Cell, Entry, Forwarder, MemberList, Peeled, Peeler, Route};
-use crate::protocol::proto::{self, Verdict};
+use crate::protocol::onion::{Persistence, SealedRequest, read_offer};
+use crate::protocol::proto::Verdict;
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::RequestId;
-
-/// 58 data cells. One peer gets at most half of what is free.
-const QUEUE_BYTES: usize = 16 << 20;
+use crate::protocol::transport::{Prefix, RequestId, Scale};
 
 pub(super) struct Forwarding {
-    me: PeerId,
+    me: Origin,
     /// An unlisted device takes cells, and passes none on.
     is_listed: bool,
     pub allowance: Allowance,
     peeler: Peeler,
-    /// Each cell is charged to the peer that brought it.
-    queue: Forwarder<PeerId>,
+    queue: Forwarder<Origin>,
     // Both are opened only after the previous hop has its answer. A slower answer would show that
     // the cell ends here.
     arrivals: Vec<Arrival>,
@@ -34,9 +31,15 @@ pub(super) struct Forwarding {
 }
 
 impl Forwarding {
-    pub fn new(me: PeerId, is_listed: bool, allowance: Allowance, rng: Rng) -> Self {
+    pub fn new(
+        me: PeerId,
+        is_listed: bool,
+        allowance: Allowance,
+        persistence: Persistence,
+        rng: Rng,
+    ) -> Self {
         let (peeler, arrivals, dht_requests) = Default::default();
-        let queue = Forwarder::new(Some(me));
+        let (queue, me) = (Forwarder::new(Some(me), persistence), Origin { site: None, peer: me });
         Self { me, is_listed, allowance, peeler, queue, arrivals, dht_requests, rng }
     }
 
@@ -48,14 +51,13 @@ impl Forwarding {
     pub fn on_request(
         &mut self,
         now: Now,
-        keys: &Keys,
+        host: &Host,
         peer: PeerId,
         frame: Bytes,
     ) -> Option<Bytes> {
-        let request = proto::RelayRequest::decode(frame).ok()?;
-        let (entry, cell) = (request.entry.try_into().ok()?, Cell::parse(request.cell)?);
-        let verdict = self.take_cell(now, keys, peer, &entry, cell);
-        Some(proto::RelayResponse { verdict: verdict.into() }.encode_to_vec().into())
+        let (entry, cell) = read_offer(frame)?;
+        let site = host.connections.ip(&peer).map(|ip| Prefix::of(ip, Scale::Site));
+        Some(self.take_cell(now, &host.keys, Origin { site, peer }, &entry, cell).to_frame())
     }
 
     pub fn on_response(&mut self, now: Now, id: RequestId, frame: Option<Bytes>) {
@@ -65,7 +67,7 @@ impl Forwarding {
     /// Sends a DHT proxy's answer, if there is room. It goes in this device's own name, so it needs
     /// no layers in front.
     pub fn answer(&mut self, now: Now, way_back: &Route, answer: &impl Message) {
-        if self.has_room(&self.me)
+        if fair_share::has_room(&self.queue, &self.me)
             && let Some(cell) = way_back.cell(answer, &mut self.rng)
         {
             self.enqueue(now, self.me, way_back.first().clone(), cell);
@@ -107,11 +109,11 @@ impl Forwarding {
         &mut self,
         now: Now,
         keys: &Keys,
-        from: PeerId,
+        from: Origin,
         entry: &Entry,
         cell: Cell,
     ) -> Verdict {
-        if !self.has_room(&from) {
+        if !fair_share::has_room(&self.queue, &from) {
             return Verdict::Busy;
         }
         match self.peeler.peel_if(self.allowance.has_room(now), keys, entry, cell) {
@@ -125,12 +127,9 @@ impl Forwarding {
         Verdict::Accepted
     }
 
-    fn has_room(&self, peer: &PeerId) -> bool {
-        self.queue.bytes_from(peer) + self.queue.bytes() < QUEUE_BYTES
-    }
-
-    fn enqueue(&mut self, now: Now, from: PeerId, next: MemberList, cell: Cell) {
+    fn enqueue(&mut self, now: Now, from: Origin, next: MemberList, cell: Cell) {
         self.allowance.spend(now, cell.len() as u64);
+        fair_share::make_room(&mut self.queue, &from);
         self.queue.push(now, from, next, cell, &mut self.rng);
     }
 }

@@ -1,6 +1,8 @@
 //! Being reached: which peers the relay asks for AutoNAT probes and circuits, and the descriptor
 //! that it then publishes.
 
+use std::time::Duration;
+
 use libp2p::{Multiaddr, PeerId};
 use rand::seq::{IteratorRandom, SliceRandom};
 
@@ -40,7 +42,10 @@ impl Relay {
     }
 
     pub(super) fn on_listening(&mut self, now: Now, host: &Host, listeners: &[Multiaddr]) {
-        self.listeners = LOCAL.publishable(listeners);
+        let listeners_before = std::mem::replace(&mut self.listeners, LOCAL.publishable(listeners));
+        if !listeners_before.is_empty() && listeners_before != self.listeners {
+            self.renew_visitor();
+        }
         self.reachability.on_listening(now, listeners.to_vec());
         self.move_to(now, host, self.reachability.addresses());
     }
@@ -71,15 +76,22 @@ impl Relay {
     }
 
     pub(super) fn advance_reachability(&mut self, now: Now, host: &mut Host, owner: Owner) {
-        let is_needed = self.reachability.needs_circuits() && self.is_sought(owner);
+        let (is_sought, is_online) = (self.is_sought(owner), self.is_online(host));
+        let is_needed = self.reachability.needs_circuits() && is_sought;
         let Self { reachability, sampling, forwarding, config, rng, .. } = self;
         let (connections, policy) = (&mut host.connections, &config.sampling.policy);
         reachability.serve(connections, !config.unlisted, forwarding.allowance.has_room(now));
-        if reachability.needs_probes() {
+        if reachability.needs_probes() && is_online {
             reachability.probes.advance(now, connections, |connections| {
-                let public = sampling.relays(now).filter(|relay| relay.claimed_ip.is_some());
+                let public = || sampling.relays(now).filter(|relay| relay.claimed_ip.is_some());
                 let can_probe = |peer: &PeerId| is_afar(connections, peer, policy);
-                public.map(Descriptor::peer).filter(can_probe).choose(rng)
+                let server = public().map(Descriptor::peer).filter(can_probe).choose(rng);
+                // Its swaps open no connection under the identity that is to be dialled.
+                if server.is_none() && config.unlisted && is_sought {
+                    let next = public().choose(rng);
+                    next.map(|next| connections.connect(now, &next.contact, Duration::ZERO));
+                }
+                server
             });
         }
         // A circuit through another of the owner's devices would tie the two together in every
@@ -98,7 +110,8 @@ impl Relay {
             relays.iter().filter_map(circuit_at).chain(seeds).filter(|_| is_ready).collect()
         };
         let held = reachability.reservations.count();
-        reachability.reservations.advance(now, connections, is_needed, may_serve, candidates);
+        let reservations = &mut reachability.reservations;
+        reservations.advance(now, connections, is_online, is_needed, may_serve, candidates);
         if reachability.reservations.count() != held {
             self.publish_addresses(now, host);
         }

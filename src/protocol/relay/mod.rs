@@ -5,8 +5,10 @@
 
 mod allowance;
 mod dht;
+mod fair_share;
 mod forwarding;
 mod listing;
+mod meeting;
 pub(crate) mod reachability;
 pub(crate) mod sampling;
 #[cfg(test)]
@@ -25,20 +27,21 @@ use dht::Dht;
 pub(crate) use dht::DhtProxy;
 use forwarding::Forwarding;
 use reachability::{Reachability, Reached, Reservations};
-use sampling::{Directory, Sampling, Seeds};
+use sampling::{Directory, Sampling, Scouts, Seeds};
 
 use crate::protocol::availability::{self, Method, Uptime};
 use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
-use crate::protocol::onion::Arrival;
+use crate::protocol::onion::{Arrival, Persistence};
 use crate::protocol::proto;
 use crate::protocol::storage::{DamagedRecord, Records};
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::NetEvent;
+use crate::protocol::transport::{Connections, Face, NetCommand, NetEvent};
 
 const SEEDS: &str = "seeds";
 const PEERS: &str = "peers";
+const SCOUTED: &str = "scouted";
 const RELAYING: &str = "relaying";
 
 /// New peers are written down no more often than this, and less often for every so many known.
@@ -53,12 +56,16 @@ pub(crate) struct Relay {
     /// Where this device listens, private addresses too. They are never published.
     listeners: Vec<Multiaddr>,
     sampling: Sampling,
+    scouts: Scouts,
+    /// An unlisted device samples over these, so that it cannot be followed from network to network.
+    visitor: Option<Connections>,
     reachability: Reachability,
     forwarding: Forwarding,
     dht: Dht,
     next_saving: Tick,
-    /// Of what changes with time alone: whether sampling has settled, and the day's cap is used up.
-    last_seen: [bool; 2],
+    /// Of what changes with time alone: whether sampling and scouting have settled, and whether the
+    /// day's cap is used up.
+    last_seen: [bool; 3],
     events: VecDeque<RelayEvent>,
 }
 
@@ -71,6 +78,7 @@ pub(crate) struct RelayConfig {
     pub announce: Vec<Multiaddr>,
     pub cap: Cap,
     pub predictor: Method,
+    pub persistence: Persistence,
 }
 
 /// What the relay is told of its owner. None of it depends on a transfer or a link.
@@ -85,8 +93,8 @@ pub(crate) struct Owner<'a> {
 pub(crate) enum RelayEvent {
     /// A cell that goes no further. The relay cannot tell whether it is genuine.
     Arrival(Box<Arrival>),
-    /// What a swap brought, and whether the directory grew by it.
-    Descriptors { seen: Vec<Descriptor>, has_grown: bool },
+    /// What a swap brought.
+    Descriptors(Vec<Descriptor>),
     /// This device has a new descriptor.
     Reissued { has_moved: bool },
     /// Something else that the relay's accessors tell may have changed.
@@ -96,6 +104,7 @@ pub(crate) enum RelayEvent {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum RelayTimer {
     Sampling,
+    Scouting,
     Probe,
     Reservation,
     Allowance,
@@ -105,7 +114,7 @@ pub(crate) enum RelayTimer {
 }
 
 impl RelayTimer {
-    pub const COUNT: usize = 7;
+    pub const COUNT: usize = 8;
 }
 
 impl Relay {
@@ -129,25 +138,56 @@ impl Relay {
         let reservations = Reservations::new(relaying.circuits, now);
         let (policy, announce) = (sampling.policy.clone(), config.announce.clone());
         let seeds = Seeds::new(records.read_or_default(SEEDS)?, now);
-        let relay = Self {
+        let scouts =
+            Scouts::new(&host.keys.salt, &sampling, records.read_or_default(SCOUTED)?, now);
+        let visitor =
+            config.unlisted.then(|| Connections::new(policy.clone(), host.keys.table_seed()));
+        let (is_listed, for_forwarding) = (!config.unlisted, Rng::from_rng(&mut rng));
+        let mut relay = Self {
+            scouts,
+            visitor,
             descriptor: Descriptor::issue(&host.keys, Vec::new(), forecast, now.unix_ms()),
             listeners: Vec::new(),
             sampling: Sampling::new(me, sampling, directory, seeds, now, &mut rng),
             reachability: Reachability::new(policy, announce, reservations, now),
-            forwarding: Forwarding::new(me, !config.unlisted, allowance, Rng::from_rng(&mut rng)),
-            dht: Dht::start(records, !config.unlisted, now, host, Rng::from_rng(&mut rng))?,
+            forwarding: Forwarding::new(
+                me,
+                is_listed,
+                allowance,
+                config.persistence,
+                for_forwarding,
+            ),
+            dht: Dht::start(records, is_listed, now, host, Rng::from_rng(&mut rng))?,
             next_saving: Tick::ZERO,
-            last_seen: [false; 2],
+            last_seen: [false; 3],
             events: VecDeque::new(),
             config,
             rng,
         };
         relay.dht.introduce(host, relay.sampling.relays(now));
+        relay.renew_visitor();
         Ok(relay)
     }
 
     pub fn sampling(&self) -> &Sampling {
         &self.sampling
+    }
+
+    pub fn scouts(&self) -> &Scouts {
+        &self.scouts
+    }
+
+    /// When any peer beyond this device's own network last showed life.
+    pub fn last_heard(&self, device: &Connections) -> Option<Tick> {
+        self.visitor.as_ref().and_then(Connections::last_heard).max(device.last_heard())
+    }
+
+    pub fn is_online(&self, host: &Host) -> bool {
+        host.connections.is_online() || self.visitor.as_ref().is_some_and(Connections::is_online)
+    }
+
+    pub fn poll_visitor(&mut self) -> Option<NetCommand> {
+        self.visitor.as_mut()?.poll_command()
     }
 
     /// The size of the cells passed on since the start.
@@ -182,7 +222,14 @@ impl Relay {
         }
     }
 
-    pub fn handle_net(&mut self, now: Now, host: &mut Host, event: &NetEvent) {
+    /// For the device's face, call it after the host's connections have had the event.
+    pub fn handle_net(&mut self, now: Now, host: &mut Host, face: Face, event: &NetEvent) {
+        if face == Face::Visitor || self.visitor.is_none() {
+            self.on_sampling_event(now, host, event);
+        }
+        if face == Face::Visitor {
+            return;
+        }
         match event {
             NetEvent::Listening(listeners) => self.on_listening(now, host, listeners),
             NetEvent::Probed { server, address } => {
@@ -195,32 +242,16 @@ impl Relay {
                 self.publish_addresses(now, host);
             }
             NetEvent::Unreserved(relay) => {
-                self.reachability.reservations.on_unreserved(now, &host.connections, *relay);
+                let is_online = self.is_online(host);
+                self.reachability.reservations.on_unreserved(now, is_online, *relay);
                 self.publish_addresses(now, host);
             }
             NetEvent::Lent(bytes) => self.forwarding.allowance.spend(now, *bytes),
-            NetEvent::Connected { peer, ip } => {
-                ip.iter().for_each(|ip| self.sampling.on_direct_connection(now, peer, *ip));
-                self.reachability.reservations.on_new_peer(now);
-                let (sampling, context) = &mut self.sampler(now, host);
-                sampling.on_connected(context, *peer);
-                self.events.push_back(RelayEvent::Changed);
-            }
-            NetEvent::Dialled { id, result } => {
-                let (sampling, context) = &mut self.sampler(now, host);
-                sampling.on_dialled(context, *id, result.clone());
-                self.events.push_back(RelayEvent::Changed);
-            }
             NetEvent::Response { id, frame } => {
-                self.forwarding.on_response(now, *id, frame.clone());
-                let known = self.sampling.directory.len();
-                let (sampling, context) = &mut self.sampler(now, host);
-                if let Some(seen) = sampling.on_response(context, *id, frame.clone()) {
-                    self.on_swap(now, host, known, seen);
-                }
+                self.forwarding.on_response(now, *id, frame.clone())
             }
             NetEvent::Dht(event) => self.dht.handle(now, host, event),
-            NetEvent::Disconnected(_) | NetEvent::Gossip(_) | NetEvent::Progress(_) => {}
+            _ => {}
         }
     }
 
@@ -232,26 +263,12 @@ impl Relay {
         peer: PeerId,
         frame: Bytes,
     ) -> Option<Bytes> {
-        self.forwarding.on_request(now, &host.keys, peer, frame)
-    }
-
-    /// The same for a peer that swaps descriptors.
-    pub fn handle_swap(
-        &mut self,
-        now: Now,
-        host: &mut Host,
-        peer: PeerId,
-        frame: Bytes,
-    ) -> Option<Bytes> {
-        let known = self.sampling.directory.len();
-        let (sampling, context) = &mut self.sampler(now, host);
-        let (answer, seen) = sampling.on_request(context, peer, frame)?;
-        self.on_swap(now, host, known, seen);
-        Some(answer)
+        self.forwarding.on_request(now, host, peer, frame)
     }
 
     pub fn start_round(&mut self, now: Now, host: &mut Host, others: &[&Uptime]) {
         self.sampling.review(now, &mut self.rng);
+        self.scouts.found.review(now);
         let doubts_clock = self.sampling.doubts_clock(now);
         if !doubts_clock {
             self.dht.review(now, host);
@@ -267,40 +284,49 @@ impl Relay {
 
     /// Does all that is due.
     pub fn advance(&mut self, now: Now, host: &mut Host, owner: Owner) {
-        let (sampling, context) = &mut self.sampler(now, host);
-        sampling.advance(context);
+        self.advance_sampling(now, host);
         self.advance_reachability(now, host, owner);
         self.dht.serve(host, self.is_listed() && self.reached() == Reached::Directly);
         loop {
-            self.dht.advance(now, host, &mut self.forwarding);
+            let name = |count, rng: &mut Rng| proto::DhtResponse {
+                own: Some(self.descriptor.signed.clone()),
+                names: self.sampling.name(now, count, rng),
+                ..Default::default()
+            };
+            self.dht.advance(now, host, &mut self.forwarding, name);
             // A cell that this device passed to itself needs another turn.
             if !self.forwarding.advance(now, host) {
                 break;
             }
         }
         self.events.extend(self.forwarding.take_arrivals().map(RelayEvent::Arrival));
-        let seen = [self.sampling.is_settled(now), self.is_daily_cap_reached(now)];
+        let seen = [
+            self.sampling.is_settled(now),
+            self.scouts.is_settled(),
+            self.is_daily_cap_reached(now),
+        ];
         if std::mem::replace(&mut self.last_seen, seen) != seen {
             self.events.push_back(RelayEvent::Changed);
         }
-        if self.sampling.directory.has_news() && self.next_saving <= now.tick {
+        if self.has_unsaved_peers() && self.next_saving <= now.tick {
             let pauses = 1 + self.sampling.directory.len() / PEERS_PER_PAUSE;
             self.next_saving = now.tick + SAVING_PAUSE * pauses as u32;
-            host.journal.save(PEERS, &self.sampling.directory.take_record());
+            self.save_peers(host);
         }
     }
 
     /// When each timer is next due. Ask after [`Self::advance`].
     pub fn timers(&self, now: Now, host: &Host) -> [(RelayTimer, Option<Tick>); RelayTimer::COUNT] {
-        let probe = self.reachability.probes.deadline(&host.connections);
+        let probe = self.reachability.probes.deadline().filter(|_| self.is_online(host));
         [
             (RelayTimer::Sampling, self.sampling.deadline(now)),
+            (RelayTimer::Scouting, self.scouts.deadline()),
             (RelayTimer::Probe, probe.filter(|_| self.reachability.needs_probes())),
             (RelayTimer::Reservation, self.reachability.reservations.deadline()),
             (RelayTimer::Allowance, self.forwarding.allowance.deadline(now)),
             (RelayTimer::Forwarding, self.forwarding.deadline()),
             (RelayTimer::DhtProxy, self.dht.deadline()),
-            (RelayTimer::SavePeers, self.sampling.directory.has_news().then_some(self.next_saving)),
+            (RelayTimer::SavePeers, self.has_unsaved_peers().then_some(self.next_saving)),
         ]
     }
 
@@ -310,32 +336,22 @@ impl Relay {
 
     /// Stores what is otherwise written down only now and then.
     pub fn checkpoint(&mut self, host: &mut Host) {
-        host.journal.save(PEERS, &self.sampling.directory.take_record());
+        self.save_peers(host);
         self.save_relaying(host);
+    }
+
+    fn has_unsaved_peers(&self) -> bool {
+        self.sampling.directory.has_news() || self.scouts.found.has_news()
+    }
+
+    fn save_peers(&mut self, host: &mut Host) {
+        host.journal.save(PEERS, &self.sampling.directory.take_record());
+        host.journal.save(SCOUTED, &self.scouts.found.take_record());
     }
 
     fn save_relaying(&self, host: &mut Host) {
         let (day, bytes) = self.forwarding.allowance.tally();
         let circuits = self.reachability.reservations.to_record();
         host.journal.save(RELAYING, &proto::RelayingRecord { circuits, day, bytes });
-    }
-
-    fn sampler<'a>(
-        &'a mut self,
-        now: Now,
-        host: &'a mut Host,
-    ) -> (&'a mut Sampling, sampling::SwapContext<'a>) {
-        let own = self.is_listed().then_some(&self.descriptor);
-        let (rng, connections) = (&mut self.rng, &mut host.connections);
-        (&mut self.sampling, sampling::SwapContext { now, rng, connections, own })
-    }
-
-    fn on_swap(&mut self, now: Now, host: &mut Host, known_before: usize, seen: Vec<Descriptor>) {
-        self.dht.introduce(host, &seen);
-        let has_grown = self.sampling.directory.len() > known_before;
-        if has_grown {
-            self.reachability.reservations.on_new_peer(now);
-        }
-        self.events.push_back(RelayEvent::Descriptors { seen, has_grown });
     }
 }

@@ -11,7 +11,7 @@ use crate::protocol::availability::Method;
 use crate::protocol::crypto::{Rng, test_rng};
 use crate::protocol::host::Host;
 use crate::protocol::identity::{Descriptor, Keys, test_devices};
-use crate::protocol::onion::{Route, TransferId};
+use crate::protocol::onion::{Persistence, Route, TransferId};
 use crate::protocol::proto::{RelayRequest, RelayResponse, Verdict};
 use crate::protocol::storage::Records;
 use crate::protocol::time::Now;
@@ -33,9 +33,16 @@ impl Fixture {
         let mut host = Host::start(&records, policy.clone(), round, now, &mut rng).unwrap();
         let sampling = SamplingConfig { policy, round, samples: 16, is_plain: false };
         let (announce, cap, predictor) = (Vec::new(), Cap::default(), Method::Mixture);
-        let config = RelayConfig { sampling, unlisted, announce, cap, predictor };
+        let config = RelayConfig {
+            sampling,
+            unlisted,
+            announce,
+            cap,
+            predictor,
+            persistence: Persistence::Hold,
+        };
         let relay = Relay::start(config, &records, &[], now, &mut host, test_rng(2)).unwrap();
-        Self { relay, host, strangers: test_devices(8, 3), rng }
+        Self { relay, host, strangers: test_devices(40, 3), rng }
     }
 
     /// A route whose first layer is the relay, and which ends there or at the first stranger.
@@ -92,12 +99,57 @@ fn a_cell_goes_on_or_arrives_and_the_answer_is_the_same() {
     }
 }
 
-#[test]
-fn one_peer_cannot_fill_the_queue() {
+/// How many cells each stranger gets accepted in turn, with each at the site that `site` gives.
+fn shares(strangers: usize, site: impl Fn(usize) -> u8) -> (Fixture, Vec<usize>) {
     let mut fixture = Fixture::new(false);
     let route = fixture.route(false);
-    let share = |peer| {
-        (0..60).take_while(|_| fixture.offer(peer, &route, CHUNK) == Verdict::Accepted).count()
+    let share = |index: usize| {
+        let (peer, ip) = (fixture.strangers[index].0.peer(), [11, 0, site(index), 1].into());
+        fixture.host.connections.on_connected(Now::test(0), peer, Some(ip));
+        (0..60).take_while(|_| fixture.offer(index, &route, CHUNK) == Verdict::Accepted).count()
     };
-    assert_eq!(Vec::from_iter((0..7).map(share)), [30, 15, 7, 4, 2, 1, 0]);
+    let shares = (1..=strangers).map(share).collect();
+    (fixture, shares)
+}
+
+#[test]
+fn one_peer_gets_half_of_the_queue() {
+    assert_eq!(shares(1, |_| 0).1, [30]);
+}
+
+#[test]
+fn a_crowd_at_one_site_leaves_half_of_the_queue_to_another() {
+    let (_, shares) = shares(21, |index| u8::from(index == 21));
+    assert!(shares[20] >= 28, "{shares:?}");
+}
+
+#[test]
+fn a_full_queue_has_room_for_a_newcomer_from_any_site() {
+    // The last is at the first one's site, as an endpoint is at its own relay's.
+    let (_, shares) = shares(11, |index| index as u8 % 10);
+    assert!(shares.iter().all(|share| (2..=30).contains(share)), "{shares:?}");
+}
+
+#[test]
+fn a_cell_that_is_read_ever_so_slowly_gives_up_its_place() {
+    let (mut fixture, shares) = shares(1, |_| 0);
+    let route = fixture.route(false);
+    let mut requests = Vec::new();
+    fixture.host.connections.on_connected(Now::test(0), fixture.strangers[0].0.peer(), None);
+    for now in (0..=620).map(|tenths| Now::test(tenths * 100)) {
+        requests.iter().for_each(|id| fixture.host.connections.on_progress(now, *id));
+        fixture.relay.advance(
+            now,
+            &mut fixture.host,
+            Owner { devices: &[].into(), expects_calls: false },
+        );
+        while let Some(command) = fixture.host.connections.poll_command() {
+            if let NetCommand::Request { id, protocol: Protocol::Relay, .. } = command {
+                requests.push(id);
+            }
+        }
+    }
+    let again =
+        (0..60).take_while(|_| fixture.offer(1, &route, CHUNK) == Verdict::Accepted).count();
+    assert_eq!((requests.len(), again), (4, shares[0]));
 }

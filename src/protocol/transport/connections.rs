@@ -46,6 +46,7 @@ pub(crate) struct Connections {
     pending_dials: Lookup<DialId, PeerId>,
     requests: Lookup<RequestId, PeerId>,
     last_id: u64,
+    last_heard: Option<Tick>,
     news: News,
     commands: VecDeque<NetCommand>,
 }
@@ -69,6 +70,7 @@ impl Connections {
             pending_dials: Lookup::default(),
             requests: Lookup::default(),
             last_id: 0,
+            last_heard: None,
             news: News::default(),
             commands: VecDeque::new(),
         }
@@ -109,6 +111,11 @@ impl Connections {
     /// Whether this device is on the network at all, as far as it can tell.
     pub fn is_online(&self) -> bool {
         !self.open.is_empty()
+    }
+
+    /// When a peer beyond this device's own network last showed life.
+    pub fn last_heard(&self) -> Option<Tick> {
+        self.last_heard
     }
 
     /// The IP address of a connected peer, unless it is connected through a circuit.
@@ -229,6 +236,15 @@ impl Connections {
     }
 
     pub fn handle(&mut self, now: Now, event: &NetEvent) {
+        let speaker = match event {
+            NetEvent::Connected { ip, .. } => Some(*ip),
+            NetEvent::Alive(peer) => Some(self.ip(peer)),
+            NetEvent::Response { id, frame: Some(_) } => self.requests.get(id).map(|p| self.ip(p)),
+            _ => None,
+        };
+        if speaker.is_some_and(|ip| ip.is_none_or(|ip| self.policy.admits_ip(ip))) {
+            self.last_heard = Some(now.tick);
+        }
         match event {
             NetEvent::Connected { peer, ip } => self.on_connected(now, *peer, *ip),
             NetEvent::Disconnected(peer) => self.on_disconnected(peer),

@@ -35,7 +35,7 @@ pub(crate) enum DhtCommand {
     Stop(QueryId),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum DhtEvent {
     /// A peer's put. Nothing about it has been checked.
     Offered {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use bytes::Bytes;
+use libp2p::identity::ed25519;
 use libp2p::{Multiaddr, PeerId};
 
 use super::{Circuit, DhtCommand, DhtEvent};
@@ -16,6 +17,17 @@ pub(crate) enum Protocol {
     /// Offered to the members of the squad alone.
     Squad,
     Pairing,
+}
+
+/// The libp2p identities under which a device talks. Each has sockets and connections of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Face {
+    /// The lasting identity: the listed relay's, and the one that siblings know.
+    Device,
+    /// The one under which an unlisted device samples peers. It is never stored.
+    Visitor,
+    /// The one that only guards hear from.
+    Endpoint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,6 +63,11 @@ impl From<Vec<u8>> for Frame {
 /// [`NetEvent::Response`].
 #[derive(Debug)]
 pub(crate) enum NetCommand {
+    /// Opens a face other than the device's under this identity, or ends all that it has open and
+    /// starts it anew.
+    Assume(Box<ed25519::Keypair>),
+    /// Closes every connection to the peer.
+    HangUp(PeerId),
     /// `peer` is absent for a seed, whose address may or may not name it.
     Dial {
         id: DialId,
@@ -91,7 +108,7 @@ impl From<DhtCommand> for NetCommand {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum NetEvent {
     /// The addresses at which this node listens, all of them.
     Listening(Vec<Multiaddr>),
@@ -108,6 +125,8 @@ pub(crate) enum NetEvent {
         id: DialId,
         result: Result<PeerId, String>,
     },
+    /// The peer has answered a ping.
+    Alive(PeerId),
     /// A message on the squad's topic.
     Gossip(Vec<u8>),
     Dht(DhtEvent),

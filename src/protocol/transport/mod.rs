@@ -13,6 +13,6 @@ pub(crate) use address::{AddressPolicy, Circuit, LOCAL, Prefix, Scale, direct_ip
 pub(crate) use address::{parse_addresses, parse_own_addresses, preference, without_peer};
 pub(crate) use connections::{Connections, Reach};
 pub(crate) use dht::{DhtCommand, DhtEvent, DhtKey, QueryId};
-pub(crate) use messages::{DialId, Frame, NetCommand, NetEvent, Protocol, RequestId};
+pub(crate) use messages::{DialId, Face, Frame, NetCommand, NetEvent, Protocol, RequestId};
 pub(crate) use peer::{Contact, ShortId};
 pub(crate) use watch::Watch;

@@ -24,6 +24,10 @@ impl ShortId {
         Self([end as u64, (end >> 64) as u64])
     }
 
+    pub fn to_u64(self) -> u64 {
+        self.0[0]
+    }
+
     pub fn to_bytes(self) -> [u8; 16] {
         (u128::from(self.0[1]) << 64 | u128::from(self.0[0])).to_le_bytes()
     }

@@ -23,7 +23,7 @@ impl News {
     pub(super) const ALL: Self = Self(u128::MAX);
 
     pub(super) fn add(&mut self, peer: &PeerId) {
-        self.0 |= 1 << (ShortId::of(peer).0[0] % u64::from(u128::BITS));
+        self.0 |= 1 << (ShortId::of(peer).to_u64() % u64::from(u128::BITS));
     }
 }
 

@@ -34,6 +34,7 @@ export function showSwarm({ cover, status }) {
   const facts = [
     ["Relays known", `${status.relays_known}`],
     ["Guards", `${status.guards}`],
+    ["Guards used in 90 days", `${status.guards_used}`],
     ["Relayed for others", size(status.relayed_bytes)],
     ["Reached", REACHED[status.reached]],
     ["This device", status.peer_id],

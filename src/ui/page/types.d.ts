@@ -52,6 +52,7 @@ interface Overview {
     relays_known: number;
     relayed_bytes: number;
     guards: number;
+    guards_used: number;
     transfers: Transfer[];
   };
   squad: { devices: Device[]; warning?: string };

@@ -123,6 +123,11 @@ impl Custody {
         self.discard(|lot, stock| now.unix() >= stock.expires || !is_sibling(&lot.device));
     }
 
+    /// Call when the guards have changed.
+    pub fn forget_routes(&mut self) {
+        self.lots.values_mut().for_each(|stock| stock.notices.forget_route());
+    }
+
     pub fn send_notices(&mut self, view: View, router: &mut Router) {
         let due = self.lots.iter().filter(|(_, stock)| stock.notices.is_due(view.now));
         for (lot, full) in due.map(|(lot, _)| (*lot, !self.has_room(lot))).collect::<Vec<_>>() {

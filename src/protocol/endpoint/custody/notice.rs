@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::store::Lot;
 use crate::protocol::crypto::Secret;
-use crate::protocol::endpoint::router::{Outbound, Plan, Router};
+use crate::protocol::endpoint::router::{LayerId, Outbound, Plan, Router};
 use crate::protocol::endpoint::transfer::seal_held;
 use crate::protocol::endpoint::view::View;
 use crate::protocol::onion::{Route, TransferId};
@@ -19,8 +19,8 @@ const NOTICE_DELAY: Duration = Duration::from_millis(40);
 /// The least time between two answers to messages, so that they cannot be used to flood the swarm.
 const ANSWER_PAUSE: Duration = Duration::from_millis(200);
 const MAX_ARRIVALS: usize = 16;
-/// A holder never learns whether it is heard. So while questions keep coming, it picks new fresh
-/// layers with exponential back-off.
+/// A holder never learns whether it is heard. So while questions keep coming, it builds its route anew,
+/// with exponential back-off.
 const FIRST_REPICK: Duration = Duration::from_secs(10);
 const LONGEST_REPICK: Duration = Duration::from_secs(60 * 60);
 
@@ -77,11 +77,15 @@ impl Notices {
         if header.piece.is_none() {
             self.disk_has_failed = false;
             if self.repick.fire(now) {
-                (self.plan, self.route) = (None, None);
+                self.forget_route();
             }
         }
         self.due =
             earliest([self.due, Some((now.tick + NOTICE_DELAY).max(self.sent + ANSWER_PAUSE))]);
+    }
+
+    pub fn forget_route(&mut self) {
+        (self.plan, self.route) = (None, None);
     }
 
     pub fn on_stored(&mut self, now: Now, serial: u64) {
@@ -99,9 +103,10 @@ impl Notices {
     /// that this struct tracks are filled in here. With no route the notice is dropped, and the
     /// next packet brings another.
     pub fn send(&mut self, view: View, router: &mut Router, lot: &Lot, held: Held) {
-        let now = view.now;
+        let (now, standby) = (view.now, view.squad.standby(&lot.device));
         if self.plan.is_none() {
-            self.plan = router.plan(view).ok();
+            let layer = standby.and_then(|standby| standby.layer_of_transfer(lot.id));
+            self.plan = router.plan(view, LayerId::Siblings(lot.device, layer)).ok();
         }
         if self.route.is_none() {
             let parts = self.plan.as_ref().zip(Route::parse_tail(&self.way_back));
@@ -112,14 +117,17 @@ impl Notices {
             return;
         };
         router.send(now, route, |rng| {
-            // From the wall clock, so that the number keeps rising after a restart.
-            self.number = now.unix_ms().max(self.number + 1);
+            // It starts from the wall clock, so that it keeps rising after a restart. The lot's secret
+            // offset hides that clock, which could be matched with a listed relay's.
+            let offset = view.derive_id(&[b"held", &lot.held_key, &lot.id.0]).0;
+            let start = now.unix_ms() + u64::from(u32::from_be_bytes(offset.as_chunks().0[0]));
+            self.number = if self.number == 0 { start } else { self.number + 1 };
             (self.due, self.sent) = (None, now.tick);
             let (number, echo, arrivals) =
                 (self.number, self.echo, std::mem::take(&mut self.arrivals));
             let held =
                 Held { number, echo, arrivals, full: held.full || self.disk_has_failed, ..held };
-            let last_word = view.squad.last_word(&lot.device, &lot.held_key);
+            let last_word = standby.and_then(|standby| standby.last_word(&lot.held_key));
             let last_word = last_word.filter(|_| std::mem::take(&mut self.is_asked)).cloned();
             let key = Secret::parse(&lot.held_key);
             last_word.into_iter().chain(key.map(|key| seal_held(&held, &key, *id, rng)))

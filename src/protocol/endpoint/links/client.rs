@@ -8,10 +8,11 @@ use rand::RngExt;
 use super::link::Link;
 use super::request::{DhtRequest, Finding, Task};
 use crate::protocol::crypto::Rng;
-use crate::protocol::endpoint::router::Router;
+use crate::protocol::endpoint::router::{LayerId, Router};
 use crate::protocol::endpoint::view::View;
 use crate::protocol::onion::TransferId;
 use crate::protocol::time::{Now, Tick};
+use crate::protocol::transport::DhtKey;
 
 /// How often a request looks again that has no route, or no room in the router's queue.
 const BLOCKED_POLL: Duration = Duration::from_millis(100);
@@ -28,6 +29,7 @@ pub(crate) enum Cause {
     Leaving(TransferId),
     Seeking(TransferId),
     SiblingsRecord,
+    SiblingsSpare(DhtKey),
 }
 
 pub(crate) struct DhtClient {
@@ -45,15 +47,20 @@ impl DhtClient {
         self.requests.len()
     }
 
-    pub fn start(&mut self, now: Now, cause: Cause, task: Task) {
-        self.requests.insert(TransferId(self.rng.random()), (cause, DhtRequest::new(task, now)));
+    pub fn start(&mut self, now: Now, cause: Cause, layer: LayerId, task: Task) {
+        self.requests
+            .insert(TransferId(self.rng.random()), (cause, DhtRequest::new(task, layer, now)));
     }
 
     /// The same, unless one with this cause is under way.
-    pub fn start_once(&mut self, now: Now, cause: Cause, task: Task) {
+    pub fn start_once(&mut self, now: Now, cause: Cause, layer: LayerId, task: Task) {
         if self.requests.values().all(|(open, _)| *open != cause) {
-            self.start(now, cause, task);
+            self.start(now, cause, layer, task);
         }
+    }
+
+    pub fn forget_routes(&mut self, now: Now, is_meant: impl Fn(LayerId) -> bool) {
+        self.requests.values_mut().for_each(|(_, request)| request.forget_routes(now, &is_meant));
     }
 
     pub fn abandon(&mut self, cause: &Cause) {

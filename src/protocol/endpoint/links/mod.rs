@@ -1,7 +1,7 @@
 //! Links: one line that leads to a ticket, kept in the swarm's Kademlia DHT.
 //!
-//! The DHT sees a public key and a blob of one size. Nobody asks it for their own link: puts and
-//! gets go by onion route to ordinary relays, which act as proxies.
+//! The DHT sees a public key and a blob of one size. Puts and gets go by way of the guards to the
+//! members of the link's layer, which act as proxies.
 
 mod client;
 mod link;
@@ -9,6 +9,8 @@ mod lookup;
 mod publication;
 mod rendezvous;
 mod request;
+mod sharing;
+mod stand_in;
 #[cfg(test)]
 mod tests;
 
@@ -16,34 +18,29 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use libp2p::PeerId;
 use rand::SeedableRng;
 
 use client::{Cause, DhtClient};
 pub(crate) use link::Link;
 use publication::Publication;
 use request::{Finding, Task};
+use stand_in::StandIn;
 
 use super::event::Event;
-use super::router::Router;
+use super::router::{LayerId, Router};
 use super::squad::Invitation;
 use super::transfer::{Ticket, Transfer};
 use super::transfers::{Transfers, Turn};
 use super::view::{Routed, View};
 use crate::protocol::crypto::Rng;
-use crate::protocol::dht::DhtRecord;
+
 use crate::protocol::error::Result;
 use crate::protocol::onion::TransferId;
-use crate::protocol::proto::{self, TicketKind};
+use crate::protocol::proto::TicketKind;
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{Now, Tick, earliest};
 
 const LINK: &str = "link/";
-/// As many as fit in an update to the squad: those that last longest.
-const SHARED_RECORDS: usize = 5;
-/// Time enough to meet the siblings that are online, whose links need no help.
-const FIRST_SIBLINGS_REFRESH: Duration = Duration::from_secs(10 * 60);
-const SIBLINGS_REFRESH: Duration = Duration::from_secs(12 * 60 * 60);
 /// A finding that nobody has come for is dropped after this.
 const FINDING_LIFE: Duration = Duration::from_secs(5);
 const MAX_REQUESTS: usize = 1024;
@@ -55,7 +52,7 @@ pub(crate) struct Links {
     pub dht: DhtClient,
     /// What users' look-ups have found, and when.
     findings: Vec<(Link, Finding, Tick)>,
-    next_siblings_refresh: Tick,
+    stand_in: StandIn,
     rng: Rng,
 }
 
@@ -75,7 +72,7 @@ impl Links {
             next_review: Some(Tick::ZERO),
             dht: DhtClient::new(Rng::from_rng(&mut rng)),
             findings: Vec::new(),
-            next_siblings_refresh: now.tick + FIRST_SIBLINGS_REFRESH,
+            stand_in: StandIn::new(now),
             rng,
         })
     }
@@ -90,20 +87,27 @@ impl Links {
         self.publications.get(&id).is_some_and(Publication::has_ended)
     }
 
-    /// Siblings get the signed records alone, so they can neither read a link nor change it.
-    pub fn for_siblings(&self) -> proto::Links {
-        let mut publications: Vec<_> = self.publications.values().collect();
-        publications.sort_by_key(|publication| std::cmp::Reverse(publication.expires));
-        let records = publications.iter().filter_map(|publication| publication.record());
-        proto::Links { records: records.take(SHARED_RECORDS).map(|r| r.encoded.clone()).collect() }
+    /// The ids of the layers that links use.
+    pub fn layers(&self) -> impl Iterator<Item = TransferId> {
+        self.publications.keys().copied()
     }
 
-    pub fn publish(&mut self, view: View, router: &Router, ticket: &Ticket) {
+    /// Gives the ticket a link. One that is not handed over `by_link` has it as a way back alone.
+    pub fn publish(&mut self, view: View, router: &Router, ticket: &mut Ticket, by_link: bool) {
         let (kind, body, rng) = (ticket.kind(), ticket.body_without_tail(), &mut self.rng);
         let mut publication = Publication::new(kind, ticket.expires, body, view.now, rng);
-        let tail = Ticket::body_of_tail(&ticket.tail);
-        publication.renew(view.now, router.fingerprint(view), &tail, rng);
-        self.publications.insert(ticket.tail.id(), publication);
+        let (id, now) = (ticket.tail.id(), view.now);
+        match by_link {
+            true => publication.renew(
+                now,
+                router.fingerprint(view, id),
+                &Ticket::body_of_tail(&ticket.tail),
+                rng,
+            ),
+            false => publication.lie_dormant(now, router.fingerprint(view, id)),
+        }
+        ticket.link = publication.unconfirmed_link().map(Link::to_text).unwrap_or_default();
+        self.publications.insert(id, publication);
         self.review_soon();
     }
 
@@ -117,7 +121,7 @@ impl Links {
         let (kind, body, rng) = (TicketKind::Invitation, invitation.to_body(), &mut self.rng);
         let id = view.derive_id(&[&body]);
         if let Entry::Vacant(place) = self.publications.entry(id) {
-            router.dht_routes(view, id)?;
+            router.dht_routes(view, LayerId::Own(id), id)?;
             let mut publication = Publication::new(kind, invitation.expires, body, view.now, rng);
             publication.renew(view.now, 0, &[], rng);
             place.insert(publication);
@@ -136,6 +140,7 @@ impl Links {
             self.dht.start_once(
                 view.now,
                 Cause::Lookup(link.clone()),
+                LayerId::Own(layer_of_lookup(view, link)),
                 Task::Get(link.locator().key),
             );
         }
@@ -147,19 +152,10 @@ impl Links {
         self.next_review = Some(Tick::ZERO);
     }
 
-    /// Puts the records of absent siblings again, twice a day. Call once a round.
+    /// Call once a round.
     pub fn refresh_for_siblings(&mut self, view: View) {
-        let now = view.now;
-        if now.tick < self.next_siblings_refresh {
-            return;
-        }
-        let is_away = |peer: &PeerId| !view.connections.is_connected(peer);
-        let values = view.squad.link_records(is_away, SHARED_RECORDS);
-        for record in values.into_iter().filter_map(DhtRecord::verify).filter(|r| r.is_current(now))
-        {
-            self.next_siblings_refresh = now.tick + SIBLINGS_REFRESH;
-            self.dht.start(now, Cause::SiblingsRecord, Task::Put(record));
-        }
+        self.stand_in.refresh(view, &mut self.dht);
+        self.review_soon();
     }
 
     /// Gives each request that has ended to whatever asked for it.
@@ -178,6 +174,9 @@ impl Links {
                         .entry(id)
                         .and_modify(|publication| publication.on_put(finding));
                     self.review_soon();
+                }
+                (Cause::SiblingsSpare(key), Finding::Nothing | Finding::NoAnswer) => {
+                    self.stand_in.on_failure(&key)
                 }
                 (Cause::Lookup(link), finding) => self.findings.push((link, finding, now.tick)),
                 (Cause::Refetch(id), Finding::Found(record)) => {
@@ -215,34 +214,32 @@ impl Links {
         journal: &mut Journal,
     ) -> Vec<TransferId> {
         let (now, mut changed) = (view.now, Vec::new());
-        if self.next_review.take_if(|due| *due <= now.tick).is_none()
-            || self.publications.is_empty()
-        {
+        if self.next_review.take_if(|due| *due <= now.tick).is_none() {
             return changed;
         }
-        let (fingerprint, Self { publications, dht, rng, .. }) =
-            (router.fingerprint(view), &mut *self);
+        let Self { publications, dht, stand_in, rng, .. } = &mut *self;
+        stand_in.review(view, router, dht);
         publications.retain(|&id, publication| {
+            let sequence = publication.record().map(|record| record.sequence);
             // An invitation has no transfer, and its link never changes.
-            match transfers.get(id).map(Transfer::outcome) {
-                Some(Some(outcome)) if !publication.has_ended() => {
-                    // An older record that is still on its way would only hold the last one up.
-                    dht.abandon(&Cause::Publication(id));
-                    publication.on_put(Finding::NoAnswer);
-                    publication.end(now, outcome, rng);
+            match transfers.get(id).map(|transfer| (transfer.outcome(), transfer.channel())) {
+                Some((Some(outcome), _)) if !publication.has_ended() => {
+                    publication.end(now, outcome, rng)
                 }
-                Some(None)
-                    if publication.needs_renewal(now, fingerprint) && !view.doubts_clock() =>
-                {
-                    if let Ok(plan) = router.plan(view) {
-                        let tail = router.tail(view, &plan, id, publication.expires);
-                        publication.renew(now, fingerprint, &Ticket::body_of_tail(&tail), rng);
-                    }
+                // Whoever has the ticket gets new tails with each message.
+                Some((None, Some(_))) if publication.is_of_ticket() => {}
+                Some((None, _)) if !view.doubts_clock() => {
+                    keep_current(view, router, id, publication, rng)
                 }
                 _ => {}
             }
+            // An older record that is still on its way would only hold the new one up.
+            if publication.record().map(|record| record.sequence) != sequence {
+                dht.abandon(&Cause::Publication(id));
+                publication.on_put(Finding::NoAnswer);
+            }
             if let Some(record) = publication.poll_put(now) {
-                dht.start(now, Cause::Publication(id), Task::Put(record));
+                dht.start(now, Cause::Publication(id), LayerId::Own(id), Task::Put(record));
             }
             let has_expired = now.unix() >= publication.expires && !view.doubts_clock();
             let is_kept = !has_expired && !publication.is_over();
@@ -253,12 +250,43 @@ impl Links {
             }
             is_kept
         });
-        let due = |p: &Publication| earliest([p.deadline(), p.end_of_pause(now)]);
-        self.next_review = earliest(self.publications.values().map(due));
+        let due = |p: &Publication| earliest([p.deadline(), p.next_look(now)]);
+        self.next_review =
+            earliest(self.publications.values().map(due).chain([self.stand_in.deadline()]));
         changed
     }
 
     pub fn deadline(&self) -> Option<Tick> {
         self.next_review
+    }
+}
+
+/// The layer by which a link is looked up. The transfer that follows takes it over.
+pub(crate) fn layer_of_lookup(view: View, link: &Link) -> TransferId {
+    view.derive_id(&[b"look-up", &link.locator().key])
+}
+
+/// Gives an open link a new tail and a new spare, if it needs them and a guard is up.
+fn keep_current(
+    view: View,
+    router: &mut Router,
+    id: TransferId,
+    publication: &mut Publication,
+    rng: &mut Rng,
+) {
+    let (now, expires) = (view.now, publication.expires);
+    if publication.needs_renewal(now, router.fingerprint(view, id)) {
+        let Ok(plan) = router.plan(view, LayerId::Own(id)) else { return };
+        let tail = Ticket::body_of_tail(&router.tail(view, &plan, id, expires));
+        publication.renew(now, router.fingerprint(view, id), &tail, rng);
+    }
+    let candidates = sharing::ids(&router.spare_candidates(now));
+    if !view.squad.is_alone()
+        && !candidates.is_empty()
+        && publication.record().is_some()
+        && publication.spare(&candidates).is_none()
+        && let Ok(tail) = router.spare_tail(view, id, expires)
+    {
+        publication.sign_spare(now, candidates, &Ticket::body_of_tail(&tail), rng);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use rand::RngExt;
 
 use super::link::Link;
@@ -11,8 +12,9 @@ use crate::protocol::dht::{DhtRecord, Signer};
 use crate::protocol::proto::{self, Outcome, TicketKind, link_content::Kind};
 use crate::protocol::time::{Backoff, DAY, Now, Tick};
 
-/// A tail ages with its relays, so it is replaced this often.
-const RENEWAL: u64 = DAY;
+/// A tail ages with its relays, so it is replaced after one to two times this. Each link has its
+/// own times, which nobody else can foresee.
+const RENEWAL: u64 = DAY / 2;
 /// A change of guards or address replaces the tail no more often than this.
 const RENEWAL_PAUSE: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_secs(60);
@@ -41,19 +43,52 @@ struct Live {
     /// A hash of what the tail depends on.
     fingerprint: u64,
     has_been_fetched: bool,
+    /// The link is inside a ticket that was handed over whole. It has no record until that ticket's
+    /// tail is out of date.
+    is_of_ticket: bool,
+    /// For siblings: the next record, and the candidates that its tail adds.
+    spare: Option<(Bytes, Vec<Vec<u8>>)>,
 }
 
 impl Publication {
     pub fn new(kind: TicketKind, expires: u64, body: Vec<u8>, now: Now, rng: &mut Rng) -> Self {
         let seed = Secret::random(rng);
         let link = Link::new(kind, expires, Signer::key_for(&seed), rng.random());
-        let live = Live { link, seed, body, renewed: 0, fingerprint: 0, has_been_fetched: false };
+        let live = Live {
+            link,
+            seed,
+            body,
+            renewed: 0,
+            fingerprint: 0,
+            has_been_fetched: false,
+            is_of_ticket: false,
+            spare: None,
+        };
         Self::with(Some(live), expires, now)
+    }
+
+    /// Has it wait until the tail with this fingerprint is out of date.
+    pub fn lie_dormant(&mut self, now: Now, fingerprint: u64) {
+        if let Some(live) = &mut self.live {
+            (live.is_of_ticket, live.fingerprint, live.renewed) = (true, fingerprint, now.unix());
+        }
+    }
+
+    pub fn is_of_ticket(&self) -> bool {
+        self.live.as_ref().is_some_and(|live| live.is_of_ticket)
+    }
+
+    /// The link, whether or not it leads anywhere yet.
+    pub fn unconfirmed_link(&self) -> Option<&Link> {
+        self.live.as_ref().map(|live| &live.link)
     }
 
     /// The link, once its record has been fetched back from the DHT.
     pub fn link(&self) -> Option<&Link> {
-        self.live.as_ref().filter(|live| live.has_been_fetched).map(|live| &live.link)
+        self.live
+            .as_ref()
+            .filter(|live| live.has_been_fetched && !live.is_of_ticket)
+            .map(|live| &live.link)
     }
 
     pub fn record(&self) -> Option<&DhtRecord> {
@@ -64,21 +99,26 @@ impl Publication {
         self.live.is_none()
     }
 
-    /// Whether the link has ended, and the DHT has the record that says so.
+    /// Whether the link has ended, and the DHT has the record that says so, or never had one.
     pub fn is_over(&self) -> bool {
-        self.has_ended() && self.is_confirmed
+        self.has_ended() && (self.is_confirmed || self.record.is_none())
     }
 
     pub fn needs_renewal(&self, now: Now, fingerprint: u64) -> bool {
         let is_stale = |live: &Live| {
-            live.fingerprint != fingerprint || now.unix().abs_diff(live.renewed) >= RENEWAL
+            live.fingerprint != fingerprint
+                || (self.record.is_some() && now.unix().abs_diff(live.renewed) >= live.tail_life())
         };
         now.tick >= self.next_renewal && self.live.as_ref().is_some_and(is_stale)
     }
 
-    /// When the pause after the latest renewal ends, if it has not yet.
-    pub fn end_of_pause(&self, now: Now) -> Option<Tick> {
-        Some(self.next_renewal).filter(|due| *due > now.tick)
+    /// When a renewal may next become due.
+    pub fn next_look(&self, now: Now) -> Option<Tick> {
+        let aged = self
+            .live
+            .as_ref()
+            .and_then(|live| now.tick_at(live.renewed.saturating_add(live.tail_life())));
+        [Some(self.next_renewal), aged].into_iter().flatten().filter(|due| *due > now.tick).min()
     }
 
     /// `rest` is added to the body. Protobuf reads two messages that are joined as one.
@@ -86,14 +126,32 @@ impl Publication {
         let Some(live) = &mut self.live else { return };
         (live.fingerprint, live.renewed, self.next_renewal) =
             (fingerprint, now.unix(), now.tick + RENEWAL_PAUSE);
-        let sequence = self.record.as_ref().map_or(0, |record| record.sequence.saturating_add(1));
+        live.spare = None;
+        // The number between is the spare's.
+        let sequence = self.record.as_ref().map_or(0, |record| record.sequence.saturating_add(2));
         let content = Kind::Body([&live.body, rest].concat());
         self.sign(now, sequence, content, rng);
     }
 
-    /// Signs a last record, and forgets the keys.
+    /// The spare, if its tail adds these candidates.
+    pub fn spare(&self, candidates: &[Vec<u8>]) -> Option<&Bytes> {
+        let (record, listed) = self.live.as_ref()?.spare.as_ref()?;
+        (listed == candidates).then_some(record)
+    }
+
+    /// As [`Self::renew`], for a record that is not put. It does nothing before the first record.
+    pub fn sign_spare(&mut self, now: Now, candidates: Vec<Vec<u8>>, rest: &[u8], rng: &mut Rng) {
+        let (Some(live), Some(record)) = (&mut self.live, &self.record) else { return };
+        let content = Kind::Body([&live.body, rest].concat());
+        let spare = live.sign(now, record.sequence.saturating_add(1), content, rng);
+        (live.spare, self.has_changed) = (Some((spare.encoded, candidates)), true);
+    }
+
+    /// Signs a last record, if there has been any, and forgets the keys.
     pub fn end(&mut self, now: Now, outcome: Outcome, rng: &mut Rng) {
-        self.sign(now, FINAL, Kind::Ended(outcome.into()), rng);
+        if self.record.is_some() {
+            self.sign(now, FINAL, Kind::Ended(outcome.into()), rng);
+        }
         self.live = None;
     }
 
@@ -131,6 +189,13 @@ impl Publication {
             renewed: live.renewed,
             way: live.fingerprint,
             has_been_fetched: live.has_been_fetched,
+            is_of_ticket: live.is_of_ticket,
+            spare: live.spare.as_ref().map(|(record, _)| record.to_vec()).unwrap_or_default(),
+            spare_candidates: live
+                .spare
+                .as_ref()
+                .map(|(_, peers)| peers.clone())
+                .unwrap_or_default(),
         });
         let record = self.record.as_ref().map(|record| record.encoded.clone()).unwrap_or_default();
         proto::PublicationRecord {
@@ -148,10 +213,23 @@ impl Publication {
                 renewed,
                 way: fingerprint,
                 has_been_fetched,
+                is_of_ticket,
+                spare,
+                spare_candidates,
                 ..
             } = live;
+            let spare = (!spare.is_empty()).then(|| (spare.into(), spare_candidates));
             let (link, seed) = (Link::parse(&live.link).ok()?, Secret::parse(&live.seed)?);
-            Some(Some(Live { link, seed, body, renewed, fingerprint, has_been_fetched }))
+            Some(Some(Live {
+                link,
+                seed,
+                body,
+                renewed,
+                fingerprint,
+                has_been_fetched,
+                is_of_ticket,
+                spare,
+            }))
         };
         Some(Self {
             record: DhtRecord::verify(stored.record),
@@ -175,10 +253,20 @@ impl Publication {
     }
 
     fn sign(&mut self, now: Now, sequence: u64, content: Kind, rng: &mut Rng) {
-        let Some(Live { link, seed, .. }) = &self.live else { return };
-        let signer = Signer::new(seed, link.locator());
-        self.record = Some(signer.sign(now, sequence, link.expires(), content, rng));
+        let Some(live) = &self.live else { return };
+        self.record = Some(live.sign(now, sequence, content, rng));
         self.retry = Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY);
         (self.is_confirmed, self.has_changed) = (false, true);
+    }
+}
+
+impl Live {
+    fn tail_life(&self) -> u64 {
+        let lot = self.seed.derive("spores/1 renewal").mac(&[&self.renewed.to_be_bytes()]);
+        RENEWAL + u64::from_be_bytes(lot.as_bytes().as_chunks().0[0]) % RENEWAL
+    }
+    fn sign(&self, now: Now, sequence: u64, content: Kind, rng: &mut Rng) -> DhtRecord {
+        let signer = Signer::new(&self.seed, self.link.locator());
+        signer.sign(now, sequence, self.link.expires(), content, rng)
     }
 }

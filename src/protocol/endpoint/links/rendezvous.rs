@@ -9,14 +9,15 @@ use super::link::Link;
 use super::request::Task;
 use crate::protocol::crypto::Rng;
 use crate::protocol::dht::{DhtRecord, Signer};
+use crate::protocol::endpoint::router::LayerId;
 use crate::protocol::endpoint::transfer::{NumberedTail, Ticket, Transfer, armour};
 use crate::protocol::proto::{Outcome, link_content::Kind};
 use crate::protocol::time::Now;
 
-/// Shorter silences are mended by new layers alone, which cost the swarm far less.
+/// Shorter silences mostly end by themselves.
 const PATIENCE: Duration = Duration::from_secs(15);
 
-/// Call when a transfer has been given new layers, which it may have because it has stalled.
+/// Call when a transfer has been given a new route, which it may have because it has stalled.
 pub(super) fn on_rerouted(
     now: Now,
     dht: &mut DhtClient,
@@ -26,14 +27,15 @@ pub(super) fn on_rerouted(
 ) {
     let (id, has_stalled) = (transfer.id, transfer.silence(now) >= PATIENCE);
     let Some(channel) = transfer.channel().filter(|_| has_stalled) else { return };
+    let layer = LayerId::Own(transfer.layer());
     if let Ok(link) = Link::parse(&transfer.link) {
-        dht.start_once(now, Cause::Refetch(id), Task::Get(link.locator().key));
+        dht.start_once(now, Cause::Refetch(id), layer, Task::Get(link.locator().key));
     }
     let [own, theirs] = [true, false].map(|is_own| Signer::shared(&channel.rendezvous(is_own)));
     let record =
         own.sign(now, tail.number, transfer.expires, Kind::Tail(tail.encoded.to_vec()), rng);
-    dht.start_once(now, Cause::Leaving(id), Task::Put(record));
-    dht.start_once(now, Cause::Seeking(id), Task::Get(theirs.locator.key));
+    dht.start_once(now, Cause::Leaving(id), layer, Task::Put(record));
+    dht.start_once(now, Cause::Seeking(id), layer, Task::Get(theirs.locator.key));
 }
 
 pub(super) fn on_sought(now: Now, transfer: &mut Transfer, record: &DhtRecord) -> Option<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use prost::Message;
 
 use crate::protocol::dht::DhtRecord;
-use crate::protocol::endpoint::router::{Outbound, Router};
+use crate::protocol::endpoint::router::{LayerId, Outbound, Router};
 use crate::protocol::endpoint::view::View;
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto;
@@ -38,10 +38,11 @@ pub(crate) enum Finding {
 
 pub(crate) struct DhtRequest {
     task: Task,
+    layer: LayerId,
     /// Each ends at different proxies.
     routes: Vec<Outbound>,
-    /// The attempt that the routes were picked for.
-    routed_for: Option<u32>,
+    /// The attempts that are left before the routes are built anew.
+    route_life: u32,
     way_back: Option<proto::Tail>,
     retry: Backoff,
     attempts: u32,
@@ -51,12 +52,13 @@ pub(crate) struct DhtRequest {
 }
 
 impl DhtRequest {
-    pub fn new(task: Task, now: Now) -> Self {
+    pub fn new(task: Task, layer: LayerId, now: Now) -> Self {
         let first = if matches!(task, Task::Put(_)) { FIRST_PUT_RETRY } else { FIRST_GET_RETRY };
         Self {
             task,
+            layer,
             routes: Vec::new(),
-            routed_for: None,
+            route_life: 0,
             way_back: None,
             retry: Backoff::new(now.tick, first, LONGEST_RETRY),
             attempts: 0,
@@ -72,25 +74,36 @@ impl DhtRequest {
             return;
         }
         // With too few relays the old routes stay, if there are any.
-        if self.attempts.is_multiple_of(ATTEMPTS_PER_ROUTE)
-            && self.routed_for != Some(self.attempts)
-            && let Ok((routes, way_back)) = router.dht_routes(view, id)
+        if self.route_life == 0
+            && let Ok((routes, way_back)) = router.dht_routes(view, self.layer, id)
         {
             (self.routes, self.way_back) = (routes, Some(way_back.to_tail()));
-            self.routed_for = Some(self.attempts);
+            self.route_life = ATTEMPTS_PER_ROUTE;
+            if let (LayerId::Own(layer), 1.., 0) = (self.layer, self.attempts, self.denials) {
+                router.layers.suspect(view.now, layer);
+            }
         }
         if self.routes.is_empty() {
             return;
         }
         router.send(view.now, &self.routes, |_| {
             self.retry.fire(view.now);
-            self.attempts += 1;
+            (self.attempts, self.route_life) =
+                (self.attempts + 1, self.route_life.saturating_sub(1));
             let task = Some(match &self.task {
                 Task::Put(record) => proto::dht_request::Task::Put(record.encoded.to_vec()),
                 Task::Get(key) => proto::dht_request::Task::Get(key.to_vec()),
             });
             [proto::DhtRequest { way_back: self.way_back.clone(), task }]
         });
+    }
+
+    /// Call when the guards or a layer have changed.
+    pub fn forget_routes(&mut self, now: Now, is_meant: impl Fn(LayerId) -> bool) {
+        if is_meant(self.layer) {
+            (self.routes, self.route_life) = (Vec::new(), 0);
+            self.retry.bring_forward(now);
+        }
     }
 
     pub fn on_answer(&mut self, now: Now, payload: &[u8]) {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use libp2p::PeerId;
 use prost::Message;
 
-use super::log::versions;
+use super::log::{EDITION, versions};
 use super::roster::mark_of;
 use super::sibling::ROUTINE_SYNC;
 use super::{Squad, SquadContext};
@@ -23,6 +23,7 @@ const GOSSIP_KEY: &str = "spores/1 squad gossip";
 
 /// An update for a sibling that cannot be reached directly, to go by way of the guards.
 pub(crate) struct Beacon {
+    pub device: PeerId,
     pub to: Descriptor,
     pub key: Secret,
     pub update: Signed,
@@ -116,11 +117,11 @@ impl Squad {
         for (peer, sibling) in &mut self.siblings {
             if sibling.needs_beacons()
                 && sibling.beacon.fire(now)
-                && let Some(to) = sibling.descriptor.clone()
+                && let Some(to) = sibling.descriptor_for(true).cloned()
                 && let Some(key) = self.roster.oldest_key_of(peer).cloned()
                 && let Some(update) = self.log.signed(&(self.me, UpdateKind::Presence)).cloned()
             {
-                beacons.push(Beacon { to, key, update });
+                beacons.push(Beacon { device: *peer, to, key, update });
             }
         }
         beacons
@@ -227,22 +228,31 @@ impl Squad {
     }
 
     fn on_plea_answered(&mut self, context: &mut SquadContext, peer: PeerId, frame: Option<Bytes>) {
-        match frame.and_then(|frame| PairResponse::decode(frame).ok()).map(|r| r.standing()) {
-            Some(Standing::Removed) => self.be_removed(context),
-            Some(Standing::Disputed) => self.freeze(context),
-            Some(Standing::Left) => drop(self.enact(context, Change::Remove(peer.to_bytes()))),
+        let response = frame.and_then(|frame| PairResponse::decode(frame).ok()).unwrap_or_default();
+        // A thief could say anything, and leave no trace. Only the first release has no proof to give.
+        let (standing, is_believed) = (response.standing(), !self.of_this_edition.contains(&peer));
+        match standing {
+            _ if self.roster.merge(response.proof, context.keys) => self.on_roster(context),
+            Standing::Removed if is_believed => self.be_removed(context),
+            Standing::Disputed if is_believed => self.freeze(context),
+            Standing::Left => drop(self.enact(context, Change::Remove(peer.to_bytes()))),
             _ => {}
         }
     }
 
     fn summary(&self) -> Sync {
-        Sync { known_acts: self.roster.marks(), known_notes: self.log.summary(), ..Sync::default() }
+        Sync {
+            known_acts: self.roster.marks(),
+            known_notes: self.log.summary(),
+            edition: EDITION,
+            ..Sync::default()
+        }
     }
 
     fn answer_to(&self, theirs: &Sync) -> Sync {
         Sync {
             acts: self.roster.beyond(&theirs.known_acts),
-            notes: self.log.beyond(&versions(&theirs.known_notes)),
+            notes: self.log.beyond(&versions(&theirs.known_notes), theirs.edition),
             ..self.summary()
         }
     }

@@ -19,6 +19,9 @@ pub(crate) const MAX_UPDATE_LEN: usize = 48 * 1024;
 /// The bytes of updates in one sync. The rest follow in the next.
 const PAGE_BYTES: usize = 256 * 1024;
 
+/// What this version tells its siblings that it can do. The first release tells nothing.
+pub(crate) const EDITION: u32 = 2;
+
 pub(super) type Slot = (PeerId, UpdateKind);
 pub(super) type Versions = BTreeMap<Slot, u64>;
 
@@ -89,9 +92,11 @@ impl Log {
         self.0.iter().map(update).collect()
     }
 
-    /// A page of the updates that someone with these versions lacks.
-    pub fn beyond(&self, known: &Versions) -> Vec<Signed> {
-        let lacking = self.0.iter().filter(|(slot, (version, _))| known.get(slot) < Some(version));
+    /// A page of the updates that someone with these versions lacks, and in their edition can read.
+    pub fn beyond(&self, known: &Versions, edition: u32) -> Vec<Signed> {
+        let readable =
+            self.0.iter().filter(|((_, kind), _)| edition >= EDITION || *kind <= UpdateKind::Links);
+        let lacking = readable.filter(|(slot, (version, _))| known.get(slot) < Some(version));
         let mut spent = 0;
         let page = lacking.map(|(_, (_, signed))| signed).take_while(|signed| {
             spent += signed.body.len();

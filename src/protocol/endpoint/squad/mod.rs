@@ -12,6 +12,7 @@ mod pairing;
 mod roster;
 
 mod sibling;
+mod standby;
 mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,11 +25,12 @@ pub(crate) use gossip::Beacon;
 pub(crate) use invitation::Invitation;
 pub(crate) use joining::{JoinProgress, Joining};
 use log::Log;
-pub(crate) use log::MAX_UPDATE_LEN;
+pub(crate) use log::{EDITION, MAX_UPDATE_LEN};
 pub(crate) use pairing::InviteProgress;
 pub(crate) use roster::MAX_NAME_LEN;
 use roster::Roster;
 use sibling::Sibling;
+pub(crate) use standby::Standby;
 pub use status::{DeviceStatus, SquadStatus};
 
 use crate::protocol::availability::Uptime;
@@ -39,7 +41,7 @@ use crate::protocol::identity::{Descriptor, Keys};
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto::{self, Signed, Standing, UpdateKind, act::Change};
 use crate::protocol::time::Now;
-use crate::protocol::transport::{Connections, NetCommand};
+use crate::protocol::transport::{Connections, NetCommand, ShortId};
 
 /// Room for every act of a squad, and a page of updates.
 pub(crate) const MAX_SQUAD_FRAME: usize = 800 * 1024;
@@ -63,6 +65,8 @@ pub(crate) struct Squad {
     former_keys: Vec<Secret>,
     former_founding: u64,
     invitations: Vec<proto::InvitationRecord>,
+    /// The siblings that have ever run this edition, whatever they say now.
+    of_this_edition: BTreeSet<PeerId>,
     /// What the network was last told.
     announced: (BTreeSet<PeerId>, Option<String>),
     /// The share of the last day that this device was online.
@@ -88,7 +92,9 @@ impl<'a> SquadContext<'a> {
 /// What the rest of the endpoint must act on.
 pub(crate) enum SquadEvent {
     /// The members or the key have changed, so tails are out of date.
-    Members,
+    Members {
+        has_lost_one: bool,
+    },
     /// This device has just joined; the welcome holds the way into the swarm.
     Joined(proto::Welcome),
     /// An update of this device's own came back newer than it knew, so it should write all its
@@ -113,6 +119,7 @@ impl Squad {
             former_keys: record.former_keys.iter().filter_map(|key| Secret::parse(key)).collect(),
             former_founding: record.former_founding,
             invitations: record.invitations,
+            of_this_edition: record.of_edition_two.iter().filter_map(peer).collect(),
             announced: Default::default(),
             recent_share: 0.0,
             events: Vec::new(),
@@ -141,10 +148,25 @@ impl Squad {
         &self.announced.0
     }
 
-    /// The siblings that a cell can be sealed to.
-    pub fn descriptors(&self, now: Now) -> impl Iterator<Item = &Descriptor> {
-        let known = self.siblings.values().filter_map(|sibling| sibling.descriptor.as_ref());
-        known.filter(move |descriptor| descriptor.onion_key_until > now.unix())
+    /// The siblings that a cell can be sealed to, as a route with or without guards names them.
+    pub fn descriptors(&self, now: Now, uses_guards: bool) -> impl Iterator<Item = &Descriptor> {
+        let known =
+            self.siblings.values().filter_map(move |sibling| sibling.descriptor_for(uses_guards));
+        known.filter(move |descriptor| descriptor.is_honoured(now))
+    }
+
+    /// Whether a sibling runs the first release, whose tails name the lasting identities.
+    pub fn has_old_sibling(&self) -> bool {
+        self.siblings.values().any(|sibling| sibling.edition.is_some_and(|e| e < EDITION))
+    }
+
+    pub fn has_unguarded_sibling(&self) -> bool {
+        self.siblings.values().any(|s| s.edition >= Some(EDITION) && s.endpoint.is_none())
+    }
+
+    /// Names the set of devices that have been removed. It is zero for none.
+    pub fn removals(&self) -> u64 {
+        self.roster.removed.iter().fold(0, |all, peer| all ^ ShortId::of(peer).to_u64())
     }
 
     pub fn uptime(&self) -> Vec<&Uptime> {
@@ -162,20 +184,14 @@ impl Squad {
         self.roster.keys().chain(&self.former_keys)
     }
 
-    /// The packet that a sibling left for whoever sends packets with `held_key`.
-    pub fn last_word(&self, device: &PeerId, held_key: &[u8]) -> Option<&proto::Packet> {
-        let mut transfers = self.siblings.get(device)?.transfers.iter();
-        transfers.find(|open| open.held_key == held_key)?.last_word.as_ref()
+    pub fn standby(&self, device: &PeerId) -> Option<&Standby> {
+        self.siblings.get(device).map(|sibling| &sibling.standby)
     }
 
-    /// The link records of the siblings that `is_wanted` picks, up to `each` from each.
-    pub fn link_records(
-        &self,
-        is_wanted: impl Fn(&PeerId) -> bool,
-        each: usize,
-    ) -> Vec<bytes::Bytes> {
-        let wanted = self.siblings.iter().filter(|(peer, _)| is_wanted(peer));
-        wanted.flat_map(|(_, sibling)| sibling.links.iter().take(each).cloned()).collect()
+    /// The siblings that are not connected, and what each has left.
+    pub fn away(&self) -> impl Iterator<Item = (PeerId, &Standby)> {
+        let away = self.siblings.iter().filter(|(_, sibling)| !sibling.is_connected);
+        away.map(|(peer, sibling)| (*peer, &sibling.standby))
     }
 
     /// Where packets for `device` should go now: to it, or to a sibling that is online much more
@@ -259,6 +275,7 @@ impl Squad {
             former_keys: self.former_keys.iter().map(|key| key.expose().to_vec()).collect(),
             former_founding: self.former_founding,
             invitations: self.invitations.clone(),
+            of_edition_two: self.of_this_edition.iter().map(|peer| peer.to_bytes()).collect(),
         }
     }
 
@@ -327,6 +344,7 @@ impl Squad {
         let others = self.roster.members.keys().filter(|peer| is_active && **peer != self.me);
         let others: BTreeSet<PeerId> = others.copied().collect();
         self.siblings.retain(|peer, _| others.contains(peer));
+        self.of_this_edition.retain(|peer| others.contains(peer));
         for peer in &others {
             let new = || Sibling::new(*peer, now, context.connections.is_connected(peer));
             self.siblings.entry(*peer).or_insert_with(new).sync_soon(now);
@@ -336,9 +354,10 @@ impl Squad {
 
         let topic = self.key().map(|key| key.mac(&[b"spores/1 squad topic"]).to_string());
         if (&others, &topic) != (&self.announced.0, &self.announced.1) {
+            let has_lost_one = !self.announced.0.is_subset(&others);
             self.announced = (others.clone(), topic.clone());
             context.connections.command(NetCommand::Squad { siblings: others, topic });
-            self.events.push(SquadEvent::Members);
+            self.events.push(SquadEvent::Members { has_lost_one });
         }
     }
 
@@ -357,21 +376,20 @@ impl Squad {
             match kind {
                 UpdateKind::Presence => {
                     self.has_changed |= sibling.on_presence(now, &body) == Some(true);
+                    if sibling.edition >= Some(EDITION) {
+                        self.of_this_edition.insert(author);
+                    }
                     self.events.push(SquadEvent::Presence);
                 }
                 UpdateKind::History => drop(sibling.on_history(&body)),
-                UpdateKind::Transfers => {
-                    let gone = sibling.on_transfers(&body).into_iter();
-                    self.events.extend(gone.map(|id| SquadEvent::TransferGone(author, id)));
-                }
                 UpdateKind::Guards => {
                     let record = proto::GuardsRecord::decode(&body[..]);
                     self.events.extend(record.map(SquadEvent::Guards));
                 }
-                UpdateKind::Links => {
-                    sibling.links = proto::Links::decode(&body[..]).unwrap_or_default().records
+                _ => {
+                    let gone = sibling.standby.on_update(kind, &body).into_iter();
+                    self.events.extend(gone.map(|id| SquadEvent::TransferGone(author, id)));
                 }
-                UpdateKind::Unspecified => {}
             }
         }
         is_news

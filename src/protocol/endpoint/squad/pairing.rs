@@ -108,7 +108,12 @@ impl Squad {
             Kind::Plea(plea) => (self.on_plea(context, peer, plea), false),
         };
         let welcome = (is_knock && standing == Standing::Member).then(proto::Welcome::default);
-        Some(PairResponse { standing: standing.into(), welcome })
+        let proof = match standing {
+            Standing::Removed if !is_knock => self.roster.removals(|removed| *removed == peer),
+            Standing::Disputed if !is_knock => self.roster.removals(|_| true),
+            _ => Vec::new(),
+        };
+        Some(PairResponse { standing: standing.into(), welcome, proof })
     }
 
     fn on_knock(

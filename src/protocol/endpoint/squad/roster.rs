@@ -89,6 +89,21 @@ impl Roster {
         lacking.map(|act| act.signed.clone()).collect()
     }
 
+    /// The removals of the devices that `is_meant`, and all that came before them.
+    pub fn removals(&self, is_meant: impl Fn(&PeerId) -> bool) -> Vec<Signed> {
+        let removals = self
+            .acts
+            .iter()
+            .enumerate()
+            .filter(|(_, act)| act.removes.as_ref().is_some_and(&is_meant));
+        let needed = removals.flat_map(|(index, act)| act.ancestors.iter().copied().chain([index]));
+        needed
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .map(|index| self.acts[index].signed.clone())
+            .collect()
+    }
+
     /// Takes the acts that are sound and new. True if there were any.
     pub fn merge(&mut self, acts: Vec<Signed>, keys: &Keys) -> bool {
         let before = self.acts.len();

@@ -5,10 +5,11 @@ use std::time::Duration;
 use libp2p::{Multiaddr, PeerId};
 use prost::Message;
 
+use super::standby::Standby;
 use crate::protocol::availability::Uptime;
 use crate::protocol::identity::Descriptor;
-use crate::protocol::onion::TransferId;
-use crate::protocol::proto::{self, History, Presence, Transfers};
+
+use crate::protocol::proto::{History, Presence};
 use crate::protocol::time::{Backoff, DAY, Now, Tick};
 use crate::protocol::transport::{Connections, Contact, RequestId, Watch, parse_addresses};
 
@@ -31,12 +32,14 @@ pub(super) struct Sibling {
     pub contact: Contact,
     pub is_connected: bool,
     pub descriptor: Option<Descriptor>,
+    /// Its endpoint's, if it reaches its guards under an identity of their own.
+    pub endpoint: Option<Descriptor>,
+    /// As in its latest `Presence`.
+    pub edition: Option<u32>,
     pub uptime: Uptime,
     /// The share of the last day that the sibling was online.
     pub recent_share: f64,
-    pub transfers: Vec<proto::OpenTransfer>,
-    /// The records of its links.
-    pub links: Vec<bytes::Bytes>,
+    pub standby: Standby,
     pub sync: Backoff,
     /// The sync or plea that awaits its answer.
     pub open: Option<RequestId>,
@@ -62,10 +65,11 @@ impl Sibling {
             calling: Watch::NEVER,
             contact: Contact { peer, addresses: Vec::new() },
             descriptor: None,
+            endpoint: None,
+            edition: None,
             uptime: Uptime::default(),
             recent_share: 0.0,
-            transfers: Vec::new(),
-            links: Vec::new(),
+            standby: Standby::default(),
             sync: Backoff::new(now.tick, FIRST_SYNC_RETRY, ROUTINE_SYNC),
             open: None,
             is_pleading: false,
@@ -136,25 +140,32 @@ impl Sibling {
         }
     }
 
-    /// True if its addresses or its onion key have changed.
+    /// True if its addresses or its onion keys have changed.
     pub fn on_presence(&mut self, now: Now, body: &[u8]) -> Option<bool> {
         let presence = Presence::decode(body).ok()?;
         let new =
             Descriptor::verify(presence.descriptor?).filter(|d| d.peer() == self.contact.peer)?;
         self.uptime.set_latest(presence.start, presence.end);
+        let (key, edition) = (self.endpoint.as_ref().map(|old| old.onion_key), self.edition);
+        if self.endpoint.as_ref().map(|old| &old.signed) != presence.endpoint.as_ref() {
+            self.endpoint = presence.endpoint.and_then(Descriptor::verify);
+        }
+        self.edition = Some(presence.edition);
+        let has_new_endpoint =
+            (key, edition) != (self.endpoint.as_ref().map(|new| new.onion_key), self.edition);
         if self
             .descriptor
             .as_ref()
             .is_some_and(|old| old.is_current(now) && old.issued_ms > new.issued_ms)
         {
-            return Some(false);
+            return Some(has_new_endpoint);
         }
         let mut addresses = parse_addresses(presence.addresses);
         let public = new.contact.addresses.iter().filter(|public| !addresses.contains(public));
         addresses.extend(public.cloned().collect::<Vec<_>>());
         let onion_key = new.onion_key;
         let has_new_key = self.descriptor.replace(new).is_none_or(|old| old.onion_key != onion_key);
-        Some(self.set_addresses(now, addresses) || has_new_key)
+        Some(self.set_addresses(now, addresses) || has_new_key || has_new_endpoint)
     }
 
     pub fn on_history(&mut self, body: &[u8]) -> Option<()> {
@@ -166,12 +177,9 @@ impl Sibling {
         Some(())
     }
 
-    /// Returns the transfers that the sibling no longer has.
-    pub fn on_transfers(&mut self, body: &[u8]) -> Vec<TransferId> {
-        let Ok(Transfers { open }) = Transfers::decode(body) else { return Vec::new() };
-        let mut gone = std::mem::replace(&mut self.transfers, open);
-        gone.retain(|old| self.transfers.iter().all(|new| new.id != old.id));
-        gone.iter().filter_map(|old| TransferId::parse(&old.id)).collect()
+    /// What a route's last layer names the sibling by.
+    pub fn descriptor_for(&self, uses_guards: bool) -> Option<&Descriptor> {
+        self.endpoint.as_ref().filter(|_| uses_guards).or(self.descriptor.as_ref())
     }
 }
 

@@ -96,7 +96,7 @@ impl SquadStatus {
             is_this_device: false,
             online: connections.is_ready(now, peer),
             in_step: sibling.is_in_step,
-            open_transfers: sibling.transfers.len(),
+            open_transfers: sibling.standby.transfers.len(),
             bytes_in_custody: held(peer),
             ..DeviceStatus::of(*peer, sibling.descriptor.as_ref(), &sibling.uptime, round, now)
         }));

@@ -33,7 +33,7 @@ impl Transfer {
                 return Reception::Unreadable;
             }
             self.started_ms = now.unix_ms();
-            self.liveness.ask_now(now);
+            self.liveness.begin(now);
             self.changes.record = true;
         }
         let opened =

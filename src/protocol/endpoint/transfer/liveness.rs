@@ -3,7 +3,7 @@
 //! Routes run one way, so hearing from the other side proves nothing about our own cells. Every
 //! message echoes the serial of the last one received, and only a new echo shows that both
 //! directions work. Silence brings *questions*, keep-alives with `ask` set, and then a *repair*,
-//! which replaces the route's fresh layers. Both have exponential back-off.
+//! which builds the route anew. Both have exponential back-off.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(8);
 const LONGEST_ASKING_PAUSE: Duration = Duration::from_secs(30);
 /// While the other side's squad answers for it, questions only check that nothing was lost.
 const LONGEST_PARKED_PAUSE: Duration = Duration::from_secs(5 * 60);
-/// Each repair shows the guards to new relays, so repairs grow far rarer than questions.
+/// A repair may bring DHT requests about, so repairs grow far rarer than questions.
 const LONGEST_REPAIR_PAUSE: Duration = Duration::from_secs(60 * 60);
 const REMINDER_PAUSE: Duration = Duration::from_secs(6 * 60 * 60);
 
@@ -57,6 +57,12 @@ impl Liveness {
                 LONGEST_REPAIR_PAUSE,
             ),
         }
+    }
+
+    /// Call when the other side first speaks: there was no silence before that.
+    pub fn begin(&mut self, now: Now) {
+        self.began = now.tick;
+        self.ask_now(now);
     }
 
     pub fn next_serial(&self) -> u64 {
@@ -152,7 +158,7 @@ impl Liveness {
         self.unanswered = 0;
     }
 
-    /// Whether it is time for new fresh layers. They are then tried at once.
+    /// Whether it is time for a new route. It is then tried at once.
     pub fn should_repair(&mut self, now: Now) -> bool {
         let is_due = self.unanswered >= 2 && self.repair.fire(now);
         if is_due {

@@ -255,6 +255,24 @@ impl Transfer {
         self.inbox.is_some() && self.outcome().is_none()
     }
 
+    /// The id of its layer. A delivery has its inbox's, or each would be a new draw.
+    pub fn layer(&self) -> TransferId {
+        self.inbox.unwrap_or(self.id)
+    }
+
+    /// Whether a packet could still have it answer.
+    pub fn can_answer(&self) -> bool {
+        self.channel.is_some() || self.offer.is_some()
+    }
+
+    /// The bytes of an open download's manifest that have come, and are held in memory.
+    pub fn memory_taken(&self) -> u64 {
+        match &self.stage {
+            Stage::Receiving(receiver) => receiver.memory_taken(),
+            _ => 0,
+        }
+    }
+
     /// Whether it is the transfer with this id, or a delivery to it.
     pub fn belongs_to(&self, id: TransferId) -> bool {
         self.id == id || self.inbox == Some(id)
@@ -373,7 +391,7 @@ impl Transfer {
         }
     }
 
-    /// Whether the transfer has stalled for long enough to try other relays.
+    /// Whether the transfer has stalled for long enough to build its route anew.
     pub fn should_repair(&mut self, now: Now) -> bool {
         self.channel.is_some() && self.expects_answers() && self.liveness.should_repair(now)
     }

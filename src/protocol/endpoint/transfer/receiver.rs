@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rand::RngExt;
 
 use super::chunk::{chunk_span, span_len};
@@ -43,8 +44,8 @@ pub(super) struct Receiver {
 }
 
 enum Phase {
-    /// The manifest is arriving into this buffer.
-    Gathering(Vec<u8>),
+    /// The pieces of the manifest that have come. No room is set aside on the sender's word.
+    Gathering(BTreeMap<u64, Bytes>),
     Working(Manifest, Work),
 }
 
@@ -69,7 +70,7 @@ impl Receiver {
     pub fn new(summary: Summary, now: Now, rng: &mut Rng) -> Self {
         Self {
             summary,
-            phase: Phase::Gathering(Vec::new()),
+            phase: Phase::Gathering(BTreeMap::new()),
             run: rng.random(),
             have: Ranges::default(),
             writing: BTreeMap::new(),
@@ -103,6 +104,13 @@ impl Receiver {
     pub fn room_taken(&self) -> u64 {
         let content = self.bytes_done().unwrap_or(0) + (self.writing.len() * CHUNK_LEN) as u64;
         self.manifest().map_or(0, |_| content.min(self.summary.size) + self.summary.overhead())
+    }
+
+    pub fn memory_taken(&self) -> u64 {
+        match &self.phase {
+            Phase::Gathering(pieces) => (pieces.len() * CHUNK_LEN) as u64,
+            Phase::Working(..) => self.summary.manifest_size,
+        }
     }
 
     pub fn is_verifying(&self) -> bool {
@@ -151,19 +159,22 @@ impl Receiver {
             return None;
         }
         match (&mut self.phase, number.checked_sub(self.summary.manifest_pieces())) {
-            (Phase::Gathering(buffer), None) => {
+            (Phase::Gathering(pieces), None) => {
                 let span = chunk_span(number, self.summary.manifest_size);
                 if data.len() != span_len(&span) {
                     return None;
                 }
-                buffer.resize(buffer.len().max(span.end as usize), 0);
-                buffer[span.start as usize..span.end as usize].copy_from_slice(&data);
+                pieces.insert(number, data);
                 self.have.insert_one(number);
                 if self.have.count() < self.summary.manifest_pieces() {
                     self.note_arrival(now, serial);
                     return None;
                 }
-                match Manifest::parse(std::mem::take(buffer).into(), &self.summary) {
+                let mut whole = Vec::with_capacity(self.summary.manifest_size as usize);
+                std::mem::take(pieces)
+                    .into_values()
+                    .for_each(|piece| whole.extend_from_slice(&piece));
+                match Manifest::parse(whole.into(), &self.summary) {
                     Ok(manifest) => self.scan(manifest, disk),
                     Err(flaw) => return Some(Milestone::Corrupt(flaw)),
                 }

@@ -21,7 +21,7 @@ pub(crate) struct Ticket {
     pub secret: Secret,
     pub expires: u64,
     pub purpose: Purpose,
-    /// The link that it was read from; empty for one that was handed over whole.
+    /// The link by which a later tail is found. Tickets of the first release may have none.
     pub link: String,
     /// The encoded `Terms` as they were handed over, with any fields that this release does not
     /// know.

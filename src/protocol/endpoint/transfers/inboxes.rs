@@ -1,6 +1,8 @@
 //! Which deliveries an inbox takes, and keeping them within its quota.
 //!
 //! Anyone may hold an inbox's ticket, so all that they can start is bounded. They can still fill it.
+//! Every limit is one inbox's own: else filling one and watching another would show that they are one
+//! person's.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,7 +18,7 @@ use crate::protocol::onion::TransferId;
 use crate::protocol::proto::Outcome;
 use crate::protocol::time::Now;
 
-/// Over all inboxes. Further senders wait.
+/// Further senders wait.
 const MAX_OPEN_DELIVERIES: usize = 64;
 /// Ended ones too, which are listed until they would have expired.
 const MAX_LISTED_DELIVERIES: usize = 1000;
@@ -39,13 +41,13 @@ impl Transfers {
         if self.jobs.contains_key(&delivery) {
             return Ok(delivery);
         }
-        let listed = self.iter().filter(|transfer| transfer.inbox.is_some()).count();
+        let listed = self.iter().filter(|transfer| transfer.inbox == Some(id)).count();
         let inbox = self.get_mut(id).ok_or(Reception::Unreadable)?;
         let caller = Caller::read(now, inbox, packet)?;
         if listed >= MAX_LISTED_DELIVERIES {
             return Err(inbox.turn_away(now, packet, Outcome::NoRoom));
         }
-        if !self.find_place(now, &caller.summary) {
+        if !self.find_place(now, id, &caller.summary) {
             return Err(Reception::NotNow);
         }
         let transfer = caller.admit(delivery, &self.jobs[&id].transfer, now, &mut self.rng);
@@ -61,7 +63,9 @@ impl Transfers {
         }
         loop {
             self.settle_ended_deliveries();
-            let Some(id) = self.find_excess() else { return };
+            let Some(id) = self.find_excess().or_else(|| self.find_excess_of_memory()) else {
+                return;
+            };
             self.stop(now, id, Outcome::NoRoom);
         }
     }
@@ -91,15 +95,25 @@ impl Transfers {
         })
     }
 
+    /// Of an inbox whose manifests take too much memory, the largest that is still arriving.
+    fn find_excess_of_memory(&self) -> Option<TransferId> {
+        let mut taken = BTreeMap::<TransferId, u64>::new();
+        for delivery in self.open_deliveries() {
+            *taken.entry(delivery.inbox?).or_default() += delivery.memory_taken();
+        }
+        let is_over =
+            |t: &&Transfer| t.manifest().is_none() && taken[&t.layer()] > MAX_MANIFEST_SIZE;
+        self.open_deliveries().filter(is_over).max_by_key(|t| t.memory_taken()).map(|t| t.id)
+    }
+
     /// Whether one more delivery fits now. If not, an idle one gives way for the next attempt.
-    fn find_place(&mut self, now: Now, new: &Summary) -> bool {
-        let sizes = self.open_deliveries().filter_map(Transfer::summary).chain([new]);
-        let (count, memory) =
-            sizes.fold((0, 0), |(count, sum), summary| (count + 1, sum + summary.manifest_size));
-        if count <= MAX_OPEN_DELIVERIES && memory <= MAX_MANIFEST_SIZE {
+    fn find_place(&mut self, now: Now, inbox: TransferId, new: &Summary) -> bool {
+        let others = || self.open_deliveries().filter(|t| t.inbox == Some(inbox));
+        let memory = others().map(Transfer::memory_taken).sum::<u64>() + new.manifest_size;
+        if others().count() < MAX_OPEN_DELIVERIES && memory <= MAX_MANIFEST_SIZE {
             return true;
         }
-        let idle = self.open_deliveries().filter(|t| t.silence(now) >= IDLE_LIMIT);
+        let idle = others().filter(|t| t.silence(now) >= IDLE_LIMIT);
         if let Some(id) = idle.min_by_key(|t| t.room_taken()).map(|t| t.id) {
             self.stop(now, id, Outcome::NoRoom);
         }

@@ -3,7 +3,7 @@
 use prost::Message as _;
 
 use crate::protocol::crypto::Rng;
-use crate::protocol::endpoint::router::{Outbound, Plan, Router, Sent};
+use crate::protocol::endpoint::router::{LayerId, Outbound, Plan, Router, Sent};
 use crate::protocol::endpoint::transfer::{NumberedTail, Transfer};
 use crate::protocol::endpoint::view::{Routed, Shortage, View};
 use crate::protocol::proto::{self, Message};
@@ -58,8 +58,8 @@ impl Job {
         self.transfer.on_new_route();
     }
 
-    /// Picks the layers that it lacks or should replace, and stores what has changed. True if it
-    /// has new layers.
+    /// Builds the routes that it lacks or should replace, and stores what has changed. True if it
+    /// has new ones.
     pub fn maintain(&mut self, view: View, router: &mut Router, journal: &mut Journal) -> bool {
         let changes = self.transfer.take_changes();
         if changes.their_tail {
@@ -117,13 +117,16 @@ impl Job {
         if !transfer.is_talking() || (self.routes.is_ok() && !transfer.should_repair(view.now)) {
             return false;
         }
-        match router.plan(view) {
+        if self.routes.is_ok() {
+            router.layers.suspect(view.now, transfer.layer());
+        }
+        match router.plan(view, LayerId::Own(transfer.layer())) {
             Ok(plan) => {
-                tracing::debug!("picked fresh layers for a transfer");
+                tracing::debug!("built a route for a transfer");
                 self.reroute(view, router, plan);
                 return true;
             }
-            // Old layers are better than none.
+            // Old routes are better than none.
             Err(_) if self.routes.is_ok() => {}
             Err(shortage) => self.routes = Err(shortage),
         }

@@ -15,10 +15,10 @@ use rand::seq::SliceRandom;
 
 use job::Job;
 use schedule::Schedule;
-pub(crate) use starting::MAX_LINK_LIFE;
 pub use starting::OfferOptions;
+pub(crate) use starting::{MAX_LINK_LIFE, download_id};
 
-use super::router::{RouteView, Router, Sent};
+use super::router::{LayerId, RouteView, Router, Sent};
 use super::transfer::{
     DiskCommand, DiskEvent, DiskTask, NumberedTail, Packet, Reception, Transfer,
 };
@@ -53,7 +53,7 @@ pub(crate) struct Transfers {
 pub(crate) struct Turn {
     /// Those that may have changed, or have been erased.
     pub touched: BTreeSet<TransferId>,
-    /// Those that were given new layers.
+    /// Those that were given new routes.
     pub rerouted: Vec<TransferId>,
 }
 
@@ -122,7 +122,8 @@ impl Transfers {
             Err(reception) => reception,
         };
         if let Reception::TurnedAway(refusal) = &reception
-            && let Ok(plan) = router.plan(view)
+            && let Some(layer) = self.get(id).map(Transfer::layer)
+            && let Ok(plan) = router.plan(view, LayerId::Own(layer))
         {
             let (channel, last_word) = &**refusal;
             let route = router.join(&plan, channel.their_route().clone());
@@ -144,9 +145,14 @@ impl Transfers {
         self.disk.pop_front()
     }
 
-    /// Call when every tail is out of date.
-    pub fn forget_routes(&mut self) {
-        self.jobs.values_mut().for_each(|job| job.routes = Err(Shortage::Looking));
+    /// Call when the tails of the transfers that `is_meant` are out of date.
+    pub fn forget_routes(&mut self, now: Now, is_meant: impl Fn(&Transfer) -> bool) {
+        for job in self.jobs.values_mut().filter(|job| is_meant(&job.transfer)) {
+            // The new tail travels with the next message, so there should be one soon.
+            if std::mem::replace(&mut job.routes, Err(Shortage::Looking)).is_ok() {
+                job.transfer.resume(now);
+            }
+        }
         self.on_swarm_changed();
     }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Transfers;
 use super::job::Job;
 use crate::protocol::crypto::{PrivateKey, Secret};
-use crate::protocol::endpoint::router::Router;
+use crate::protocol::endpoint::router::{LayerId, Router};
 use crate::protocol::endpoint::transfer::{Liveness, Place, Purpose, Reception, Source};
 use crate::protocol::endpoint::transfer::{TICKET_LIFE, Ticket, TicketKeys, Transfer};
 use crate::protocol::endpoint::transfer::{TransferStatus, read_reply, write_reply};
@@ -39,7 +39,8 @@ impl Default for OfferOptions {
 }
 
 impl OfferOptions {
-    /// No link is made, and nothing is put in the swarm's DHT: the ticket is handed over whole.
+    /// No link is made: the ticket is handed over whole. Nothing is put in the swarm's DHT unless the
+    /// ticket's tail goes out of date.
     pub fn ticket_only() -> Self {
         Self { by_link: false, ..Self::default() }
     }
@@ -118,7 +119,7 @@ impl Transfers {
     }
 
     /// Answers a ticket with a reply to carry by hand, and sends nothing until the sender speaks.
-    /// Each call picks new layers, so it also revives a transfer whose routes have died.
+    /// Each call builds a new tail, so it also revives a transfer whose routes have died.
     pub fn accept_by_hand(
         &mut self,
         view: View,
@@ -127,7 +128,7 @@ impl Transfers {
         folder: PathBuf,
     ) -> Result<Routed<(TransferId, String)>> {
         self.check_ticket(view, ticket)?;
-        let plan = match router.plan(view) {
+        let plan = match router.plan(view, LayerId::Own(download_id(view, ticket))) {
             Ok(plan) => plan,
             Err(shortage) => return Ok(Err(shortage)),
         };
@@ -211,12 +212,12 @@ impl Transfers {
         start: impl FnOnce(&Ticket, TicketKeys, Liveness) -> Transfer,
     ) -> Result<Routed<Ticket>> {
         self.check_can_start(view)?;
-        let plan = match router.plan(view) {
+        let (now, id) = (view.now, TransferId(self.rng.random()));
+        let plan = match router.plan(view, LayerId::Own(id)) {
             Ok(plan) => plan,
             Err(shortage) => return Ok(Err(shortage)),
         };
-        let (now, id) = (view.now, TransferId(self.rng.random()));
-        let tail_life = plan.life().min(view.relay.descriptor().onion_key_until);
+        let tail_life = plan.life().min(router.own_descriptor(view).onion_key_until);
         let expires =
             expiry(now, (now.unix() + life).min(if by_link { u64::MAX } else { tail_life }));
         let tail = router.tail(view, &plan, id, expires);
@@ -230,7 +231,7 @@ impl Transfers {
     }
 }
 
-fn download_id(view: View, ticket: &Ticket) -> TransferId {
+pub(crate) fn download_id(view: View, ticket: &Ticket) -> TransferId {
     view.derive_id(&[&ticket.hash()])
 }
 

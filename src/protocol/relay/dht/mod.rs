@@ -14,6 +14,7 @@ use super::forwarding::Forwarding;
 use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
+use crate::protocol::proto::DhtResponse;
 use crate::protocol::storage::{DamagedRecord, Records};
 use crate::protocol::time::{Now, Tick};
 use crate::protocol::transport::{DhtCommand, DhtEvent};
@@ -74,9 +75,19 @@ impl Dht {
         self.store.review(now, &mut host.connections, &mut self.rng);
     }
 
-    pub fn advance(&mut self, now: Now, host: &mut Host, forwarding: &mut Forwarding) {
+    /// `name` answers a request for so many names.
+    pub fn advance(
+        &mut self,
+        now: Now,
+        host: &mut Host,
+        forwarding: &mut Forwarding,
+        name: impl Fn(u32, &mut Rng) -> DhtResponse,
+    ) {
         for request in forwarding.take_dht_requests(now) {
             self.proxy.take(now, request, &mut host.connections);
+        }
+        for (way_back, count) in self.proxy.namings.drain(..) {
+            forwarding.answer(now, &way_back, &name(count, &mut self.rng));
         }
         for (way_back, answer) in self.proxy.advance(now, &mut host.connections) {
             forwarding.answer(now, &way_back, &answer);

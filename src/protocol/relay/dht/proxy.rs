@@ -26,6 +26,8 @@ const TIME_LIMIT: Duration = Duration::from_secs(12);
 #[derive(Default)]
 pub(crate) struct DhtProxy {
     open: BTreeMap<QueryId, Proxied>,
+    /// Who has asked for names, and for how many.
+    pub(super) namings: Vec<(Route, u32)>,
     last_query: u64,
     /// The theoretical arrival time of the generic cell rate algorithm (GCRA), which is equivalent
     /// to a token bucket: when the requests taken so far would be through, at the pace.
@@ -58,6 +60,10 @@ impl DhtProxy {
         let (way_back, query) =
             (Route::from_tail(request.way_back?)?, QueryId(self.last_query + 1));
         let (key, step) = match request.task? {
+            Task::Names(count) => {
+                self.namings.push((way_back, count));
+                return Some(());
+            }
             Task::Get(key) => {
                 let key = key.try_into().ok()?;
                 connections.command(DhtCommand::Get { query, key });
@@ -117,7 +123,7 @@ impl DhtProxy {
         let answer = |(query, Proxied { way_back, newest, .. })| {
             connections.command(DhtCommand::Stop(query));
             let record = newest.map(|record| record.encoded).unwrap_or_default();
-            (way_back, proto::DhtResponse { record })
+            (way_back, proto::DhtResponse { record, ..Default::default() })
         };
         due.map(answer).collect()
     }

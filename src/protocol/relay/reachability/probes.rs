@@ -33,18 +33,17 @@ impl Probes {
         &mut self,
         now: Now,
         connections: &mut Connections,
-        server: impl FnOnce(&Connections) -> Option<PeerId>,
+        server: impl FnOnce(&mut Connections) -> Option<PeerId>,
     ) {
-        if connections.is_online()
-            && self.timer.fire(now)
+        if self.timer.fire(now)
             && let Some(server) = server(connections)
         {
             connections.command(NetCommand::Probe(server));
         }
     }
 
-    pub fn deadline(&self, connections: &Connections) -> Option<Tick> {
-        connections.is_online().then_some(self.timer.due())
+    pub fn deadline(&self) -> Option<Tick> {
+        Some(self.timer.due())
     }
 
     pub(super) fn on_verdict(&mut self, now: Now, server: IpAddr, address: Option<Multiaddr>) {

@@ -68,6 +68,7 @@ impl Reservations {
         &mut self,
         now: Now,
         connections: &mut Connections,
+        is_online: bool,
         is_needed: bool,
         may_serve: impl Fn(&Circuit) -> bool,
         candidates: impl FnOnce() -> Vec<Circuit>,
@@ -81,7 +82,7 @@ impl Reservations {
             return;
         }
         // A relay is not to blame while this device is cut off, and then no new one is tried.
-        let is_online = connections.is_online();
+
         self.resting.retain(|_, since| is_online && now.since(*since) < REST);
         let awaited = self.asked.values().filter(|(_, since)| now.since(*since) < HEAD_START);
         let room = missing.saturating_sub(awaited.count()).min(MAX_ASKED - self.asked.len());
@@ -126,13 +127,13 @@ impl Reservations {
         self.former.truncate(WANTED);
     }
 
-    pub fn on_unreserved(&mut self, now: Now, connections: &Connections, relay: PeerId) {
+    pub fn on_unreserved(&mut self, now: Now, is_online: bool, relay: PeerId) {
         let lost = self.held.extract_if(.., |held| held.circuit.relay == relay).next();
         if lost.is_some() {
             self.timer.restart(now, FIRST_PAUSE);
         }
         let was_brief = lost.is_some_and(|held| now.since(held.since) < HEAD_START);
-        if (self.asked.remove(&relay).is_some() || was_brief) && connections.is_online() {
+        if (self.asked.remove(&relay).is_some() || was_brief) && is_online {
             self.resting.insert(relay, now.tick);
             self.on_new_peer(now);
         }

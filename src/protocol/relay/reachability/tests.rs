@@ -42,12 +42,12 @@ impl Device {
         for _ in 0..600 {
             self.millis += 100;
             let now = Now::test(self.millis);
-            reservations.advance(now, connections, true, |_| true, || self.relays.clone());
+            reservations.advance(now, connections, true, true, |_| true, || self.relays.clone());
             while let Some(command) = connections.poll_command() {
                 let NetCommand::Reserve(Circuit { relay, .. }) = command else { continue };
                 match is_limited(number(relay)) {
                     Some(limited) => reservations.on_reserved(now, connections, relay, limited),
-                    None => reservations.on_unreserved(now, connections, relay),
+                    None => reservations.on_unreserved(now, true, relay),
                 }
             }
         }
@@ -80,7 +80,7 @@ fn a_lost_relay_is_replaced_and_the_others_outlast_a_restart() {
     let mut device = Device::new(PRIVATE, vec![]);
     assert_eq!(device.reserve(|relay| (relay >= 2).then_some(false)), [2, 3]);
     let (now, lost) = (Now::test(device.millis), device.relays[2].relay);
-    device.reachability.reservations.on_unreserved(now, &device.connections, lost);
+    device.reachability.reservations.on_unreserved(now, true, lost);
     assert_eq!(device.reserve(|relay| (relay >= 3).then_some(false)), [3, 4]);
 
     let mut restarted = Device::new(PRIVATE, device.reachability.reservations.to_record());

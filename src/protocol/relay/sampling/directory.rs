@@ -1,4 +1,4 @@
-//! The peers that routes are picked from: a min-wise sample of those that this device has reached.
+//! A min-wise sample of the peers that this device has reached.
 //!
 //! The idea is the sampler of Brahms (Bortnikov et al., 2009), but ranks go by address as well as
 //! by identity, against Sybil attacks. Each operator's range, each site in it, each host in that

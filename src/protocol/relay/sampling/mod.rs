@@ -1,13 +1,15 @@
-//! Peer sampling: finding the devices that routes are picked from.
+//! Peer sampling: finding the relays that this one names to those who ask.
 //!
-//! Swaps keep the overlay mixed, as the shuffles of Cyclon do (Voulgaris et al., 2005). Routes are
-//! not picked from the swap's view, which a few flooding peers could fill, but from a [`Directory`]
+//! Swaps keep the overlay mixed, as the shuffles of Cyclon do (Voulgaris et al., 2005). Names
+//! come not from the swap's view, which a few flooding peers could fill, but from a [`Directory`]
 //! of peers that were reached. That does not hold off an attacker with addresses in very many
 //! ranges, nor one who supplied a device's only seed.
 
 mod clock_samples;
 mod config;
 mod directory;
+mod partners;
+mod scouts;
 mod seeds;
 mod unverified;
 mod view;
@@ -21,10 +23,13 @@ use bytes::Bytes;
 use libp2p::PeerId;
 use prost::Message;
 use rand::RngExt;
+use rand::seq::SliceRandom;
 
 use clock_samples::ClockSamples;
 pub(crate) use config::SamplingConfig;
 pub(crate) use directory::{Directory, SAMPLES};
+use partners::Partners;
+pub(crate) use scouts::Scouts;
 pub(crate) use seeds::{SeedReport, Seeds};
 use unverified::UnverifiedSample;
 use view::View;
@@ -32,9 +37,10 @@ use visits::Visits;
 
 use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
+use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::proto;
 use crate::protocol::time::{Backoff, Now, Tick, earliest};
-use crate::protocol::transport::{Connections, DialId, Protocol, Reach, RequestId, ShortId, Watch};
+use crate::protocol::transport::{Connections, DialId, Protocol, RequestId, ShortId};
 
 /// Other peers' descriptors in each swap...
 const SWAP_LEN: usize = 12;
@@ -43,6 +49,9 @@ const FROM_VIEW: usize = 4;
 /// Thirteen descriptors of the largest size, with room to spare.
 pub(crate) const MAX_SWAP_FRAME: usize = 8 * 1024;
 
+/// The most relays that are named at once, and their bytes, which leave room in a swap and a cell.
+pub(crate) const MAX_NAMES: usize = 24;
+const NAMES_BYTES: usize = MAX_SWAP_FRAME - 1024;
 const FIRST_INTERVAL: Duration = Duration::from_millis(100);
 /// While a node knows fewer peers than this, each new one brings its swaps back to a quick pace.
 const ENOUGH_PEERS: usize = 48;
@@ -51,7 +60,6 @@ const EAGER_INTERVAL: Duration = Duration::from_millis(400);
 const SETTLING_SWAPS: u32 = 4;
 /// ...and how long the first visits are waited for.
 const SETTLING_TIME: Duration = Duration::from_secs(3);
-const PARTNER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Sampling {
     me: PeerId,
@@ -62,23 +70,14 @@ pub(crate) struct Sampling {
     pub directory: Directory,
     pub seeds: Seeds,
     timer: Backoff,
-    partners: Vec<Partner>,
-    /// The watches of all the partners, combined.
-    watch: Watch,
+    partners: Partners,
     open: BTreeMap<RequestId, OpenSwap>,
     attempts: u32,
     first_answer: Option<Tick>,
+    /// It has lost its last connection, and swaps sooner until it has an answer.
+    is_cut_off: bool,
     pub turned_away: TurnedAway,
     pub clock_samples: ClockSamples,
-}
-
-/// A peer that is being dialled.
-struct Partner {
-    descriptor: Descriptor,
-    gives_up: Tick,
-    watch: Watch,
-    /// A visit asks for descriptors and gives none but its own.
-    is_visit: bool,
 }
 
 struct OpenSwap {
@@ -119,11 +118,11 @@ impl Sampling {
             directory,
             seeds,
             timer: Backoff::new(now.tick, FIRST_INTERVAL, config.round),
-            partners: Vec::new(),
-            watch: Watch::NEVER,
+            partners: Partners::new(),
             open: BTreeMap::new(),
             attempts: 0,
             first_answer: None,
+            is_cut_off: false,
             turned_away: TurnedAway::default(),
             clock_samples: ClockSamples::default(),
             config,
@@ -152,7 +151,7 @@ impl Sampling {
 
     pub fn is_settled(&self, now: Now) -> bool {
         let Some(first_answer) = self.first_answer else { return false };
-        let is_visiting = !self.visits.is_idle() || self.partners.iter().any(|p| p.is_visit);
+        let is_visiting = !self.visits.is_idle() || self.partners.is_visiting();
         self.attempts > SETTLING_SWAPS
             && !(is_visiting && self.knows_few() && now.since(first_answer) < SETTLING_TIME)
     }
@@ -162,58 +161,26 @@ impl Sampling {
         for seed in self.seeds.advance(now, context.connections, self.directory.len()) {
             self.swap(context, seed, false);
         }
-        let partner = |is_visit| {
-            move |descriptor| Partner {
-                descriptor,
-                gives_up: now.tick + PARTNER_TIMEOUT,
-                watch: Watch::default(),
-                is_visit,
-            }
-        };
-        let before = self.partners.len();
         if self.timer.fire(now) {
             self.attempts = self.attempts.saturating_add(1);
-            let next = self.next_partner(context.rng);
-            self.partners.extend(next.map(partner(false)));
+            if let Some(next) = self.next_partner(context.rng) {
+                self.partners.add(now, &next.contact, false);
+            }
         }
         let is_wanted = |peer: &Descriptor| {
             self.directory.get(peer.short_id).is_none() && self.directory.might_keep(peer)
         };
-        let visit = self.visits.next(now, self.knows_few(), context.rng, is_wanted);
-        self.partners.extend(visit.map(partner(true)));
-        if self.partners.len() > before || self.watch.is_due(now, context.connections.news()) {
-            self.call_partners(context);
+        if let Some(peer) = self.visits.next(now, self.knows_few(), context.rng, is_wanted) {
+            self.partners.add(now, &peer.contact, true);
         }
-    }
-
-    /// Swaps with each partner that has been reached, and gives up those that will not be.
-    fn call_partners(&mut self, context: &mut SwapContext) {
-        let (now, mut index) = (context.now, 0);
-        while let Some(partner) = self.partners.get_mut(index) {
-            let (contact, is_visit) = (&partner.descriptor.contact, partner.is_visit);
-            if !partner.watch.is_due(now, context.connections.news()) {
-                index += 1;
-                continue;
-            }
-            partner.watch = context.connections.connect(now, contact, PARTNER_TIMEOUT);
-            partner.watch |= Watch::at(partner.gives_up);
-            match context.connections.reach(now, contact) {
-                Reach::Ready => {
-                    let peer = self.partners.remove(index).descriptor.peer();
-                    self.swap(context, peer, is_visit);
-                }
-                reach if (reach == Reach::Down && is_visit) || now.tick >= partner.gives_up => {
-                    self.partners.remove(index);
-                }
-                _ => index += 1,
-            }
+        for (peer, is_visit) in self.partners.take_reached(now, context.connections) {
+            self.swap(context, peer, is_visit);
         }
-        self.watch = self.partners.iter().fold(Watch::NEVER, |all, partner| all | partner.watch);
     }
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         let settling = self.first_answer.map(|at| at + SETTLING_TIME).filter(|due| *due > now.tick);
-        let (swap, dialling) = (Some(self.timer.due()), self.watch.deadline());
+        let (swap, dialling) = (Some(self.timer.due()), self.partners.deadline());
         earliest([swap, dialling, settling, self.visits.deadline(), self.seeds.deadline()])
     }
 
@@ -257,13 +224,18 @@ impl Sampling {
         self.timer.hasten(now, FIRST_INTERVAL);
     }
 
+    /// Call when the last connection has closed. One is always kept, since its pings are what shows
+    /// that the line is up.
+    pub fn on_cut_off(&mut self, now: Now) {
+        self.is_cut_off = true;
+        self.timer.hasten(now, EAGER_INTERVAL);
+    }
+
     /// Until the swarm has answered, most known peers may be gone, so one that turns up is asked.
     pub fn on_connected(&mut self, context: &mut SwapContext, peer: PeerId) {
-        let is_partner = self.partners.iter().any(|partner| partner.descriptor.peer() == peer);
         if !self.has_been_answered()
-            && !is_partner
             && self.directory.get(ShortId::of(&peer)).is_some()
-            && self.open.values().all(|open| open.peer != peer)
+            && !self.has_use_for(&peer)
         {
             self.swap(context, peer, true);
         }
@@ -294,9 +266,15 @@ impl Sampling {
         frame: Bytes,
     ) -> Option<(Bytes, Vec<Descriptor>)> {
         let swap = proto::Swap::decode(frame).ok()?;
-        let count = SWAP_LEN.min(swap.wanted() as usize);
-        let (answer, given) = self.offer(context, peer, count, count);
-        Some((answer.into(), self.absorb(context, OpenSwap { peer, given }, swap, false)))
+        let count = if swap.names > 0 { 0 } else { SWAP_LEN.min(swap.wanted() as usize) };
+        let (mut answer, given) = self.offer(context, peer, count, count);
+        if swap.names > 0 && context.own.is_some() {
+            answer.others = self.name(context.now, swap.names, context.rng);
+        }
+        Some((
+            answer.encode_to_vec().into(),
+            self.absorb(context, OpenSwap { peer, given }, swap, false),
+        ))
     }
 
     /// The descriptors that came; `None` if the request was not a swap.
@@ -310,11 +288,51 @@ impl Sampling {
         let swap = frame.and_then(|frame| proto::Swap::decode(frame).ok());
         self.seeds.on_swapped(now, open.peer, swap.is_some());
         let Some(swap) = swap else { return Some(Vec::new()) };
+        if std::mem::take(&mut self.is_cut_off) && self.is_settled(now) && !self.knows_few() {
+            self.timer.restart(now, self.config.round);
+        }
         if self.first_answer.is_none() {
             (self.first_answer, self.attempts) = (Some(now.tick), 0);
             self.timer.hasten(now, FIRST_INTERVAL);
         }
         Some(self.absorb(context, open, swap, true))
+    }
+
+    /// Relays from the directory, in a random order that is fair to address ranges.
+    pub fn name(&self, now: Now, count: u32, rng: &mut Rng) -> Vec<proto::SignedDescriptor> {
+        let mut relays: Vec<_> = self.relays(now).filter(|_| count > 0).cloned().collect();
+        match self.config.policy.local {
+            true => relays.shuffle(rng),
+            false => shuffle_by_place(&mut relays, rng),
+        }
+        let (names, mut bytes) = (relays.into_iter().map(|relay| relay.signed.clone()), 0);
+        let fitting = names.take(MAX_NAMES.min(count as usize)).take_while(|name| {
+            bytes += name.encoded_len();
+            bytes <= NAMES_BYTES
+        });
+        fitting.collect()
+    }
+
+    /// Those of the first `count` that are genuine and usable, each once. None enters a table.
+    pub fn read_names(
+        &self,
+        now: Now,
+        names: impl IntoIterator<Item = proto::SignedDescriptor>,
+        count: usize,
+    ) -> Vec<Descriptor> {
+        let mut read: Vec<Descriptor> = Vec::new();
+        for name in names.into_iter().take(count).filter_map(Descriptor::verify) {
+            if self.is_usable(now, &name)
+                && read.iter().all(|other| other.short_id != name.short_id)
+            {
+                read.push(name);
+            }
+        }
+        read
+    }
+
+    fn has_use_for(&self, peer: &PeerId) -> bool {
+        self.partners.contains(peer) || self.open.values().any(|open| open.peer == *peer)
     }
 
     fn knows_few(&self) -> bool {
@@ -335,19 +353,20 @@ impl Sampling {
     fn swap(&mut self, context: &mut SwapContext, peer: PeerId, is_visit: bool) {
         let count = if is_visit { 0 } else { SWAP_LEN };
         let wanted = if is_visit && self.visits.has_plenty() { 0 } else { SWAP_LEN };
-        let (frame, given) = self.offer(context, peer, count, wanted);
+        let (swap, given) = self.offer(context, peer, count, wanted);
+        let frame = swap.encode_to_vec();
         let id = context.connections.request(context.now, Protocol::Sampling, peer, frame);
         self.open.insert(id, OpenSwap { peer, given });
     }
 
-    /// Encodes a swap with `count` other peers, and returns it with those that came from the view.
+    /// A swap with `count` other peers, and those of them that came from the view.
     fn offer(
         &self,
         context: &mut SwapContext,
         to: PeerId,
         count: usize,
         wanted: usize,
-    ) -> (Vec<u8>, Vec<ShortId>) {
+    ) -> (proto::Swap, Vec<ShortId>) {
         let (mut others, mut given, to) = (Vec::new(), Vec::new(), ShortId::of(&to));
         if count > 0 {
             let from_view = if self.config.is_plain { count } else { count.min(FROM_VIEW) };
@@ -361,8 +380,9 @@ impl Sampling {
             own: context.own.map(|own| own.signed.clone()),
             others,
             wanted: Some(wanted as u32),
+            names: 0,
         };
-        (swap.encode_to_vec(), given)
+        (swap, given)
     }
 
     fn absorb(

@@ -3,9 +3,7 @@
 //!
 //! A flood fills the view, and a swarm that gossiped only its views would stop hearing of honest
 //! peers. Brahms (Bortnikov et al., 2009) feeds its samples back into gossip for the same reason;
-//! ours are the lowest ranks under one keyed hash (bottom-k), not one under each of many. The
-//! directory would serve, but must not be shown: whoever knew each device's directory could tell
-//! whose ticket a layer is from.
+//! ours are the lowest ranks under one keyed hash (bottom-k), not one under each of many.
 
 use rand::seq::IndexedRandom;
 

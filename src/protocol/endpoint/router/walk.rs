@@ -1,0 +1,171 @@
+//! One *walk* for names: guards name strangers, and the strangers, asked through those guards, name
+//! relays.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use prost::Message;
+use rand::seq::{IteratorRandom, SliceRandom};
+
+use super::courier::Courier;
+use crate::protocol::endpoint::view::View;
+use crate::protocol::identity::Descriptor;
+use crate::protocol::onion::{Layer, TransferId};
+use crate::protocol::proto;
+use crate::protocol::relay::sampling::MAX_NAMES;
+use crate::protocol::time::{Now, Tick};
+use crate::protocol::transport::{Protocol, RequestId};
+
+const GUARDS_ASKED: usize = 2;
+/// An errand goes to any one of this many strangers, since most may be off.
+const GROUP: usize = 3;
+/// One of them is used. The others are for when it is in the layer already, or the pool is short.
+pub(super) const NAMES: u32 = 6;
+/// For the first answer of a guard or a stranger, once the requests have left.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// After an answer the others get as long again, and at least this. Else the names would be those
+/// of whoever answers soonest.
+const QUIET: Duration = Duration::from_millis(500);
+const LONGEST_STEP: Duration = Duration::from_secs(20);
+
+pub(super) struct Walk {
+    /// The strangers to ask.
+    size: usize,
+    /// The guards that are yet to answer.
+    asked: BTreeMap<RequestId, Descriptor>,
+    /// Each guard with its strangers. No stranger is under two.
+    named: Vec<(Descriptor, Layer)>,
+    /// Once they have been sent: those that are yet to be answered, each with its strangers.
+    errands: Option<BTreeMap<TransferId, Layer>>,
+    answers: Vec<Answer>,
+    step_began: Tick,
+    first_answer: Option<Duration>,
+    due: Tick,
+}
+
+/// The relays that one stranger named.
+pub(super) struct Answer {
+    /// `None` if no stranger could be asked, and this is a guard's own naming.
+    pub stranger: Option<libp2p::PeerId>,
+    pub names: Layer,
+}
+
+/// What a walk has brought.
+pub(super) struct Harvest {
+    pub answers: Vec<Answer>,
+    /// Every stranger that was asked has answered, so another walk would hardly find more.
+    pub is_complete: bool,
+}
+
+impl Walk {
+    pub fn start(courier: &mut Courier, size: usize) -> Self {
+        let (now, names) = (courier.view.now, MAX_NAMES.min(size * GROUP) as u32);
+        // A guard that cannot name from its directory answers as to any swap.
+        let frame =
+            proto::Swap { wanted: Some(names), names, ..Default::default() }.encode_to_vec();
+        let ask = |guard: &Descriptor| {
+            let connections = &mut courier.access.connections;
+            (
+                connections.request(now, Protocol::Sampling, guard.peer(), frame.clone()),
+                guard.clone(),
+            )
+        };
+        Self {
+            size,
+            asked: courier
+                .guards
+                .iter()
+                .sample(courier.rng, GUARDS_ASKED)
+                .into_iter()
+                .map(ask)
+                .collect(),
+            named: Vec::new(),
+            errands: None,
+            answers: Vec::new(),
+            step_began: now.tick,
+            first_answer: None,
+            due: now.tick + PATIENCE,
+        }
+    }
+
+    /// False if the request was not this walk's.
+    pub fn on_response(&mut self, view: View, id: RequestId, frame: Option<Bytes>) -> bool {
+        let Some(guard) = self.asked.remove(&id) else { return false };
+        if let Some(swap) = frame.and_then(|frame| proto::Swap::decode(frame).ok()) {
+            let mut names = view.relay.sampling().read_names(view.now, swap.others, MAX_NAMES);
+            let known = || self.named.iter().flat_map(|(_, known)| known);
+            names.retain(|name| known().all(|known| known.short_id != name.short_id));
+            self.named.push((guard, names));
+            self.on_progress(view.now);
+        }
+        true
+    }
+
+    /// False if the errand was not this walk's.
+    pub fn on_answer(&mut self, view: View, id: TransferId, payload: &[u8]) -> bool {
+        let Some(group) = self.errands.as_mut().and_then(|errands| errands.remove(&id)) else {
+            return false;
+        };
+        let (answer, sampling) =
+            (proto::DhtResponse::decode(payload).unwrap_or_default(), view.relay.sampling());
+        let speaker = answer.own.as_ref().and_then(Descriptor::claimed_id);
+        let stranger =
+            group.iter().find(|stranger| Some(stranger.short_id) == speaker).or(group.first());
+        let names = sampling.read_names(view.now, answer.names, NAMES as usize);
+        if !names.is_empty() {
+            self.answers.push(Answer { stranger: stranger.map(Descriptor::peer), names });
+        }
+        self.on_progress(view.now);
+        true
+    }
+
+    /// Takes the next step if it is due. The walk is over once this gives its harvest.
+    pub fn advance(&mut self, courier: &mut Courier) -> Option<Harvest> {
+        let now = courier.view.now;
+        // On a slow line the requests may not even have left.
+        if self.first_answer.is_none() && !courier.is_idle() {
+            self.due = (now.tick + PATIENCE).min(self.step_began + LONGEST_STEP);
+        }
+        if self.errands.is_none() && (self.asked.is_empty() || now.tick >= self.due) {
+            self.asked.clear();
+            self.errands = Some(self.send_errands(courier));
+            (self.step_began, self.first_answer, self.due) = (now.tick, None, now.tick + PATIENCE);
+        }
+        let is_complete = self.errands.as_ref()?.is_empty();
+        if !is_complete && now.tick < self.due {
+            return None;
+        }
+        if self.answers.is_empty() {
+            let names = self.named.drain(..).flat_map(|(_, names)| names);
+            self.answers.extend(names.map(|name| Answer { stranger: None, names: vec![name] }));
+        }
+        Some(Harvest { answers: std::mem::take(&mut self.answers), is_complete })
+    }
+
+    pub fn deadline(&self) -> Tick {
+        self.due
+    }
+
+    /// None if most strangers cannot name: the few that can would have too large a say.
+    fn send_errands(&self, courier: &mut Courier) -> BTreeMap<TransferId, Layer> {
+        let all = || self.named.iter().flat_map(|(_, names)| names);
+        let (able, mut errands) = (all().filter(|name| name.can_name).count(), BTreeMap::new());
+        for (guard, names) in self.named.iter().filter(|_| able > 0 && 2 * able >= all().count()) {
+            let mut strangers: Layer = names.iter().filter(|name| name.can_name).cloned().collect();
+            strangers.shuffle(courier.rng);
+            let groups = (self.size * strangers.len()).div_ceil(able).min(strangers.len());
+            for first in 0..groups {
+                let group: Layer =
+                    strangers[first..].iter().step_by(groups).take(GROUP).cloned().collect();
+                errands.insert(courier.ask(&vec![guard.clone()], &group, NAMES), group);
+            }
+        }
+        errands
+    }
+
+    fn on_progress(&mut self, now: Now) {
+        let first = *self.first_answer.get_or_insert(now.since(self.step_began));
+        self.due = (now.tick + first.max(QUIET)).min(self.step_began + LONGEST_STEP);
+    }
+}

@@ -1,0 +1,47 @@
+//! What holds a device up or weakens it, and what its user can do.
+
+use crate::protocol::endpoint::{Endpoint, Shortage, View};
+
+/// Below this many relays, users are told how few hide them.
+pub(crate) const SMALL_SWARM: usize = 50;
+
+const OLD_SIBLING: &str = "a device of this squad runs the first release, so the whole squad has \
+    that release's anonymity, which one cheating relay breaks: upgrade that device, or remove it";
+const OLD_TAILS: &str = "links and tickets from before the upgrade have the first release's \
+    anonymity, and for up to 17 days anyone can test who this device's guards are. `spores guards \
+    reset` ends that now, and the older tickets with it";
+const UNGUARDED: &str = "guards = false, so each transfer shows this device to new relays, and one \
+    that cheats can find it: remove that setting";
+const UNGUARDED_SIBLING: &str = "a device of this squad has guards = false, so this device's guards \
+    learn its identity, and its own transfers are not hidden: remove that setting there";
+const SHORT_POOL: &str = "too few strangers named relays for an open transfer, so a few relays chose \
+    its layer and could learn its guards more easily. That is usual while most of the swarm runs \
+    the first release; otherwise make the link anew";
+const DAILY_CAP: &str = "relay_per_day is used up, so nothing is relayed until midnight in UTC";
+
+/// The most pressing first.
+pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<String> {
+    let (View { now, squad, relay, .. }, router) = (view, endpoint.router());
+    let (shortage, has_guards) = (router.shortage(view), router.uses_guards());
+    let is_small = view.check_swarm().is_ok() && known < SMALL_SWARM;
+    let mut open = endpoint.transfers().iter().filter(|transfer| transfer.outcome().is_none());
+    let is_short = !is_small && open.any(|transfer| router.layers.is_short(transfer.layer()));
+    let has_old_tails = !squad.has_old_sibling() && router.guards.sample.has_old_tails(now);
+    let when = |is_so: bool, text: &str| is_so.then(|| text.into());
+    let all = [
+        squad.warning().filter(|_| squad.is_frozen()).map(String::from),
+        shortage.filter(|shortage| *shortage != Shortage::Looking).map(|s| s.to_string()),
+        when(relay.is_daily_cap_reached(now), DAILY_CAP),
+        when(has_guards && squad.has_old_sibling(), OLD_SIBLING),
+        is_small.then(|| too_few(known)),
+        when(!has_guards, UNGUARDED),
+        when(has_guards && squad.has_unguarded_sibling(), UNGUARDED_SIBLING),
+        when(has_guards && has_old_tails, OLD_TAILS),
+        when(is_short, SHORT_POOL),
+    ];
+    all.into_iter().flatten().collect()
+}
+
+pub(crate) fn too_few(known: usize) -> String {
+    format!("only {known} relays hide you: whoever runs a few of them may trace a transfer")
+}
