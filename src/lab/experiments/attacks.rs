@@ -79,22 +79,27 @@ fn row(world: &World<Simulation>, routes: &[Route], attackers: usize) -> Value {
         }
     }
     let p = attackers as f64 / (scenario.users - 2) as f64;
-    let size = mean(routes.iter().flat_map(|route| &route.layers).map(|layer| layer.len() as f64));
-    let (in_layer, hops) =
-        (1.0 - (1.0 - p).powf(size), routes.first().map_or(0, |r| r.layers.len() as i32));
+    // Guards are far fewer than a layer's members, so each layer has its own chance.
+    let in_all = |is_counted: &dyn Fn(usize, usize) -> bool| {
+        mean(routes.iter().map(|Route { layers, .. }| {
+            let counted =
+                layers.iter().enumerate().filter(|(hop, _)| is_counted(*hop, layers.len()));
+            counted.map(|(_, layer)| 1.0 - (1.0 - p).powi(layer.len() as i32)).product()
+        }))
+    };
     let with_cells = || catches.iter().filter(|catch| !catch.seen.is_nan());
     json!([
         scenario.mode.name(),
         p,
         share(catches.iter().map(|catch| catch.at_both_ends)),
-        in_layer.powi(2),
+        in_all(&|hop, hops| hop == 0 || hop + 1 == hops),
         share(catches.iter().map(|catch| catch.at_every_hop)),
-        in_layer.powi(hops),
+        in_all(&|_, _| true),
         mean(with_cells().filter(|catch| catch.at_both_ends).map(|catch| catch.seen)),
         mean(with_cells().map(|catch| catch.seen)),
         p.powi(2),
         mean(with_cells().map(|catch| catch.steered)),
-        p * in_layer.powi(hops - 1),
+        p * in_all(&|hop, _| hop > 0),
         p.powi(2),
         p.powi(3),
     ])

@@ -279,6 +279,14 @@ fn a_sibling_serves_a_link_whose_owner_has_been_off_for_six_days_and_whose_guard
         network.set_power(guard, Power::Off);
     }
     (0..6).for_each(|_| live_a_day(&mut network, &mut relays, 1));
+    // Half of the relays have left by now and half of the rest are off, so at three moments in ten
+    // none of the spare's four candidates is on. The link then waits for one to come back.
+    let view = network.devices[SIBLING].node.view(network.now());
+    let [_, candidates] = view.squad.standby(&network.devices[BOB].peer()).unwrap().spare_guards();
+    let mut candidates = candidates.into_iter().map(|peer| network.index_of(peer));
+    let staying = candidates.find(|relay| relays.contains(relay)).unwrap();
+    network.set_power(staying, Power::On);
+    network.run_for(seconds(120));
     let sender = network.add(Config { unlisted: true, ..config(&[]) });
     let inbox = network.look_up(sender, &link).unwrap();
     let delivery = network.deliver(sender, &inbox, CHUNK_LEN);

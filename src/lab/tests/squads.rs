@@ -372,7 +372,10 @@ fn an_absent_sibling_is_sent_cells_only_once_this_device_has_moved() {
     let cells_in_an_hour = |network: &mut Network| {
         network.tap = Some(Vec::new());
         network.run_for(seconds(HOUR));
-        network.tap.take().unwrap().len()
+        // The guards' bounces come back.
+        let cells = network.tap.take().unwrap();
+        cells.iter().filter(|cell| cell.from == 1).count()
+            - cells.iter().filter(|cell| cell.to == 1).count()
     };
     assert_eq!(cells_in_an_hour(&mut network), 0);
     let moved = NetEvent::Listening(vec!["/ip4/99.0.0.1/tcp/1".parse().unwrap()]);

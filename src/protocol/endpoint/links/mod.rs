@@ -35,6 +35,7 @@ use super::view::{Routed, View};
 use crate::protocol::crypto::Rng;
 
 use crate::protocol::error::Result;
+use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto::TicketKind;
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
@@ -280,7 +281,7 @@ fn keep_current(
         let tail = Ticket::body_of_tail(&router.tail(view, &plan, id, expires));
         publication.renew(now, router.fingerprint(view, id), &tail, rng);
     }
-    let candidates = sharing::ids(&router.spare_candidates(now));
+    let candidates = ids(&router.spare_candidates(now));
     if !view.squad.is_alone()
         && !candidates.is_empty()
         && publication.record().is_some()
@@ -289,4 +290,8 @@ fn keep_current(
     {
         publication.sign_spare(now, candidates, &Ticket::body_of_tail(&tail), rng);
     }
+}
+
+fn ids(devices: &[Descriptor]) -> Vec<Vec<u8>> {
+    devices.iter().map(|device| device.peer().to_bytes()).collect()
 }

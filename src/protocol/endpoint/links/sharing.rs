@@ -6,14 +6,14 @@ use std::collections::BTreeSet;
 
 use prost::Message;
 
-use super::Links;
 use super::publication::Publication;
 use super::stand_in::SHARED_RECORDS;
+use super::{Links, ids};
 use crate::protocol::endpoint::router::Router;
 use crate::protocol::endpoint::squad::MAX_UPDATE_LEN;
 use crate::protocol::endpoint::transfer::Transfer;
 use crate::protocol::endpoint::transfers::Transfers;
-use crate::protocol::identity::Descriptor;
+
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto;
 use crate::protocol::time::Now;
@@ -76,8 +76,4 @@ impl Links {
         published.sort_by_key(|(_, publication)| Reverse(publication.expires));
         published.into_iter().take(SHARED_RECORDS)
     }
-}
-
-pub(super) fn ids(devices: &[Descriptor]) -> Vec<Vec<u8>> {
-    devices.iter().map(|device| device.peer().to_bytes()).collect()
 }

@@ -103,11 +103,15 @@ impl Directory {
 
     /// Whether a peer would get a place, if it were where it claims to be.
     pub fn might_keep(&self, peer: &Descriptor) -> bool {
-        self.bar.is_none() || self.has_place_for(peer.short_id, peer.claimed_ip)
+        self.has_place_for(peer.short_id, peer.claimed_ip)
     }
 
     fn has_place_for(&self, peer: ShortId, ip: Option<IpAddr>) -> bool {
-        let (Some(bar), Some(ip)) = (self.bar, ip) else { return true };
+        let Some(bar) = self.bar else { return true };
+        if !self.ranks_by_place {
+            return self.ranks_of(peer, None)[0] < bar.1;
+        }
+        let Some(ip) = ip else { return true };
         let operator = self.rank(0, &Prefix::of(ip, Scale::Operator).to_bytes());
         let rest = &self.ranks[self.ranks.partition_point(|ranks| ranks[0] < operator)..];
         let range = &rest[..rest.iter().take_while(|ranks| ranks[0] == operator).count()];
@@ -196,8 +200,7 @@ impl Directory {
             let expired = self.peers.iter().position(|peer| !peer.is_current(now));
             let crowd = most_crowded(&self.ranks, 0);
             if self.len() == self.capacity {
-                let has_bar = expired.is_none() && self.ranks_by_place;
-                return self.bar = has_bar.then_some((crowd.len(), crowd[0][0]));
+                return self.bar = expired.is_none().then_some((crowd.len(), crowd[0][0]));
             }
             let last = (1..4).fold(crowd, most_crowded)[0];
             self.remove(expired.unwrap_or_else(|| self.ranks.partition_point(|r| *r < last)));
@@ -321,5 +324,17 @@ mod tests {
         };
         assert!((5..40).contains(&redrawn(1)));
         assert_eq!(redrawn(14), SAMPLES);
+    }
+
+    #[test]
+    fn on_a_lan_too_only_a_peer_that_would_be_kept_is_worth_a_visit() {
+        let (now, peers) = (Now::test(0), scattered());
+        let mut directory = directory([]);
+        directory.ranks_by_place = false;
+        for (peer, ip) in &peers {
+            assert_eq!(directory.might_keep(peer), directory.insert(now, peer.clone(), *ip));
+        }
+        let is_out = |peer: &Descriptor| directory.get(peer.short_id).is_none();
+        assert!(!peers.iter().any(|(peer, _)| is_out(peer) && directory.might_keep(peer)));
     }
 }

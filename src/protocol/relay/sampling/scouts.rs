@@ -33,7 +33,7 @@ const EAGER_PAUSE: Duration = Duration::from_secs(6);
 /// The first relays are asked once this many are known, or sampling has settled.
 const ENOUGH_TO_ASK: usize = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE_IN_ROUNDS: u32 = 4;
+const LONGEST_PAUSE_IN_ROUNDS: u32 = 8;
 /// How long the first visits are waited for. Else guards would be those that answer soonest.
 const SETTLING_TIME: Duration = Duration::from_millis(1500);
 
@@ -99,6 +99,8 @@ impl Scouts {
             self.asked += count;
             if is_eager {
                 self.timer.restart(now, EAGER_PAUSE);
+            } else if self.found.len() == CAPACITY {
+                self.timer.restart(now, LONGEST_PAUSE_IN_ROUNDS * sampling.config.round);
             }
             for relay in sampling.relays(now).sample(context.rng, count) {
                 self.partners.add(now, &relay.contact, false);
