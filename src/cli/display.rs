@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use indicatif::ProgressBar;
+use indicatif::{BinaryBytes, HumanDuration, ProgressBar};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
@@ -128,9 +128,17 @@ impl Display {
         let position = status.bytes_done + status.bytes_held;
         if self.bar.is_none() && position > 0 && status.direction != Direction::Inbox {
             let label = if status.direction == Direction::Send { "Sending" } else { "Receiving" };
-            self.bar = Some(self.output.progress_bar(label, position, status.bytes_total));
+            self.bar = Some(self.output.transfer_bar(label, position, status.bytes_total));
         }
         if let Some(bar) = &self.bar {
+            let pace = status.bytes_per_second.zip(status.seconds_left).map(|(rate, left)| {
+                format!(
+                    ", {}/s, {} left",
+                    BinaryBytes(rate),
+                    HumanDuration(Duration::from_secs(left))
+                )
+            });
+            bar.set_message(pace.unwrap_or_default());
             bar.set_position(position);
             if status.state == TransferState::Verifying {
                 bar.set_prefix("Verifying");

@@ -66,6 +66,11 @@ impl Output {
         self.bar(label, done, total, template)
     }
 
+    /// The same, with a message in the place of the bar's own speed and time left.
+    pub fn transfer_bar(self, label: &'static str, done: u64, total: u64) -> ProgressBar {
+        self.bar(label, done, total, "{prefix} [{wide_bar}] {bytes} of {total_bytes}{msg}")
+    }
+
     /// The same, in thousandths.
     pub fn share_bar(self, label: &'static str) -> ProgressBar {
         self.bar(label, 0, 1000, "{prefix} [{wide_bar}] {percent}%, {eta} left")

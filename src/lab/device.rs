@@ -9,6 +9,7 @@ use libp2p::{Multiaddr, PeerId};
 use sha2::{Digest, Sha256};
 
 use super::bulk::BulkDisk;
+use super::lines::{Line, Queue};
 use super::links::Port;
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::Event;
@@ -71,6 +72,10 @@ pub(crate) struct Device {
     pub clock_lead: i64,
     /// Bytes a second, if different from the network's default.
     pub uplink: Option<u64>,
+    /// It takes the place of the uplink.
+    pub line: Option<Line>,
+    /// The line's, by [`Way`](super::lines::Way).
+    pub queues: [Queue; 2],
     /// The node's events for its owner, until someone takes them.
     pub events: BTreeSet<Event>,
     unsaved: Vec<RecordChange>,
@@ -122,6 +127,8 @@ impl Device {
             steps_left: None,
             clock_lead: 0,
             uplink: None,
+            line: None,
+            queues: Default::default(),
             events: BTreeSet::new(),
             unsaved: Vec::new(),
             manifests: BTreeMap::new(),

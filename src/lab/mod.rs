@@ -1,6 +1,7 @@
 //! Experiments on the product's own core: in simulated time, or with real processes.
 
 mod bulk;
+mod carrying;
 mod cheats;
 #[cfg(test)]
 mod controls;
@@ -8,6 +9,7 @@ mod device;
 mod dht;
 mod event_queue;
 mod experiments;
+mod lines;
 mod links;
 mod network;
 mod owner;

@@ -10,6 +10,7 @@ use prost::Message;
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
+use super::carrying::{Carrier, InTransit};
 use super::cheats::{Cheats, FLOOD_LEN};
 use super::device::{Device, Power};
 use super::dht;
@@ -17,7 +18,7 @@ use super::event_queue::EventQueue;
 use super::links::{Paths, Port, SimulatedLinks};
 #[cfg(test)]
 use super::relay_tap::RelayTap;
-use super::schedule::{Caller, Scheduled, What};
+use super::schedule::{Scheduled, What};
 use crate::protocol::crypto::Rng;
 use crate::protocol::lookup::Lookup;
 use crate::protocol::node::{Command, Config, Node};
@@ -30,7 +31,6 @@ use crate::protocol::transport::{Protocol, RequestId};
 const DIAL_LIMIT: Duration = Duration::from_secs(10);
 const STALL_LIMIT: Duration = Duration::from_secs(15);
 const PING_INTERVAL: Duration = Duration::from_secs(15);
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Conditions {
@@ -88,6 +88,7 @@ pub(crate) struct Network {
     /// Set it to `Some` to record who asks the DHT about which key.
     pub dht_tap: Option<Vec<(usize, DhtKey)>>,
     tick: Tick,
+    in_transit: InTransit,
     events: EventQueue<Scheduled>,
     /// What frozen devices will find when they thaw.
     postponed: Lookup<usize, Vec<Scheduled>>,
@@ -114,6 +115,7 @@ impl Network {
             ports: Lookup::default(),
             addressed: Lookup::default(),
             tick: Tick::ZERO,
+            in_transit: InTransit::default(),
             events: EventQueue::new(),
             postponed: Lookup::default(),
             links: SimulatedLinks::default(),
@@ -255,7 +257,7 @@ impl Network {
             }
             (_, Power::On) => {
                 let waiting = self.postponed.remove(&index).unwrap_or_default();
-                waiting.into_iter().for_each(|entry| self.enter(Duration::ZERO, entry));
+                waiting.into_iter().for_each(|entry| self.carrier().enter(Duration::ZERO, entry));
             }
         }
     }
@@ -318,7 +320,7 @@ impl Network {
                         #[cfg(test)]
                         self.tap(Protocol::Squad, index, to, &message.clone().into());
                         self.links.carry(from, to, message.len(), self.tick);
-                        let latency = self.latency();
+                        let latency = self.carrier().latency();
                         self.schedule(to, latency, What::Event(NetEvent::Gossip(message.clone())));
                     }
                 }
@@ -333,7 +335,8 @@ impl Network {
                 );
             }
             NetCommand::Dial { id, address, .. } => {
-                let handshake = 4 * self.latency();
+                let line = self.devices[index].line.map_or(Duration::ZERO, |line| line.round_trip);
+                let handshake = 4 * self.carrier().latency() + 2 * line;
                 self.schedule(from, handshake, What::Dial { id, address });
             }
             NetCommand::Request { id, protocol, peer, frame } => {
@@ -352,29 +355,21 @@ impl Network {
             return self.schedule(from, STALL_LIMIT, What::Swallowed { id, to });
         }
         self.links.carry(from, to, frame.len(), self.tick);
-        let device = &mut self.devices[from.device];
-        let rate = device.uplink.unwrap_or(self.conditions.uplink);
-        let sending = Duration::from_secs_f64(frame.len() as f64 / rate as f64);
-        device.uplink_free_at = self.tick.max(device.uplink_free_at) + sending;
-        let (sent, latency) = (device.uplink_free_at - self.tick, self.latency());
-        let is_read = self.devices[to.device].power == Power::On;
-        for step in 1..=if is_read { sent.div_duration_f64(PROGRESS_INTERVAL) as u32 } else { 0 } {
-            let progress = What::Event(NetEvent::Progress(id));
-            self.schedule(from, step * PROGRESS_INTERVAL + 2 * latency, progress);
-        }
-        let arrival = What::Arrival { from: self.caller(from), id, protocol, frame: Some(frame) };
-        self.schedule(to, sent + latency, arrival);
+        self.carrier().send_request(from, to, id, protocol, frame);
     }
 
     fn happen(&mut self, mut entry: Scheduled) {
         let (port, Port { device: index, face }) = (entry.port, entry.port);
+        if let What::Line(step) = entry.what {
+            return self.carrier().take_step(index, step);
+        }
         match self.devices[index].power {
             _ if entry.run != self.devices[index].run => return,
             Power::Off => return,
             Power::Frozen => {
                 if let What::Arrival { from, id, protocol, frame } = &mut entry.what {
                     frame.take_if(|_| *protocol == Protocol::Relay && !self.conditions.keeps_cells);
-                    self.enter(STALL_LIMIT, from.expect(What::Timeout(*id)));
+                    self.carrier().enter(STALL_LIMIT, from.expect(What::Timeout(*id)));
                 }
                 return self.postponed.entry(index).or_default().push(entry);
             }
@@ -386,6 +381,7 @@ impl Network {
                 self.devices[index].wakes_at = Tick::MAX;
                 self.with_node(index, |_, _| ());
             }
+            What::Line(_) => unreachable!("dealt with above"),
             What::Ping => self.ping(index),
             What::Unanswered(other) if self.answers(port, other) => {}
             What::Unanswered(other) => self.disconnect(port, other),
@@ -393,8 +389,9 @@ impl Network {
             What::Dial { id, address } => self.dial(port, id, &address),
             What::Called { from, id } => {
                 if self.devices[from.port.device].ringing.contains(&(from.port.face, id)) {
-                    let latency = self.latency();
-                    self.enter(3 * latency, from.expect(What::Redial { id, to: Some(index) }));
+                    let latency = self.carrier().latency();
+                    self.carrier()
+                        .enter(3 * latency, from.expect(What::Redial { id, to: Some(index) }));
                 }
             }
             What::Redial { id, to } => {
@@ -405,8 +402,8 @@ impl Network {
             What::Arrival { from, id, protocol, frame } => {
                 let frame =
                     frame.and_then(|frame| self.arrive(from.port, port, protocol, frame.join()));
-                let latency = self.latency();
-                self.enter(latency, from.expect(What::Answer { id, frame }));
+                let len = frame.as_ref().map_or(0, Bytes::len);
+                self.carrier().send_back(port, len, from.expect(What::Answer { id, frame }));
             }
             What::Answer { id, frame } => {
                 if self.devices[index].open.remove(&(face, id)).is_some() {
@@ -451,11 +448,8 @@ impl Network {
         match target.or_else(|| (0..self.devices.len()).find(is_there)) {
             Some(to) if self.devices[to].power == Power::Frozen => {
                 self.devices[from.device].ringing.insert((from.face, id));
-                self.schedule(
-                    Port::of(to),
-                    Duration::ZERO,
-                    What::Called { from: self.caller(from), id },
-                );
+                let called = What::Called { from: self.carrier().caller(from), id };
+                self.schedule(Port::of(to), Duration::ZERO, called);
                 self.schedule(from, DIAL_LIMIT, What::Redial { id, to: None });
             }
             target => self.end_dial(from, id, target),
@@ -564,6 +558,7 @@ impl Network {
     }
 
     fn on_closed(&mut self, own: Port, other: Port) {
+        self.carrier().discard_in_transit(own, other);
         self.schedule(
             own,
             Duration::ZERO,
@@ -590,19 +585,13 @@ impl Network {
         });
     }
 
-    fn latency(&mut self) -> Duration {
-        self.conditions.latency.mul_f64(self.rng.random_range(0.5..1.5))
-    }
-
-    fn caller(&self, port: Port) -> Caller {
-        Caller { port, run: self.devices[port.device].run }
+    pub(super) fn carrier(&mut self) -> Carrier<'_> {
+        let Self { devices, in_transit, events, rng, tick, conditions, .. } = self;
+        let Conditions { latency, uplink, .. } = *conditions;
+        Carrier { devices, in_transit, events, rng, tick: *tick, latency, uplink }
     }
 
     fn schedule(&mut self, port: Port, delay: Duration, what: What) {
-        self.enter(delay, self.caller(port).expect(what));
-    }
-
-    fn enter(&mut self, delay: Duration, entry: Scheduled) {
-        self.events.enter(self.tick + delay, entry);
+        self.carrier().schedule(port, delay, what);
     }
 }

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use libp2p::Multiaddr;
 
+use super::lines::Step;
 use super::links::Port;
 use crate::protocol::transport::{DialId, Frame, NetEvent, Protocol, RequestId};
 
@@ -22,6 +23,8 @@ pub(super) struct Caller {
 
 pub(super) enum What {
     Wake,
+    /// On a line, which works whether or not its device is on.
+    Line(Step),
     /// One of the relay's peers is pinged.
     Ping,
     /// Two pings to this peer would have failed by now.

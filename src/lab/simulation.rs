@@ -10,6 +10,7 @@ use super::bulk::BulkDisk;
 use super::owner::Owned;
 use super::world::{Mode, Rig, Scenario};
 use super::{Conditions, Network, Power};
+use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::JoinProgress;
 use crate::protocol::endpoint::transfer::{ManifestBuilder, Source, TransferState};
@@ -58,21 +59,26 @@ impl Simulation {
 
     /// Puts the file to be sent on every device.
     pub fn load(mut self, scenario: &Scenario) -> Result<Self> {
-        let (mut content, mut builder) = (vec![0; scenario.file_size], ManifestBuilder::default());
-        scenario.rng("file").fill_bytes(&mut content);
-        builder.push(&content);
-        builder.add(b"file", 0, false);
-        let manifest = builder.finish([0; 16], false);
-        let manifest = manifest.map_err(|flaw| Error::new(ErrorKind::Usage, flaw.to_string()))?;
-        self.source =
-            Some(Source { paths: vec!["file".into()], manifest, rate_limit: scenario.rate_limit });
-        let content = Bytes::from(content);
-        self.network
-            .devices
-            .iter_mut()
-            .for_each(|device| device.bulk = Some(BulkDisk::new(content.clone())));
+        let source = load(&mut self.network, scenario.file_size, &mut scenario.rng("file"))?;
+        self.source = Some(Source { rate_limit: scenario.rate_limit, ..source });
         Ok(self)
     }
+}
+
+/// Puts a file of random bytes on every device.
+pub(super) fn load(network: &mut Network, size: usize, rng: &mut Rng) -> Result<Source> {
+    let (mut content, mut builder) = (vec![0; size], ManifestBuilder::default());
+    rng.fill_bytes(&mut content);
+    builder.push(&content);
+    builder.add(b"file", 0, false);
+    let manifest = builder.finish([0; 16], false);
+    let manifest = manifest.map_err(|flaw| Error::new(ErrorKind::Usage, flaw.to_string()))?;
+    let content = Bytes::from(content);
+    network
+        .devices
+        .iter_mut()
+        .for_each(|device| device.bulk = Some(BulkDisk::new(content.clone())));
+    Ok(Source { paths: vec!["file".into()], manifest, rate_limit: None })
 }
 
 /// Each user's first device admits one more.

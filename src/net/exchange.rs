@@ -110,23 +110,23 @@ impl NetworkBehaviour for Exchange {
 
     fn handle_established_inbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         _: PeerId,
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(self.config.clone(), site_of(way_in(local, remote))))
+        Ok(Handler::new(self.config.clone(), id, site_of(way_in(local, remote))))
     }
 
     fn handle_established_outbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         _: PeerId,
         address: &Multiaddr,
         _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(self.config.clone(), site_of(address)))
+        Ok(Handler::new(self.config.clone(), id, site_of(address)))
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {

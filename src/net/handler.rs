@@ -16,25 +16,33 @@ use libp2p::core::upgrade::ReadyUpgrade;
 use libp2p::swarm::handler::{ConnectionEvent, DialUpgradeError};
 use libp2p::swarm::handler::{FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{ConnectionHandler, ConnectionHandlerEvent};
-use libp2p::swarm::{StreamUpgradeError, SubstreamProtocol};
+use libp2p::swarm::{ConnectionId, StreamUpgradeError, SubstreamProtocol};
 use tokio::time::{Instant, Sleep, sleep};
 
+use super::backlog::MAX_FRAME;
 use super::gate::Site;
 use super::protocol::{ProtocolConfig, Report};
-use super::stream::{self, Halves};
+use super::stream::{self, Halves, Shared};
 use crate::protocol::transport::{Frame, RequestId};
 
-/// Twice what an honest peer opens.
+/// One more than an honest peer opens.
 const MAX_INBOUND_STREAMS: usize = 8;
 /// The burst of requests that a paced protocol allows.
 const BURST: u32 = 32;
 /// A stream that has carried nothing for this long is dropped, well before its other end gives it
 /// up.
 const SPARE_LIFE: Duration = Duration::from_secs(5);
+/// Yamux hands a frame over only once it is whole, and until then the peer can report no progress.
+/// So a request goes in slices that take about this long, and are no smaller than this.
+const SLICE_TIME: Duration = Duration::from_millis(100);
+const MIN_SLICE: usize = 8 * 1024;
+/// Of the reports that a request is arriving, no more go to the core than one in this time.
+const ARRIVING_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Handler {
-    config: ProtocolConfig,
-    site: Site,
+    shared: Shared,
+    slice: usize,
+    last_arriving: Instant,
     /// The theoretical arrival time of the generic cell rate algorithm (GCRA), which is equivalent
     /// to a token bucket: when the requests served so far would have ended at the pace.
     paced_until: Instant,
@@ -44,42 +52,46 @@ pub(crate) struct Handler {
     /// Streams whose request has been answered, and when. The latest is last.
     spare: Vec<(Halves, Instant)>,
     spares_end: Pin<Box<Sleep>>,
-    reporter: mpsc::Sender<Report>,
     reports: mpsc::Receiver<Report>,
 }
 
 enum Outcome {
-    Ended(RequestId, io::Result<(Bytes, Option<Halves>)>),
+    /// With the slice that would have suited it, if it was large enough to show that.
+    Ended(RequestId, io::Result<(Bytes, Option<Halves>)>, Option<usize>),
     /// A request to send again: the peer had closed the spare stream that it was sent on.
     Again(RequestId, Frame),
 }
 
 impl Handler {
-    pub(super) fn new(config: ProtocolConfig, site: Site) -> Self {
+    pub(super) fn new(config: ProtocolConfig, connection: ConnectionId, site: Site) -> Self {
         let (reporter, reports) = mpsc::channel(0);
         let (unopened, inbound, outbound) = Default::default();
         Self {
-            config,
-            site,
+            shared: Shared { activity: config.activities.of(connection), config, site, reporter },
+            slice: MIN_SLICE,
+            last_arriving: Instant::now(),
             paced_until: Instant::now(),
             unopened,
             inbound,
             outbound,
             spare: Vec::new(),
             spares_end: Box::pin(sleep(SPARE_LIFE)),
-            reporter,
             reports,
         }
     }
 
     fn ask(&mut self, stream: Halves, (id, request): (RequestId, Frame), is_spare: bool) {
-        let copy = is_spare.then(|| request.clone());
-        let exchange = stream::ask(stream, id, request, self.config.clone(), self.reporter.clone());
+        let (copy, len, sent) = (is_spare.then(|| request.clone()), request.len(), Instant::now());
+        let exchange = stream::ask(stream, id, request, self.slice, self.shared.clone());
         let outcome = exchange.map(move |result| match (result, copy) {
             (Err(error), Some(copy)) if error.kind() != io::ErrorKind::TimedOut => {
                 Outcome::Again(id, copy)
             }
-            (result, _) => Outcome::Ended(id, result),
+            (result, _) => {
+                let slice = (len as f64 * SLICE_TIME.div_duration_f64(sent.elapsed())) as usize;
+                let is_telling = len > MAX_FRAME && result.is_ok();
+                Outcome::Ended(id, result, is_telling.then_some(slice.clamp(MIN_SLICE, MAX_FRAME)))
+            }
         });
         self.outbound.push(outcome.boxed());
     }
@@ -91,7 +103,7 @@ impl Handler {
 
     fn has_room(&self) -> bool {
         self.inbound.len() < MAX_INBOUND_STREAMS
-            && self.paced_until <= Instant::now() + BURST * self.config.pace
+            && self.paced_until <= Instant::now() + BURST * self.shared.config.pace
     }
 }
 
@@ -104,11 +116,11 @@ impl ConnectionHandler for Handler {
     type OutboundOpenInfo = (RequestId, Frame);
 
     fn listen_protocol(&self) -> SubstreamProtocol<Self::InboundProtocol> {
-        SubstreamProtocol::new(ReadyUpgrade::new(self.config.name.clone()), ())
+        SubstreamProtocol::new(ReadyUpgrade::new(self.shared.config.name.clone()), ())
     }
 
     fn connection_keep_alive(&self) -> bool {
-        self.config.keeps_alive
+        self.shared.config.keeps_alive
     }
 
     fn on_behaviour_event(&mut self, request: (RequestId, Frame)) {
@@ -132,10 +144,8 @@ impl ConnectionHandler for Handler {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol, ..
             }) if self.has_room() => {
-                let (config, reporter) = (self.config.clone(), self.reporter.clone());
-                self.paced_until = self.paced_until.max(Instant::now()) + config.pace;
-                self.inbound
-                    .push(stream::serve(protocol.split(), self.site, config, reporter).boxed());
+                self.paced_until = self.paced_until.max(Instant::now()) + self.shared.config.pace;
+                self.inbound.push(stream::serve(protocol.split(), self.shared.clone()).boxed());
             }
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
                 protocol,
@@ -146,7 +156,8 @@ impl ConnectionHandler for Handler {
                     StreamUpgradeError::Timeout => io::ErrorKind::TimedOut,
                     _ => io::ErrorKind::Unsupported,
                 };
-                self.outbound.push(async move { Outcome::Ended(id, Err(kind.into())) }.boxed());
+                self.outbound
+                    .push(async move { Outcome::Ended(id, Err(kind.into()), None) }.boxed());
             }
             _ => {}
         }
@@ -159,13 +170,14 @@ impl ConnectionHandler for Handler {
         while let Poll::Ready(Some(result)) = self.inbound.poll_next_unpin(context) {
             if let Err(error) = result {
                 // Only the error's kind is logged: its text could quote an address.
-                tracing::debug!(protocol = %self.config.name, cause = %error.kind(), "dropped a request");
+                tracing::debug!(protocol = %self.shared.config.name, cause = %error.kind(), "dropped a request");
             }
         }
         while let Poll::Ready(Some(outcome)) = self.outbound.poll_next_unpin(context) {
             match outcome {
                 Outcome::Again(id, request) => self.unopened.push_back((id, request)),
-                Outcome::Ended(id, result) => {
+                Outcome::Ended(id, result, slice) => {
+                    self.slice = slice.unwrap_or(self.slice);
                     let response = result.map(|(response, stream)| {
                         stream.into_iter().for_each(|stream| self.keep(stream));
                         response
@@ -178,11 +190,18 @@ impl ConnectionHandler for Handler {
         if !self.spare.is_empty() && self.spares_end.poll_unpin(context).is_ready() {
             self.spare.clear();
         }
-        if let Poll::Ready(Some(report)) = self.reports.poll_next_unpin(context) {
+        while let Poll::Ready(Some(report)) = self.reports.poll_next_unpin(context) {
+            if matches!(report, Report::Arriving(_)) {
+                if self.last_arriving.elapsed() < ARRIVING_PAUSE {
+                    continue;
+                }
+                self.last_arriving = Instant::now();
+            }
             return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(report));
         }
         let Some(request) = self.unopened.pop_front() else { return Poll::Pending };
-        let protocol = SubstreamProtocol::new(ReadyUpgrade::new(self.config.name.clone()), request);
+        let protocol =
+            SubstreamProtocol::new(ReadyUpgrade::new(self.shared.config.name.clone()), request);
         Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
     }
 }

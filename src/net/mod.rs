@@ -1,5 +1,6 @@
 //! Carries out the core's network commands with libp2p.
 
+mod activity;
 mod backlog;
 mod batched;
 mod budget;
@@ -363,6 +364,7 @@ impl Network {
                 self.incoming.push_back(Incoming::Request { protocol, peer, frame, answer });
             }
             Report::Progress(id) => self.emit(NetEvent::Progress(id)),
+            Report::Arriving(age) => self.emit(NetEvent::Arriving { peer, age }),
             Report::Response(id, result) => {
                 if let Err(error) = &result {
                     tracing::debug!(?protocol, cause = %error.kind(), "a request failed");

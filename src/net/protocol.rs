@@ -7,6 +7,7 @@ use bytes::Bytes;
 use libp2p::StreamProtocol;
 use tokio::sync::oneshot;
 
+use super::activity::Activities;
 use super::budget::Budget;
 use crate::protocol::transport::RequestId;
 
@@ -18,6 +19,8 @@ pub(super) struct ProtocolConfig {
     pub max_response: usize,
     /// Bytes of requests being read or answered, over all connections.
     pub budget: Budget,
+    /// Shared by all protocols.
+    pub activities: Activities,
     /// A connection's requests are served no more often than this, but for a burst.
     pub pace: Duration,
     /// Whether a connection stays open while it is idle.
@@ -34,5 +37,7 @@ pub(crate) enum Report {
         answer: oneshot::Sender<Bytes>,
     },
     Progress(RequestId),
+    /// A request has been arriving for this long.
+    Arriving(Duration),
     Response(RequestId, io::Result<Bytes>),
 }

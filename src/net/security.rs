@@ -6,7 +6,7 @@ use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade,
 use libp2p::identity::Keypair;
 use libp2p::{PeerId, noise, tls};
 
-use super::tls::TlsClient;
+use super::tls::Tls;
 
 const TLS: &str = "/tls/1.0.0";
 const NOISE: &str = "/noise";
@@ -14,16 +14,14 @@ const NOISE: &str = "/noise";
 /// libp2p has such a choice only inside its builder, which cannot wrap the socket beneath.
 #[derive(Clone)]
 pub(super) struct TlsOrNoise {
-    tls_server: tls::Config,
-    tls_client: TlsClient,
+    tls: Tls,
     noise: noise::Config,
 }
 
 impl TlsOrNoise {
     pub fn new(identity: &Keypair) -> std::io::Result<Self> {
         Ok(Self {
-            tls_server: tls::Config::new(identity).map_err(std::io::Error::other)?,
-            tls_client: TlsClient::new(identity)?,
+            tls: Tls::new(identity)?,
             noise: noise::Config::new(identity).map_err(std::io::Error::other)?,
         })
     }
@@ -50,7 +48,7 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrad
 
     fn upgrade_inbound(self, socket: S, name: &'static str) -> Handshake<S> {
         match name {
-            TLS => finish(self.tls_server.upgrade_inbound(socket, name), Secured::Left),
+            TLS => finish(self.tls.accept(socket), Secured::Left),
             _ => finish(self.noise.upgrade_inbound(socket, name), Secured::Right),
         }
     }
@@ -65,7 +63,7 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgra
 
     fn upgrade_outbound(self, socket: S, name: &'static str) -> Handshake<S> {
         match name {
-            TLS => finish(self.tls_client.connect(socket), Secured::Left),
+            TLS => finish(self.tls.connect(socket), Secured::Left),
             _ => finish(self.noise.upgrade_outbound(socket, name), Secured::Right),
         }
     }

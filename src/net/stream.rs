@@ -12,6 +12,8 @@ use libp2p::Stream;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::activity::{Activity, STALL_LIMIT};
+use super::backlog::MAX_FRAME;
 use super::frame;
 use super::gate::Site;
 use super::protocol::{ProtocolConfig, Report};
@@ -26,24 +28,28 @@ const MAX_PROGRESS_REPORTS: usize = 1200;
 
 pub(super) type Halves = (ReadHalf<Stream>, WriteHalf<Stream>);
 
-pub(super) async fn serve(
-    mut stream: Halves,
-    site: Site,
-    config: ProtocolConfig,
-    mut reporter: mpsc::Sender<Report>,
-) -> io::Result<()> {
-    let mut next = Some(frame::read_length(&mut stream.0, config.max_request).await?);
+/// What the streams of one protocol on one connection have in common.
+#[derive(Clone)]
+pub(super) struct Shared {
+    pub config: ProtocolConfig,
+    pub site: Site,
+    pub activity: Activity,
+    pub reporter: mpsc::Sender<Report>,
+}
+
+pub(super) async fn serve(mut stream: Halves, mut shared: Shared) -> io::Result<()> {
+    let (limit, activity) = (shared.config.max_request, shared.activity.clone());
+    let mut next = Some(frame::read_length(&mut stream.0, limit, &activity).await?);
     while let Some(length) = next.take() {
-        timeout(EXCHANGE_LIMIT, answer(&mut stream, length, site, &config, &mut reporter))
-            .await??;
-        if config.reuses_streams {
-            next = match frame::read_length(&mut stream.0, config.max_request).await {
+        timeout(EXCHANGE_LIMIT, answer(&mut stream, length, &mut shared)).await??;
+        if shared.config.reuses_streams {
+            next = match frame::read_length(&mut stream.0, limit, &activity).await {
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => return Err(error),
                 length => length.ok(),
             };
         }
     }
-    timeout(frame::STALL_LIMIT, stream.1.close()).await??;
+    timeout(STALL_LIMIT, stream.1.close()).await??;
     // Dropping the stream first would send QUIC's STOP_SENDING, on which py-libp2p throws the
     // answer away.
     timeout(FAREWELL, stream.0.read(&mut [0])).await.ok();
@@ -53,13 +59,13 @@ pub(super) async fn serve(
 async fn answer(
     (reader, writer): &mut Halves,
     length: usize,
-    site: Site,
-    config: &ProtocolConfig,
-    reporter: &mut mpsc::Sender<Report>,
+    Shared { config, site, activity, reporter }: &mut Shared,
 ) -> io::Result<()> {
     let (abort, aborted) = AbortHandle::new_pair();
-    let mut claim = config.budget.claim(site, abort);
-    let reading = frame::read_body(reader, length, Some(&mut claim), writer);
+    let mut claim = config.budget.claim(*site, abort);
+    // A report that finds no room is dropped, since the next says the same.
+    let report = |age| drop(reporter.try_send(Report::Arriving(age)));
+    let reading = frame::read_body(reader, length, Some(&mut claim), activity, writer, report);
     let frame =
         Abortable::new(reading, aborted).await.map_err(|_| io::ErrorKind::OutOfMemory)??;
     let memory = claim.into_memory();
@@ -67,7 +73,7 @@ async fn answer(
     reporter.send(Report::Request { frame, answer }).await.map_err(io::Error::other)?;
     let response = answered.await.map_err(|_| io::ErrorKind::InvalidData)?;
     drop(memory);
-    frame::write(writer, &[], &response).await?;
+    frame::write(writer, &[], &response, MAX_FRAME).await?;
     writer.flush().await
 }
 
@@ -76,12 +82,12 @@ pub(super) async fn ask(
     (mut reader, mut writer): Halves,
     id: RequestId,
     request: Frame,
-    config: ProtocolConfig,
-    mut reporter: mpsc::Sender<Report>,
+    slice: usize,
+    Shared { config, activity, mut reporter, .. }: Shared,
 ) -> io::Result<(Bytes, Option<Halves>)> {
     let mut is_sent = false;
     let send = async {
-        frame::write(&mut writer, &request.head, &request.rest).await?;
+        frame::write(&mut writer, &request.head, &request.rest, slice).await?;
         drop(request);
         // A peer may answer and hang up before this side is through.
         let ending =
@@ -91,10 +97,11 @@ pub(super) async fn ask(
     };
     let receive = async {
         for _ in 0..MAX_PROGRESS_REPORTS {
-            match frame::read_length(&mut reader, config.max_response).await? {
+            match frame::read_length(&mut reader, config.max_response, &activity).await? {
                 0 => reporter.send(Report::Progress(id)).await.map_err(io::Error::other)?,
                 length => {
-                    return frame::read_body(&mut reader, length, None, &mut futures::io::sink())
+                    let nobody = &mut futures::io::sink();
+                    return frame::read_body(&mut reader, length, None, &activity, nobody, drop)
                         .await;
                 }
             }

@@ -12,6 +12,7 @@ use libp2p::{
 };
 
 use super::Options;
+use super::activity::Activities;
 use super::batched::Batched;
 use super::budget::Budget;
 use super::exchange::Exchange;
@@ -124,6 +125,7 @@ impl Behaviour {
             .with_hide_listen_addrs(true)
             .with_cache_size(0)
             .with_interval(IDENTIFY_INTERVAL);
+        let activities = Activities::default();
         let exchange = |name, max_request, max_response, budget, pace| {
             let (budget, keeps_alive) = (Budget::new(budget), name == SQUAD_PROTOCOL);
             let reuses_streams = name == RELAY_PROTOCOL;
@@ -132,6 +134,7 @@ impl Behaviour {
                 max_request,
                 max_response,
                 budget,
+                activities: activities.clone(),
                 pace,
                 keeps_alive,
                 reuses_streams,

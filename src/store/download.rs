@@ -19,6 +19,7 @@ use super::incremental_hash::{IncrementalHash, Prefix};
 use super::layout::Layout;
 use super::names::Rules;
 use super::placing::TREE;
+use super::writeback::Writeback;
 use super::{Home, placing};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges, chunk_span};
 use crate::protocol::endpoint::transfer::{chunks_in, span_len};
@@ -59,6 +60,7 @@ pub(crate) struct Download {
     /// Known from the first scan on. Long tasks hold the lock, and so take turns.
     layout: Mutex<Option<Layout>>,
     incremental_hash: Mutex<IncrementalHash>,
+    writeback: Mutex<Writeback>,
 }
 
 impl Download {
@@ -71,6 +73,7 @@ impl Download {
             is_over: false.into(),
             layout: None.into(),
             incremental_hash: Mutex::default(),
+            writeback: Mutex::default(),
         }
     }
 
@@ -124,7 +127,9 @@ impl Download {
         let (layout, tree) = (self.lock(), self.tree()?);
         let layout = layout.as_ref().ok_or(io::ErrorKind::NotFound)?;
         layout.manifest.parts(chunk).try_for_each(|part| {
-            open(&tree, &layout.path(part.entry))?.write_all_at(&data[part.in_chunk], part.offset)
+            let (file, bytes) = (open(&tree, &layout.path(part.entry))?, &data[part.in_chunk]);
+            file.write_all_at(bytes, part.offset)?;
+            self.writeback().on_written(file, bytes.len())
         })?;
         let mut incremental_hash = self.incremental_hash();
         incremental_hash.on_disk.insert_one(chunk);
@@ -139,6 +144,7 @@ impl Download {
             if !self.verify(layout)? {
                 return Ok(None);
             }
+            self.writeback().finish()?;
             self.go_on()?;
             File::create(&self.seal)?;
             self.seal.parent().map(|seals| File::open(seals)?.sync_all()).transpose()?;
@@ -225,6 +231,10 @@ impl Download {
 
     fn incremental_hash(&self) -> MutexGuard<'_, IncrementalHash> {
         self.incremental_hash.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn writeback(&self) -> MutexGuard<'_, Writeback> {
+        self.writeback.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn go_on(&self) -> io::Result<()> {

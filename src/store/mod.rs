@@ -11,6 +11,7 @@ mod placing;
 mod sources;
 #[cfg(test)]
 mod tests;
+mod writeback;
 
 pub(crate) use custody::CustodyStore;
 pub(crate) use database::Database;

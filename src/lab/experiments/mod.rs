@@ -6,6 +6,7 @@ mod completion;
 mod exposure;
 mod guards;
 mod layers;
+pub(super) mod lines;
 mod prediction;
 mod presence;
 mod progress;
@@ -39,6 +40,7 @@ pub(crate) fn run(
         Kind::Presence => &[presence::run],
         Kind::Scale => &[scale::run],
         Kind::Throughput => &[throughput::run],
+        Kind::Lines => &[lines::run],
         Kind::Prediction => &[prediction::run],
         Kind::Unmask => &[unmask::run],
         Kind::Guards => &[guards::run],

@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
-use crate::lab::Scenario;
 use crate::lab::report::mean;
 use crate::protocol::error::Result;
 
@@ -46,19 +45,19 @@ impl Progress {
     }
 
     /// The results come in the order of the scenarios, however the runs were shared out.
-    pub(super) fn run_all<T: Send>(
+    pub(super) fn run_all<S: Sync, T: Send>(
         &self,
-        scenarios: &[Scenario],
-        work: impl Fn(&Scenario, OnRound) -> Result<T> + Sync,
+        scenarios: &[S],
+        work: impl Fn(&S, OnRound) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
         self.run_on(cores(), scenarios, work)
     }
 
-    pub(super) fn run_on<T: Send>(
+    pub(super) fn run_on<S: Sync, T: Send>(
         &self,
         threads: usize,
-        scenarios: &[Scenario],
-        work: impl Fn(&Scenario, OnRound) -> Result<T> + Sync,
+        scenarios: &[S],
+        work: impl Fn(&S, OnRound) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
         let change = |change: &dyn Fn(&mut Vec<f64>)| {
             self.runs.lock().into_iter().for_each(|mut runs| change(&mut runs))

@@ -24,6 +24,8 @@ pub(crate) enum Kind {
     Scale,
     /// The share of its uplink that a transfer gets, by the relays' speed and by loss
     Throughput,
+    /// What a transfer gets of a slow, long or lossy line, and what it sends over it
+    Lines,
     /// How well the users, or the devices of a trace, can be predicted
     Prediction,
     /// Whether layers sized by prediction are down less often than layers of a fixed size

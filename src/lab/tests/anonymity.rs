@@ -104,8 +104,14 @@ fn the_members_of_each_layer_are_used_evenly() {
 }
 
 /// Bob holds a ticket, suspects Alice, and sends her a reply by a last layer of his own making.
-/// Returns her verdict, and whether she then sent any cell.
-fn probe(knows_squad_key: bool, id_matches: bool) -> (Option<Bytes>, bool) {
+/// Returns her verdict, and how many more cells there were in the next minute than without it.
+fn probe(knows_squad_key: bool, id_matches: bool) -> (Option<Bytes>, usize) {
+    let [(verdict, with), (_, without)] =
+        [true, false].map(|is_sent| cells_after(knows_squad_key, id_matches, is_sent));
+    (verdict, with - without)
+}
+
+fn cells_after(knows_squad_key: bool, id_matches: bool, is_sent: bool) -> (Option<Bytes>, usize) {
     let mut network = swarm(5, 12, &[]);
     let ticket = network.offer(ALICE, 1);
     let (now, bob) = (network.now(), network.devices[BOB].peer());
@@ -124,18 +130,19 @@ fn probe(knows_squad_key: bool, id_matches: bool) -> (Option<Bytes>, bool) {
 
     network.tap = Some(Vec::new());
     let verdict = network.with_node(ALICE, |node, now| {
-        node.handle_request(now, Face::Device, Protocol::Relay, bob, frame.into())
+        is_sent
+            .then(|| node.handle_request(now, Face::Device, Protocol::Relay, bob, frame.into()))?
     });
     network.run_for(seconds(60));
-    (verdict, !network.tap.unwrap().is_empty())
+    (verdict, network.tap.unwrap().len())
 }
 
 #[test]
 fn a_forged_deliver_gets_no_answer() {
     let (verdict, answered) = probe(true, true);
-    assert!(answered, "with the squad's key the very same probe is answered");
-    assert_eq!(probe(false, true), (verdict.clone(), false));
-    assert_eq!(probe(true, false), (verdict, false));
+    assert!(answered > 0, "with the squad's key the very same probe is answered");
+    assert_eq!(probe(false, true), (verdict.clone(), 0));
+    assert_eq!(probe(true, false), (verdict, 0));
 }
 
 #[test]

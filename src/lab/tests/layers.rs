@@ -85,9 +85,15 @@ fn a_member_that_is_gone_is_replaced_after_days_and_no_other_is() {
 
 #[test]
 fn whoever_kills_every_member_gets_few_new_draws() {
-    let mut network = swarm_with_unlisted_ends(3, 90, &[]);
-    let story = network.begin(40);
-    network.run_to_chunk(&story, 2);
+    // The guards are spared, so one that is in the layer too would keep it alive.
+    let start = |seed| {
+        let mut network = swarm_with_unlisted_ends(seed, 90, &[]);
+        let story = network.begin(40);
+        network.run_to_chunk(&story, 2);
+        let members = layer(&network, ALICE, story.upload);
+        network.guards(ALICE).is_disjoint(&members).then_some((network, story))
+    };
+    let (mut network, story) = (3..10).find_map(start).unwrap();
     network.set_power(BOB, Power::Off);
     let (guards, mut seen) = (network.guards(ALICE), BTreeSet::new());
     for _ in 0..8 {

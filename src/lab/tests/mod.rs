@@ -13,6 +13,7 @@ mod guards;
 mod inboxes;
 mod interference;
 mod layers;
+mod lines;
 mod links;
 mod owner;
 mod prediction;
@@ -113,7 +114,7 @@ impl Network {
         device: usize,
         work: impl Fn(&mut Node, Now) -> Result<Routed<T>, Error>,
     ) -> T {
-        for _ in 0..300 {
+        for _ in 0..600 {
             match self.with_node(device, &work).unwrap() {
                 Ok(result) => return result,
                 Err(_) => self.run_for(Duration::from_millis(100)),
@@ -148,9 +149,9 @@ impl Network {
 
     fn run_to_chunk(&mut self, story: &Story, chunks: usize) {
         let bytes = (chunks * CHUNK_LEN) as u64;
-        assert!(
-            self.run_until(seconds(120), |net| net.status(BOB, story.download).bytes_done >= bytes)
-        );
+        let has_come =
+            self.run_until(seconds(120), |net| net.status(BOB, story.download).bytes_done >= bytes);
+        assert!(has_come, "{:?}", self.status(BOB, story.download));
     }
 
     fn run_to_end(&mut self, device: usize, id: TransferId) -> TransferStatus {

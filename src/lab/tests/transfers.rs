@@ -33,21 +33,15 @@ fn each_kind_of_route_has_the_layers_that_its_settings_ask_for() {
         (&[("layer_size", "3")], &[2, 3, 3, 2]),
         (&[("guards", "false"), ("theta", "0.1")], &[4, 4, 4]),
     ] {
-        let copies = [1, 2, 3].map(|seed| {
+        for seed in 1..=3 {
             let mut network = swarm(seed, 20, settings);
             let story = network.begin(48);
             network.finish(&story);
             assert_eq!(network.layers(&story).iter().map(Vec::len).collect::<Vec<_>>(), sizes);
-            network.relayed_bytes() as f64 / (48 * CHUNK_LEN * sizes.len()) as f64
-        });
-        assert!((1.0..1.3).contains(&middle(copies)), "{settings:?}: {copies:?}");
+            let copies = network.relayed_bytes() as f64 / (48 * CHUNK_LEN * sizes.len()) as f64;
+            assert!((1.0..1.3).contains(&copies), "{settings:?}, seed {seed}: {copies}");
+        }
     }
-}
-
-/// Where one path is slower than the rest, the last window is at times sent twice.
-fn middle(mut copies: [f64; 3]) -> f64 {
-    copies.sort_by(f64::total_cmp);
-    copies[1]
 }
 
 #[test]
@@ -185,7 +179,10 @@ fn an_ended_transfer_leaves_only_its_outcome_and_then_falls_silent() {
     network.run_for(seconds(1200));
     network.tap = Some(Vec::new());
     network.run_for(seconds(600));
-    assert_eq!(network.tap.as_ref().unwrap().len(), 0);
+    // Only a guard's check is left, which goes to the guard and straight back.
+    let cells = network.tap.as_ref().unwrap();
+    let back = cells.iter().filter(|cell| cell.face == Face::Endpoint).count();
+    assert!(cells.len() == 2 * back && back <= 4, "{} cells, {back} back", cells.len());
     network.skip(seconds(3600));
     network.run_for(seconds(70));
     assert_eq!(network.status(BOB, story.download).state, TransferState::Complete);
@@ -225,17 +222,18 @@ fn a_rate_limit_sets_the_pace() {
 
 #[test]
 fn a_slow_link_is_not_taken_for_a_dead_one() {
-    let copies = [14, 15, 16].map(|seed| {
-        let mut network = swarm(seed, 16, &[]);
+    for seed in 14..=16 {
+        // Else each would keep others' cells to a share of its line.
+        let mut network = swarm(seed, 16, &[("relay_rate", "1MB")]);
         network.conditions.uplink = 60_000;
         let story = network.begin(30);
         network.tap = Some(Vec::new());
         network.finish(&story);
         let cells = network.tap.iter().flatten().filter(|cell| cell.frame.len() > CHUNK_LEN);
         // Each chunk crosses five links.
-        cells.count() as f64 / (5.0 * 30.0)
-    });
-    assert!(middle(copies) < 1.25 && copies.iter().all(|copies| *copies < 1.5), "{copies:?}");
+        let copies = cells.count() as f64 / (5.0 * 30.0);
+        assert!(copies < 1.1, "seed {seed}: {copies}");
+    }
 }
 
 #[test]

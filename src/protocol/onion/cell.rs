@@ -12,7 +12,7 @@ use rand::{Rng as _, RngExt};
 use super::envelope::CellKey;
 use crate::protocol::crypto::{Rng, TAG_LEN};
 
-pub(super) const CONTROL_LEN: usize = 24 * 1024;
+pub(crate) const CONTROL_LEN: usize = 24 * 1024;
 pub(crate) const DATA_LEN: usize = 280 * 1024;
 /// A data cell, its entry and their protobuf framing.
 pub(crate) const MAX_RELAY_FRAME: usize = DATA_LEN + 256;

@@ -12,7 +12,7 @@ use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint};
 use rand::seq::SliceRandom;
 
-use super::cell::Cell;
+use super::cell::{Cell, DATA_LEN};
 use super::envelope::Entry;
 use super::instruction::{Member, MemberList};
 use crate::protocol::crypto::Rng;
@@ -20,14 +20,12 @@ use crate::protocol::proto::{self, Verdict};
 use crate::protocol::time::{Now, Tick};
 use crate::protocol::transport::{Connections, Frame, Protocol, Reach, RequestId, Watch};
 
-/// Requests open to one peer at once: enough to hide a round trip.
-const PIPELINE: usize = 4;
 /// How long a cell waits for its chosen member before it would also take the next.
 const HEAD_START: Duration = Duration::from_millis(250);
-/// How long a cell may wait in the queue while no member takes it.
+/// How long a cell may wait in the queue while no member takes it, or is taking earlier ones.
 const CELL_LIFE: Duration = Duration::from_secs(15);
 /// How long it may stay at all: a member that reads it a byte at a time must not hold its place.
-const LONGEST_STAY: Duration = Duration::from_secs(60);
+const LONGEST_STAY: Duration = Duration::from_secs(120);
 /// The pause after every member in reach was busy.
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_secs(3);
@@ -51,11 +49,29 @@ pub(crate) struct Forwarder<Origin> {
     /// The watches of all queued cells, combined.
     watch: Watch,
     queued_bytes: BTreeMap<Origin, usize>,
-    /// The requests that await an answer.
-    asked: BTreeMap<RequestId, PeerId>,
+    asked: Asked,
     /// Remembered by entry, not by peer: anyone can make a peer refuse, by giving it a bad entry.
     refusals: BTreeSet<(PeerId, Entry)>,
+    /// On data cells, until the connections have been told.
+    verdicts: Vec<(PeerId, Verdict)>,
+}
+
+/// The requests that await an answer.
+#[derive(Default)]
+struct Asked {
+    /// Each with its peer, and `passed_bytes` when it was sent.
+    open: BTreeMap<RequestId, (PeerId, u64)>,
     passed_bytes: u64,
+}
+
+/// What came of offering a cell to one member.
+pub(crate) struct Outcome {
+    pub peer: PeerId,
+    pub verdict: Verdict,
+    /// For a data cell that was accepted: the bytes a second that the queue passed on meanwhile.
+    pub rate: Option<f64>,
+    /// A relay has one, and an endpoint has none.
+    pub has_address: bool,
 }
 
 struct Queued<Origin> {
@@ -64,6 +80,7 @@ struct Queued<Origin> {
     /// In the order in which they are tried.
     candidates: Vec<Candidate>,
     came: Tick,
+    expires: Tick,
     persistence: Persistence,
     /// When the wait for the next attempt began, or will begin.
     waiting_since: Tick,
@@ -89,19 +106,28 @@ enum Attempt {
 
 impl<Origin: Ord + Copy> Forwarder<Origin> {
     pub fn new(me: Option<PeerId>, persistence: Persistence) -> Self {
-        let (queue, queued_bytes, asked, refusals) = Default::default();
+        let (queue, queued_bytes, asked, refusals, verdicts) = Default::default();
         let watch = Watch::NEVER;
-        Self { me, persistence, queue, watch, queued_bytes, asked, refusals, passed_bytes: 0 }
+        Self { me, persistence, queue, watch, queued_bytes, asked, refusals, verdicts }
     }
 
     /// The size of the cells that a next layer has accepted.
     pub fn passed_bytes(&self) -> u64 {
-        self.passed_bytes
+        self.asked.passed_bytes
     }
 
     /// The size of the cells in the queue.
     pub fn bytes(&self) -> usize {
         self.queued_bytes.values().sum()
+    }
+
+    /// The data cells that no member is being offered.
+    pub fn waiting_data_cells(&self) -> usize {
+        let is_waiting = |queued: &&Queued<Origin>| {
+            queued.cell.len() == DATA_LEN
+                && !queued.candidates.iter().any(|c| matches!(c.turn, Attempt::Asked { .. }))
+        };
+        self.queue.iter().filter(is_waiting).count()
     }
 
     #[cfg(feature = "lab")]
@@ -137,6 +163,7 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
                 .map(|m| Candidate { member: m, turn: Attempt::Unasked })
                 .collect(),
             came: now.tick,
+            expires: now.tick + CELL_LIFE,
             persistence: self.persistence,
             waiting_since: now.tick,
             watch: Watch::default(),
@@ -150,6 +177,9 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
 
     /// Offers each cell that is due to a member. Returns those whose member is this very device.
     pub fn advance(&mut self, now: Now, connections: &mut Connections) -> Vec<(Entry, Cell)> {
+        for (peer, verdict) in self.verdicts.drain(..) {
+            connections.on_verdict(now, &peer, DATA_LEN, verdict == Verdict::Busy);
+        }
         let (mut index, news, mut own_turns) = (0, connections.news(), Vec::new());
         if !self.watch.is_due(now, news) {
             return own_turns;
@@ -175,19 +205,22 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
         own_turns
     }
 
-    /// The member that answered and its verdict, if the request was for a cell in this queue.
+    /// `None` unless the request was for a cell in this queue.
     pub fn on_response(
         &mut self,
         now: Now,
         id: RequestId,
         frame: Option<Bytes>,
-    ) -> Option<(PeerId, Verdict)> {
-        let peer = self.asked.remove(&id)?;
-        let (index, place) = self.find(id)?;
+    ) -> Option<Outcome> {
+        let (peer, passed_before) = self.asked.open.remove(&id)?;
+        let (index, place, sent) = self.find(id)?;
         let response = frame.and_then(|frame| proto::RelayResponse::decode(frame).ok());
         let verdict = response.map_or(Verdict::Unspecified, |response| response.verdict());
         let queued = &mut self.queue[index];
         let Candidate { member, turn } = &mut queued.candidates[place];
+        let (is_data, has_address) =
+            (queued.cell.len() == DATA_LEN, !member.contact.addresses.is_empty());
+        self.verdicts.extend(is_data.then_some((peer, verdict)));
         (queued.waiting_since, queued.watch, self.watch) =
             (now.tick, Watch::default(), Watch::default());
         match verdict {
@@ -201,20 +234,26 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
                 self.refusals.insert((peer, member.entry));
             }
         }
-        Some((peer, verdict))
+        let passed = self.asked.passed_bytes - passed_before;
+        let rate = (is_data && verdict == Verdict::Accepted)
+            .then(|| passed as f64 / now.since(sent).as_secs_f64());
+        Some(Outcome { peer, verdict, rate, has_address })
     }
 
-    fn find(&self, id: RequestId) -> Option<(usize, usize)> {
-        let is_it =
-            |c: &Candidate| matches!(c.turn, Attempt::Asked { request, .. } if request == id);
-        let mut queue = self.queue.iter().enumerate();
-        queue.find_map(|(index, queued)| Some((index, queued.candidates.iter().position(is_it)?)))
+    /// The cell's index, the member's place, and when the request was sent.
+    fn find(&self, id: RequestId) -> Option<(usize, usize, Tick)> {
+        self.queue.iter().enumerate().find_map(|(index, queued)| {
+            queued.candidates.iter().enumerate().find_map(|(place, c)| match c.turn {
+                Attempt::Asked { request, at } if request == id => Some((index, place, at)),
+                _ => None,
+            })
+        })
     }
 
     fn remove(&mut self, index: usize, passed_on: bool) -> Queued<Origin> {
         let queued = self.queue.remove(index);
         if passed_on {
-            self.passed_bytes += queued.cell.len() as u64;
+            self.asked.passed_bytes += queued.cell.len() as u64;
         }
         match self.bytes_from(&queued.origin) - queued.cell.len() {
             0 => self.queued_bytes.remove(&queued.origin),
@@ -235,18 +274,17 @@ impl<Origin> Queued<Origin> {
         &mut self,
         now: Now,
         me: Option<PeerId>,
-        asked: &mut BTreeMap<RequestId, PeerId>,
+        asked: &mut Asked,
         connections: &mut Connections,
     ) -> Step {
-        let expires = self.came + CELL_LIFE;
         if now.since(self.came) >= LONGEST_STAY {
             return Step::Drop;
         }
         if let Some(stall) = self.stalls_at(connections).filter(|stall| now.tick < *stall) {
             self.waiting_since = stall;
-            return Step::Keep(Watch::at(stall));
+            return Step::Keep(Watch::at(stall.min(self.came + LONGEST_STAY)));
         }
-        if now.tick >= expires || self.candidates.iter().all(|c| c.turn == Attempt::Refused) {
+        if now.tick >= self.expires || self.candidates.iter().all(|c| c.turn == Attempt::Refused) {
             return Step::Drop;
         }
         if now.tick < self.waiting_since {
@@ -254,7 +292,7 @@ impl<Origin> Queued<Origin> {
         }
         let place = match self.choose(now, me, asked, connections) {
             Ok(place) => place,
-            Err(Some(watch)) => return Step::Keep(watch | Watch::at(expires)),
+            Err(Some(watch)) => return Step::Keep(watch | Watch::at(self.expires)),
             Err(None) => return Step::Drop,
         };
         let Candidate { member, turn } = &mut self.candidates[place];
@@ -263,7 +301,7 @@ impl<Origin> Queued<Origin> {
         }
         let frame = request_for(&member.entry, self.cell.clone());
         let request = connections.request(now, Protocol::Relay, member.contact.peer, frame);
-        asked.insert(request, member.contact.peer);
+        asked.open.insert(request, (member.contact.peer, asked.passed_bytes));
         *turn = Attempt::Asked { request, at: now.tick };
         self.waiting_since = connections.stalls_at(request, now.tick);
         Step::Keep(Watch::at(self.waiting_since))
@@ -284,7 +322,7 @@ impl<Origin> Queued<Origin> {
         &mut self,
         now: Now,
         me: Option<PeerId>,
-        asked: &BTreeMap<RequestId, PeerId>,
+        asked: &Asked,
         connections: &mut Connections,
     ) -> Result<usize, Option<Watch>> {
         // The longer the cell has waited, the more members it will settle for.
@@ -298,14 +336,21 @@ impl<Origin> Queued<Origin> {
                 return Ok(place);
             }
             watch |= connections.connect(now, &member.contact, LONGEST_REDIAL_PAUSE);
+            let (peer, len) = (&member.contact.peer, self.cell.len());
             match connections.reach(now, &member.contact) {
                 Reach::Slow | Reach::Down => continue,
-                Reach::Ready if has_turn(&member.contact.peer, asked, connections) => {
-                    return Ok(place);
+                Reach::Ready if len == DATA_LEN && now.tick < connections.rests_until(peer) => {
+                    watch |= Watch::at(connections.rests_until(peer));
+                    continue;
                 }
-                Reach::Ready => {}
+                Reach::Ready if asked.has_turn(peer, len, connections) => return Ok(place),
+                // It is taking earlier cells, however slowly.
+                Reach::Ready => {
+                    self.expires = now.tick + CELL_LIFE;
+                    watch |= Watch::at(now.tick + CELL_LIFE / 2);
+                }
                 Reach::Untried => {
-                    let slow_at = connections.untried_until(&member.contact.peer);
+                    let slow_at = connections.untried_until(peer);
                     watch |= Watch::at(if slow_at > now.tick { slow_at } else { Tick::MAX });
                 }
             }
@@ -328,10 +373,12 @@ impl<Origin> Queued<Origin> {
     }
 }
 
-/// A pipeline that another queue has filled still takes one of this queue's cells, so neither queue
-/// starves.
-fn has_turn(peer: &PeerId, asked: &BTreeMap<RequestId, PeerId>, connections: &Connections) -> bool {
-    connections.open_requests(peer) < PIPELINE || !asked.values().any(|other| other == peer)
+impl Asked {
+    /// A connection that another queue has filled still takes one of this queue's cells, so neither
+    /// queue starves.
+    fn has_turn(&self, peer: &PeerId, len: usize, connections: &Connections) -> bool {
+        connections.has_room(peer, len) || !self.open.values().any(|(other, _)| other == peer)
+    }
 }
 
 /// An encoded [`proto::RelayRequest`].

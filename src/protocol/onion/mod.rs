@@ -17,9 +17,9 @@ mod tests;
 mod vectors;
 mod workout;
 
-pub(crate) use cell::{Cell, DATA_LEN, MAX_RELAY_FRAME};
+pub(crate) use cell::{CONTROL_LEN, Cell, DATA_LEN, MAX_RELAY_FRAME};
 pub(crate) use envelope::Entry;
-pub(crate) use forward::{Forwarder, Persistence};
+pub(crate) use forward::{Forwarder, Outcome, Persistence};
 pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
 pub(crate) use order::shuffle_by_place;
 pub(crate) use peel::{Arrival, Payload, Peeled, Peeler, SealedRequest, read_offer};

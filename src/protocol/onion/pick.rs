@@ -83,10 +83,22 @@ impl Picker {
         if let Some(size) = self.fixed_size {
             return layer.len() >= size;
         }
+        !layer.is_empty() && self.excess(now, horizon, layer) <= 1.0
+    }
+
+    /// The members that a layer lacks, if each is on half the time.
+    pub fn shortfall(&self, now: Now, horizon: Horizon, layer: &[Descriptor]) -> usize {
+        match self.fixed_size {
+            Some(size) => size.saturating_sub(layer.len()),
+            None => (self.excess(now, horizon, layer).log2().ceil() as usize).max(1),
+        }
+    }
+
+    /// The chance that all members are offline, over theta.
+    fn excess(&self, now: Now, horizon: Horizon, layer: &[Descriptor]) -> f64 {
         let offline = |relay| f64::from(100 - self.availability(now, horizon, relay)) / 100.0;
-        let all_offline: f64 = layer.iter().map(offline).product();
         // The margin keeps rounding from adding a member when the product is exactly theta.
-        !layer.is_empty() && all_offline <= self.theta * (1.0 + 1e-9)
+        layer.iter().map(offline).product::<f64>() / (self.theta * (1.0 + 1e-9))
     }
 
     fn availability(&self, now: Now, horizon: Horizon, relay: &Descriptor) -> u8 {

@@ -328,7 +328,7 @@ fn busy_members_are_asked_again_and_refusing_ones_are_not() {
 #[test]
 fn a_pipeline_that_another_queue_has_filled_takes_one_cell() {
     let mut bench = Bench::new();
-    for relay in bench.scene.layers[0].iter().cycle().take(3 * 4) {
+    for relay in bench.scene.layers[0].iter().cycle().take(3 * 7) {
         bench.connections.request(Now::test(0), Protocol::Relay, relay.peer(), Vec::new());
     }
     while bench.connections.poll_command().is_some() {}

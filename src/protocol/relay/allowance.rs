@@ -34,6 +34,14 @@ impl Allowance {
         Self { cap, paid_at: Tick::ZERO, day, spent }
     }
 
+    pub fn has_rate(&self) -> bool {
+        self.cap.rate.is_some()
+    }
+
+    pub fn set_rate(&mut self, rate: u64) {
+        self.cap.rate = Some(rate);
+    }
+
     pub fn has_room(&self, now: Now) -> bool {
         self.paid_at <= now.tick + BURST && !self.is_used_up(now)
     }

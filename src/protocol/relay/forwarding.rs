@@ -7,11 +7,12 @@ use prost::Message;
 
 use super::allowance::Allowance;
 use super::fair_share::{self, Origin};
+use super::line::Line;
 use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Keys;
 use crate::protocol::onion::{Arrival, Cell, Entry, Forwarder, MemberList, Peeled, Peeler, Route};
-use crate::protocol::onion::{Persistence, SealedRequest, read_offer};
+use crate::protocol::onion::{Outcome, Persistence, SealedRequest, read_offer};
 use crate::protocol::proto::Verdict;
 use crate::protocol::time::{Now, Tick};
 use crate::protocol::transport::{Prefix, RequestId, Scale};
@@ -21,6 +22,7 @@ pub(super) struct Forwarding {
     /// An unlisted device takes cells, and passes none on.
     is_listed: bool,
     pub allowance: Allowance,
+    line: Line,
     peeler: Peeler,
     queue: Forwarder<Origin>,
     // Both are opened only after the previous hop has its answer. A slower answer would show that
@@ -38,9 +40,9 @@ impl Forwarding {
         persistence: Persistence,
         rng: Rng,
     ) -> Self {
-        let (peeler, arrivals, dht_requests) = Default::default();
+        let (line, peeler, arrivals, dht_requests) = Default::default();
         let (queue, me) = (Forwarder::new(Some(me), persistence), Origin { site: None, peer: me });
-        Self { me, is_listed, allowance, peeler, queue, arrivals, dht_requests, rng }
+        Self { me, is_listed, allowance, line, peeler, queue, arrivals, dht_requests, rng }
     }
 
     pub fn relayed_bytes(&self) -> u64 {
@@ -56,12 +58,21 @@ impl Forwarding {
         frame: Bytes,
     ) -> Option<Bytes> {
         let (entry, cell) = read_offer(frame)?;
-        let site = host.connections.ip(&peer).map(|ip| Prefix::of(ip, Scale::Site));
+        let site = site_of(host, &peer);
         Some(self.take_cell(now, &host.keys, Origin { site, peer }, &entry, cell).to_frame())
     }
 
-    pub fn on_response(&mut self, now: Now, id: RequestId, frame: Option<Bytes>) {
-        self.queue.on_response(now, id, frame);
+    pub fn on_response(&mut self, now: Now, host: &Host, id: RequestId, frame: Option<Bytes>) {
+        if let Some(Outcome { peer, rate: Some(rate), has_address, .. }) =
+            self.queue.on_response(now, id, frame)
+        {
+            self.line.on_crossing(site_of(host, &peer).filter(|_| has_address), rate);
+        }
+    }
+
+    /// Call when this device is on another network.
+    pub fn forget_line(&mut self) {
+        self.line = Line::default();
     }
 
     /// Sends a DHT proxy's answer, if there is room. It goes in this device's own name, so it needs
@@ -104,7 +115,7 @@ impl Forwarding {
     }
 
     /// The verdict does not depend on whether the cell goes on or ends here, until the owner's cap
-    /// is reached. Only the guards can learn from that, and they know in any case.
+    /// or the line's share is reached. Only the guards can learn from that, and they know in any case.
     fn take_cell(
         &mut self,
         now: Now,
@@ -116,7 +127,10 @@ impl Forwarding {
         if !fair_share::has_room(&self.queue, &from) {
             return Verdict::Busy;
         }
-        match self.peeler.peel_if(self.allowance.has_room(now), keys, entry, cell) {
+        // A rate that the owner has set takes the place of the line's share.
+        let may_forward = self.allowance.has_room(now)
+            && (self.allowance.has_rate() || self.line.has_room(now, cell.len()));
+        match self.peeler.peel_if(may_forward, keys, entry, cell) {
             Peeled::Declined => return Verdict::Busy,
             Peeled::Refused => return Verdict::Refused,
             Peeled::Forward(next, cell) if self.is_listed => self.enqueue(now, from, next, cell),
@@ -129,7 +143,12 @@ impl Forwarding {
 
     fn enqueue(&mut self, now: Now, from: Origin, next: MemberList, cell: Cell) {
         self.allowance.spend(now, cell.len() as u64);
+        self.line.spend(now, cell.len() as u64);
         fair_share::make_room(&mut self.queue, &from);
         self.queue.push(now, from, next, cell, &mut self.rng);
     }
+}
+
+fn site_of(host: &Host, peer: &PeerId) -> Option<Prefix> {
+    host.connections.ip(peer).map(|ip| Prefix::of(ip, Scale::Site))
 }

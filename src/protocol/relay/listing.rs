@@ -45,6 +45,7 @@ impl Relay {
         let listeners_before = std::mem::replace(&mut self.listeners, LOCAL.publishable(listeners));
         if !listeners_before.is_empty() && listeners_before != self.listeners {
             self.renew_visitor();
+            self.forwarding.forget_line();
         }
         self.reachability.on_listening(now, listeners.to_vec());
         self.move_to(now, host, self.reachability.addresses());

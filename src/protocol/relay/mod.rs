@@ -7,6 +7,7 @@ mod allowance;
 mod dht;
 mod fair_share;
 mod forwarding;
+mod line;
 mod listing;
 mod meeting;
 pub(crate) mod reachability;
@@ -248,7 +249,7 @@ impl Relay {
             }
             NetEvent::Lent(bytes) => self.forwarding.allowance.spend(now, *bytes),
             NetEvent::Response { id, frame } => {
-                self.forwarding.on_response(now, *id, frame.clone())
+                self.forwarding.on_response(now, host, *id, frame.clone())
             }
             NetEvent::Dht(event) => self.dht.handle(now, host, event),
             _ => {}

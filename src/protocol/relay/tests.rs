@@ -136,7 +136,7 @@ fn a_cell_that_is_read_ever_so_slowly_gives_up_its_place() {
     let route = fixture.route(false);
     let mut requests = Vec::new();
     fixture.host.connections.on_connected(Now::test(0), fixture.strangers[0].0.peer(), None);
-    for now in (0..=620).map(|tenths| Now::test(tenths * 100)) {
+    for now in (0..=1220).map(|tenths| Now::test(tenths * 100)) {
         requests.iter().for_each(|id| fixture.host.connections.on_progress(now, *id));
         fixture.relay.advance(
             now,
@@ -151,5 +151,5 @@ fn a_cell_that_is_read_ever_so_slowly_gives_up_its_place() {
     }
     let again =
         (0..60).take_while(|_| fixture.offer(1, &route, CHUNK) == Verdict::Accepted).count();
-    assert_eq!((requests.len(), again), (4, shares[0]));
+    assert_eq!((requests.len(), again), (1, shares[0]));
 }

@@ -21,6 +21,8 @@ use crate::protocol::time::{Now, Tick};
 /// delay of Happy Eyeballs (RFC 8305). Addresses go in the peer's order, not by family.
 const DIAL_HEAD_START: Duration = Duration::from_millis(150);
 const FIRST_REDIAL: Duration = Duration::from_millis(250);
+/// A peer that trickles can make the line seem no slower than this.
+const MAX_LAG: Duration = Duration::from_secs(60);
 const MAX_PENDING_DIALS: usize = 256;
 const MAX_REMEMBERED_DIALS: usize = 4096;
 
@@ -47,6 +49,8 @@ pub(crate) struct Connections {
     requests: Lookup<RequestId, PeerId>,
     last_id: u64,
     last_heard: Option<Tick>,
+    /// The longest recent crossing, and when it was seen.
+    lag: (Duration, Tick),
     news: News,
     commands: VecDeque<NetCommand>,
 }
@@ -71,6 +75,7 @@ impl Connections {
             requests: Lookup::default(),
             last_id: 0,
             last_heard: None,
+            lag: Default::default(),
             news: News::default(),
             commands: VecDeque::new(),
         }
@@ -125,6 +130,29 @@ impl Connections {
 
     pub fn open_requests(&self, peer: &PeerId) -> usize {
         self.connection(peer).map_or(0, Connection::open_requests)
+    }
+
+    /// Whether a request of this length would soon be on its way to the peer.
+    pub fn has_room(&self, peer: &PeerId, len: usize) -> bool {
+        self.connection(peer).is_none_or(|connection| connection.has_room(len))
+    }
+
+    /// Until when a peer that was busy is to be sent no data cell.
+    pub fn rests_until(&self, peer: &PeerId) -> Tick {
+        self.connection(peer).map_or(Tick::ZERO, |connection| connection.flow.rests_until)
+    }
+
+    /// Call when a peer has answered a data cell of this length.
+    pub fn on_verdict(&mut self, now: Now, peer: &PeerId, len: usize, is_busy: bool) {
+        if let Some((connection, _)) = self.open.get_mut(peer) {
+            connection.flow.on_verdict(now, len, is_busy);
+        }
+    }
+
+    /// How long a request takes to cross, in either direction. It grows for as long as one is seen
+    /// to be crossing, so a timer that allows for it does not run out meanwhile. Then it fades.
+    pub fn lag(&self, now: Now) -> Duration {
+        self.lag.0.saturating_sub(now.since(self.lag.1) / 2)
     }
 
     pub fn reach(&self, now: Now, contact: &Contact) -> Reach {
@@ -220,12 +248,12 @@ impl Connections {
         frame: impl Into<Frame>,
     ) -> RequestId {
         self.last_id += 1;
-        let id = RequestId(self.last_id);
+        let (id, frame) = (RequestId(self.last_id), frame.into());
         if let Some((connection, _)) = self.open.get_mut(&peer) {
-            connection.on_request(now, id);
+            connection.on_request(now, id, frame.len());
         }
         self.requests.insert(id, peer);
-        self.commands.push_back(NetCommand::Request { id, protocol, peer, frame: frame.into() });
+        self.commands.push_back(NetCommand::Request { id, protocol, peer, frame });
         id
     }
 
@@ -250,6 +278,7 @@ impl Connections {
             NetEvent::Disconnected(peer) => self.on_disconnected(peer),
             NetEvent::Dialled { id, result } => self.on_dialled(now, *id, result.is_ok()),
             NetEvent::Progress(id) => self.on_progress(now, *id),
+            NetEvent::Arriving { peer, age } => self.on_arriving(now, peer, *age),
             NetEvent::Response { id, frame } => self.on_response(now, *id, frame.is_some()),
             _ => {}
         }
@@ -284,18 +313,30 @@ impl Connections {
         if !connection.is_ready(now) {
             self.news.add(peer);
         }
-        connection.on_progress(now, id);
+        if let Some(age) = connection.on_progress(now, id) {
+            self.note_crossing(now, age);
+        }
     }
 
     pub fn on_response(&mut self, now: Now, id: RequestId, answered: bool) {
         let Some(peer) = self.requests.remove(&id) else { return };
         if let Some((connection, _)) = self.open.get_mut(&peer) {
-            if answered {
-                connection.on_progress(now, id);
-            }
-            connection.on_response(id);
+            connection.on_response(now, id, answered);
         }
         self.news.add(&peer);
+    }
+
+    fn on_arriving(&mut self, now: Now, peer: &PeerId, age: Duration) {
+        let Some((connection, _)) = self.open.get_mut(peer) else { return };
+        if !connection.is_ready(now) {
+            self.news.add(peer);
+        }
+        let age = connection.on_arriving(now, age);
+        self.note_crossing(now, age);
+    }
+
+    fn note_crossing(&mut self, now: Now, age: Duration) {
+        self.lag = (self.lag(now).max(age).min(MAX_LAG), now.tick);
     }
 
     fn connection(&self, peer: &PeerId) -> Option<&Connection> {
@@ -454,8 +495,8 @@ mod tests {
             assert!(Now::test(step * 500).tick < connections.stalls_at(id, Tick::ZERO));
             connections.on_progress(Now::test(step * 500), id);
         }
-        assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Slow);
-        connections.on_connected(Now::test(12_000), contact.peer, None);
-        assert_eq!(connections.reach(Now::test(12_000), &contact), Reach::Ready);
+        assert_eq!(connections.reach(Now::test(20_000), &contact), Reach::Slow);
+        connections.on_connected(Now::test(20_000), contact.peer, None);
+        assert_eq!(connections.reach(Now::test(20_000), &contact), Reach::Ready);
     }
 }

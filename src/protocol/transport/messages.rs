@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use libp2p::identity::ed25519;
@@ -132,6 +133,11 @@ pub(crate) enum NetEvent {
     Dht(DhtEvent),
     /// The peer is still reading this request.
     Progress(RequestId),
+    /// A request of the peer's has been arriving for this long, and is not whole yet.
+    Arriving {
+        peer: PeerId,
+        age: Duration,
+    },
     /// `None` if the request failed.
     Response {
         id: RequestId,

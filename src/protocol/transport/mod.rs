@@ -5,6 +5,7 @@ mod address;
 mod connection;
 mod connections;
 mod dht;
+mod flow;
 mod messages;
 mod peer;
 mod watch;

@@ -15,8 +15,6 @@ const ADVICE = {
   inbox: "Anyone who has it can deliver to you.",
   receive: "",
 };
-/** The rate is measured over this long. */
-const RATE_MILLISECONDS = 5000;
 
 const showDrafts = cards((/** @type {Draft} */ draft) => `${draft.number}`, addDraft);
 const showCards = cards((/** @type {Shown} */ transfer) => transfer.id, addTransfer);
@@ -72,7 +70,6 @@ function addTransfer({ id, direction, inbox }) {
   state.setAttribute("role", "status");
   note.hidden = true;
   byId("transfers").prepend(element);
-  const pace = paceMeter();
   // The node forgets the name when the transfer ends.
   let [name, hasAskedForNote] = ["", false];
 
@@ -92,7 +89,7 @@ function addTransfer({ id, direction, inbox }) {
     done.style.width = `${(100 * bytes_done) / Math.max(bytes_total, 1)}%`;
     held.style.width = `${(100 * bytes_held) / Math.max(bytes_total, 1)}%`;
     bar.setAttribute("aria-valuenow", `${Math.floor(parseFloat(done.style.width))}`);
-    say(figures, describe(transfer, isOffered, pace(bytes_done + bytes_held)));
+    say(figures, describe(transfer, isOffered));
     say(remark, remarkOn(transfer));
     say(problem, transfer.error && sentence(transfer.error.message));
     say(words, transfer.safety_words);
@@ -111,17 +108,15 @@ function addTransfer({ id, direction, inbox }) {
 /**
  * @param {Transfer} transfer
  * @param {boolean} isOffered
- * @param {number} rate bytes a second
  */
-function describe({ direction, state, bytes_done, bytes_held, bytes_total, seconds }, isOffered, rate) {
+function describe(transfer, isOffered) {
+  const { direction, state, bytes_done, bytes_held, bytes_total, bytes_per_second, seconds, seconds_left } = transfer;
   if (direction === "inbox") return ENDED.includes(state) ? "" : `${size(bytes_done)} of ${size(bytes_total)} used`;
   if (state === "complete") return `${size(bytes_total)} in ${duration(seconds || 0)}`;
   if (isOffered || ENDED.includes(state)) return size(bytes_total);
   const parts = [`${size(bytes_done)} of ${size(bytes_total)} confirmed`];
   if (bytes_held) parts.push(`${size(bytes_held)} held by their other devices`);
-  if (state === "transferring" && rate > 0) {
-    parts.push(`${size(rate)}/s`, `${duration((bytes_total - bytes_done - bytes_held) / rate)} left`);
-  }
+  if (bytes_per_second) parts.push(`${size(bytes_per_second)}/s`, `${duration(seconds_left || 0)} left`);
   return parts.join(" · ");
 }
 
@@ -129,15 +124,4 @@ function describe({ direction, state, bytes_done, bytes_held, bytes_total, secon
 function remarkOn({ direction, note, path, renamed_count }) {
   if (!path) return direction === "inbox" ? "" : sentence(note || "");
   return `Saved as ${path}` + (renamed_count ? ` (names that had to change: ${renamed_count})` : "");
-}
-
-/** @returns {(bytes: number) => number} */
-function paceMeter() {
-  /** @type {{ time: number, bytes: number }[]} */
-  let readings = [];
-  return (bytes) => {
-    const time = performance.now();
-    readings = [...readings.filter((old) => time - old.time < RATE_MILLISECONDS), { time, bytes }];
-    return (1000 * (bytes - readings[0].bytes)) / Math.max(time - readings[0].time, 1);
-  };
 }

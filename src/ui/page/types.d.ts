@@ -9,6 +9,8 @@ interface Transfer {
   bytes_done: number;
   bytes_held: number;
   bytes_total: number;
+  bytes_per_second?: number;
+  seconds_left?: number;
   inbox?: string;
   link?: string;
   name?: string;

@@ -25,7 +25,7 @@ pub(super) fn on_rerouted(
     tail: &NumberedTail,
     rng: &mut Rng,
 ) {
-    let (id, has_stalled) = (transfer.id, transfer.silence(now) >= PATIENCE);
+    let (id, has_stalled) = (transfer.id, transfer.unusual_silence(now) >= PATIENCE);
     let Some(channel) = transfer.channel().filter(|_| has_stalled) else { return };
     let layer = LayerId::Own(transfer.layer());
     if let Ok(link) = Link::parse(&transfer.link) {

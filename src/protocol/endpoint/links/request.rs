@@ -13,7 +13,7 @@ use crate::protocol::time::{Backoff, Now, Tick};
 use crate::protocol::transport::DhtKey;
 
 const FIRST_GET_RETRY: Duration = Duration::from_secs(1);
-/// A put takes a large cell, which is slow on a home's uplink.
+/// The proxy has to make a put and then a get.
 const FIRST_PUT_RETRY: Duration = Duration::from_secs(3);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
 const ATTEMPTS_PER_ROUTE: u32 = 2;
@@ -45,6 +45,8 @@ pub(crate) struct DhtRequest {
     route_life: u32,
     way_back: Option<proto::Tail>,
     retry: Backoff,
+    /// What the line adds to the way there and back.
+    lag: Duration,
     attempts: u32,
     denials: u32,
     found: Option<DhtRecord>,
@@ -61,6 +63,7 @@ impl DhtRequest {
             route_life: 0,
             way_back: None,
             retry: Backoff::new(now.tick, first, LONGEST_RETRY),
+            lag: Duration::ZERO,
             attempts: 0,
             denials: 0,
             found: None,
@@ -70,7 +73,8 @@ impl DhtRequest {
 
     /// Makes an attempt, if one is due. Answers come to a tail with this `id`.
     pub fn send(&mut self, view: View, router: &mut Router, id: TransferId) {
-        if self.found.is_some() || view.now.tick < self.retry.due() {
+        self.lag = if self.routes.is_empty() { Duration::ZERO } else { 2 * router.lag() };
+        if self.found.is_some() || view.now.tick < self.retry.due() + self.lag {
             return;
         }
         // With too few relays the old routes stay, if there are any.
@@ -141,6 +145,6 @@ impl DhtRequest {
     }
 
     pub fn deadline(&self) -> Tick {
-        if self.found.is_some() { self.ends } else { self.ends.min(self.retry.due()) }
+        if self.found.is_some() { self.ends } else { self.ends.min(self.retry.due() + self.lag) }
     }
 }

@@ -1,5 +1,7 @@
 //! The router's own small cells, by which it asks strangers for names and looks after its layers.
 
+use std::time::Duration;
+
 use prost::Message;
 use rand::RngExt;
 
@@ -15,6 +17,8 @@ pub(super) struct Courier<'a> {
     pub view: View<'a>,
     /// The guards that are up.
     pub guards: Layer,
+    /// The time that a cell takes to cross this device's line.
+    pub lag: Duration,
     pub access: &'a mut Access,
     pub queue: &'a mut Forwarder<()>,
     pub rng: &'a mut Rng,

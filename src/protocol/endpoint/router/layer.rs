@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::courier::Courier;
 use super::pool::Draw;
 use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
@@ -82,18 +83,19 @@ impl KeptLayer {
     }
 
     /// With no guard up, or a queue that holds the echoes back, their loss says nothing.
-    pub fn poll_probe(&mut self, now: Now, has_guard: bool, is_idle: bool) -> Option<ProbeStep> {
+    pub fn poll_probe(&mut self, courier: &Courier) -> Option<ProbeStep> {
+        let (now, has_guard) = (courier.view.now, !courier.guards.is_empty());
         let (echoes, due) = self.probe.take().filter(|_| has_guard)?;
         if now.tick < due {
             self.probe = Some((echoes, due));
             return None;
         }
         if echoes < ECHOES {
-            self.probe = Some((echoes + 1, now.tick + ECHO_PAUSE));
+            self.probe = Some((echoes + 1, now.tick + ECHO_PAUSE + 2 * courier.lag));
             return Some(if echoes == 0 { ProbeStep::First } else { ProbeStep::Again });
         }
         self.next_probe = now.tick + PROBE_PAUSE;
-        (is_idle && now.since(due) < ECHO_PAUSE).then_some(ProbeStep::Silence)
+        (courier.is_idle() && now.since(due) < ECHO_PAUSE).then_some(ProbeStep::Silence)
     }
 
     pub fn mark_all_gone(&mut self) {

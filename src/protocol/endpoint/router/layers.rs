@@ -155,7 +155,7 @@ impl Layers {
         proven.retain(|guard| vetting.is_proven(now, &guard.peer()));
         self.ailing.retain(|&id| {
             let Some(layer) = self.kept.get_mut(&id) else { return false };
-            let guards = match layer.poll_probe(now, has_guard, courier.is_idle()) {
+            let guards = match layer.poll_probe(courier) {
                 Some(ProbeStep::First) => courier.guards.clone(),
                 Some(ProbeStep::Again) => {
                     vetting.doubt(now);

@@ -15,6 +15,8 @@ mod upkeep;
 mod vetting;
 mod walk;
 
+use std::time::Duration;
+
 use libp2p::PeerId;
 use prost::Message;
 use rand::seq::{IteratorRandom, SliceRandom};
@@ -32,7 +34,7 @@ use super::view::{Routed, Shortage, View};
 use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::{
-    DATA_LEN, Forwarder, Layer, MAX_MEMBERS, Persistence, Picker, Route, TransferId,
+    Forwarder, Layer, MAX_MEMBERS, Persistence, Picker, Route, TransferId,
 };
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{CLOCK_TOLERANCE, DAY, HOUR, Now};
@@ -40,7 +42,7 @@ use crate::protocol::transport::AddressPolicy;
 
 const GUARDS: &str = "guards";
 /// Apart from the relay's queue, so that strangers cannot crowd these cells out.
-const QUEUE_BYTES: usize = 4 << 20;
+const QUEUE_BYTES: usize = 6 << 20;
 /// No onion key is honoured for longer.
 const TAIL_LIFE: u64 = 17 * DAY;
 /// They are known to be up, so a few are enough.
@@ -67,6 +69,7 @@ pub(crate) struct Router {
     pool: Pool,
     pub layers: Layers,
     queue: Forwarder<()>,
+    lag: Duration,
     /// A hash of the guards that tails list.
     listed: u64,
     rng: Rng,
@@ -107,6 +110,7 @@ impl Router {
             pool: Pool::start(records, now)?,
             layers: Layers::start(records)?,
             queue: Forwarder::new(None, config.persistence),
+            lag: Duration::ZERO,
             rng,
         })
     }
@@ -140,9 +144,15 @@ impl Router {
         sent
     }
 
-    /// The cells that no first layer has taken yet, as so many data cells.
+    /// The data cells that no first layer is being offered.
     pub fn backlog(&self) -> usize {
-        self.queue.bytes() / DATA_LEN
+        self.queue.waiting_data_cells()
+    }
+
+    /// The time that a cell takes to cross this device's line just now. Whatever waits for an
+    /// answer allows for it.
+    pub fn lag(&self) -> Duration {
+        self.lag
     }
 
     pub fn is_idle(&self) -> bool {
@@ -300,7 +310,9 @@ impl Router {
             view.check_swarm()?;
             return Err(self.guards.obstacle().unwrap_or(Shortage::Looking));
         }
-        Ok(self.guards.sample.listed(view.now))
+        Some(self.guards.for_route(view.now))
+            .filter(|guards| !guards.is_empty())
+            .ok_or(Shortage::Looking)
     }
 
     fn require_layer(&mut self, view: View, id: LayerId) -> Routed<Layer> {

@@ -31,10 +31,15 @@ const MAX_ANSWERS: usize = 64;
 /// ...by small walks at its own pace, so that a walk does not announce a link.
 const SMALL_WALK: usize = 4;
 const REFILL_SECONDS: Range<u64> = 60..120;
-/// For a draw that cannot wait for that.
+/// A line on which a cell takes this long has no room for them.
+const BUSY_LINE: Duration = Duration::from_secs(3);
+/// A draw that cannot wait for that asks as many strangers as it lacks members, and this many more.
+/// Each costs a cell out and one back, which is a second on a slow line.
+const SPARE_ERRANDS: usize = 1;
+/// If that was not enough, it asks this many.
 const LARGE_WALK: usize = MAX_MEMBERS + 2;
 /// After this many, a draw makes do with what there is...
-const MAX_WALKS: u32 = 2;
+const MAX_WALKS: u32 = 3;
 /// ...if it comes within this time.
 const HARVEST_LIFE: Duration = Duration::from_secs(10);
 const WALK_PAUSE: Duration = Duration::from_secs(1);
@@ -44,7 +49,8 @@ pub(super) struct Pool {
     answers: Vec<Answer>,
     /// With whether a draw waits for it.
     walk: Option<(Walk, bool)>,
-    is_wanted: bool,
+    /// The size of the walk that a draw waits for.
+    wanted: Option<usize>,
     /// The walks that were made for the draw that waits, and when the last one ended.
     walks: (u32, Tick),
     next_walk: Tick,
@@ -78,7 +84,7 @@ impl Pool {
                 .map(|_| now.tick + Duration::from_secs(REFILL_SECONDS.start)),
             answers: record.into_iter().flat_map(|record| record.answers).map(read).collect(),
             walk: None,
-            is_wanted: false,
+            wanted: None,
             walks: (0, Tick::ZERO),
             next_walk: Tick::ZERO,
             has_changed: false,
@@ -113,7 +119,7 @@ impl Pool {
         barred: &[Descriptor],
         rng: &mut Rng,
     ) -> Option<(Draw, BTreeSet<usize>)> {
-        if self.is_wanted || self.walk.as_ref().is_some_and(|(_, is_awaited)| *is_awaited) {
+        if self.wanted.is_some() || self.walk.as_ref().is_some_and(|(_, is_awaited)| *is_awaited) {
             return None;
         }
         let is_enough = |layer: &Layer| {
@@ -144,8 +150,13 @@ impl Pool {
         if is_enough(&layer) {
             return Some((Draw { layer, is_short }, spent));
         }
-        if self.walks.0 < MAX_WALKS || now.since(self.walks.1) > HARVEST_LIFE || order.is_empty() {
-            self.is_wanted = true;
+        if now.since(self.walks.1) > HARVEST_LIFE {
+            self.walks.0 = 0;
+        }
+        if self.walks.0 < MAX_WALKS || order.is_empty() {
+            let lacking = picker.shortfall(now, Horizon::Day, &layer).min(MAX_MEMBERS);
+            self.wanted =
+                Some(if self.walks.0 == 0 { lacking + SPARE_ERRANDS } else { LARGE_WALK });
             return None;
         }
         for (place, answer) in order.iter().cycle().take(NAMES as usize * order.len()) {
@@ -168,7 +179,9 @@ impl Pool {
     }
 
     pub fn has_work(&self, now: Now) -> bool {
-        self.walk.is_some() || self.is_wanted || self.next_refill.is_some_and(|due| due <= now.tick)
+        self.walk.is_some()
+            || self.wanted.is_some()
+            || self.next_refill.is_some_and(|due| due <= now.tick)
     }
 
     /// True if a draw that was put off may now succeed.
@@ -178,19 +191,22 @@ impl Pool {
         if is_refill_due {
             self.next_refill = Some(now.tick + refill_pause(courier.rng));
         }
-        if self.is_wanted && self.walk.as_ref().is_some_and(|(_, is_awaited)| !is_awaited) {
+        if self.wanted.is_some() && self.walk.as_ref().is_some_and(|(_, is_awaited)| !is_awaited) {
             self.walk = None;
         }
         if self.walk.is_none() && !courier.guards.is_empty() {
-            if self.is_wanted && now.tick >= self.next_walk {
-                (self.walk, self.is_wanted) =
-                    (Some((Walk::start(courier, LARGE_WALK), true)), false);
-            } else if is_refill_due && self.recent_answers(now) < TARGET {
-                self.walk = Some((Walk::start(courier, SMALL_WALK), false));
+            let heard = || self.answers.iter().filter_map(|answer| answer.stranger).collect();
+            if let Some(size) = self.wanted.take_if(|_| now.tick >= self.next_walk) {
+                self.walk = Some((Walk::start(courier, size, heard()), true));
+            } else if is_refill_due && courier.lag < BUSY_LINE && self.recent_answers(now) < TARGET
+            {
+                self.walk = Some((Walk::start(courier, SMALL_WALK, heard()), false));
             }
         }
         let harvest = self.walk.as_mut().and_then(|(walk, _)| walk.advance(courier));
-        let Some(Harvest { mut answers, is_complete }) = harvest else { return false };
+        let Some(Harvest { mut answers, is_complete, has_asked_all }) = harvest else {
+            return false;
+        };
         if answers.is_empty() {
             self.next_walk = now.tick + WALK_PAUSE;
         }
@@ -200,6 +216,7 @@ impl Pool {
         self.has_changed = true;
         let was_awaited = self.walk.take().is_some_and(|(_, is_awaited)| is_awaited);
         if was_awaited {
+            let is_complete = is_complete && (self.walks.0 > 0 || has_asked_all);
             self.walks = (if is_complete { MAX_WALKS } else { self.walks.0 + 1 }, now.tick);
         }
         was_awaited
@@ -223,7 +240,7 @@ impl Pool {
     /// A draw that waits for a guard is taken up when one answers.
     pub fn deadline(&self, has_guard: bool) -> Option<Tick> {
         let walk = self.walk.as_ref().map(|(walk, _)| walk.deadline());
-        let wanted = (self.is_wanted && has_guard).then_some(self.next_walk);
+        let wanted = (self.wanted.is_some() && has_guard).then_some(self.next_walk);
         crate::protocol::time::earliest([walk, wanted, self.next_refill])
     }
 

@@ -32,9 +32,9 @@ fn a_sender_is_asked_for_a_payload_only_while_there_is_room() {
     let route = [Outbound(Route::to_proxies(&[test_devices(1, 1).remove(0).1], &mut test_rng(2)))];
     assert_eq!(router.send(now, &route, |_| None::<()>), Sent::Nothing);
 
-    let mut pieces = vec![vec![0_u8; CHUNK_LEN]; 20];
+    let mut pieces = vec![vec![0_u8; CHUNK_LEN]; 27];
     while router.send(now, &route, |_| pieces.pop()) == Sent::Queued {}
-    assert_eq!((router.backlog(), pieces.len()), (15, 5));
+    assert_eq!((router.backlog(), pieces.len()), (22, 5));
     assert_eq!(router.send(now, &route, |_| pieces.pop()), Sent::QueueFull);
 
     // Nobody takes them, so they expire.

@@ -11,7 +11,7 @@ use crate::protocol::endpoint::squad::Squad;
 use crate::protocol::endpoint::view::View;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
-use crate::protocol::onion::{MAX_MEMBERS, TransferId};
+use crate::protocol::onion::{MAX_MEMBERS, Outcome, TransferId};
 use crate::protocol::storage::Journal;
 use crate::protocol::time::{Now, Tick, earliest};
 use crate::protocol::transport::{Face, NetEvent, RequestId};
@@ -80,9 +80,11 @@ impl Router {
         is_awaited: impl Fn() -> bool,
     ) -> RouterNews {
         if !self.uses_guards {
+            self.lag = view.connections.lag(view.now);
             return RouterNews::default();
         }
         let (now, connections) = (view.now, &mut self.access.connections);
+        self.lag = connections.lag(now);
         let GuardNews { has_changed, is_news, is_back, has_failed_over } =
             self.guards.advance(view, &self.picker, connections, is_awaited, &mut self.rng);
         let mut news =
@@ -105,7 +107,7 @@ impl Router {
         if self.pool.has_work(now) || self.layers.has_work() || self.vetting.has_work(now) {
             let guards = self.guards_up(now).take(MAX_MEMBERS).cloned().collect();
             let Self { access, queue, rng, pool, layers, picker, vetting, .. } = self;
-            let courier = &mut Courier { view, guards, access, queue, rng };
+            let courier = &mut Courier { view, guards, lag: self.lag, access, queue, rng };
             news.is_news |= pool.advance(courier);
             layers.advance(courier, picker, pool, vetting);
             news.replaced = layers.take_replaced();
@@ -156,7 +158,7 @@ impl Router {
             return;
         }
         match self.queue.on_response(view.now, id, frame.clone()) {
-            Some((peer, verdict)) if self.uses_guards => {
+            Some(Outcome { peer, verdict, .. }) if self.uses_guards => {
                 self.guards.on_verdict(view.now, peer, verdict)
             }
             _ => _ = self.pool.on_response(view, id, frame.clone()),

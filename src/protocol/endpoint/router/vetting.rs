@@ -15,6 +15,7 @@ const PAUSE_SECONDS: Range<u64> = 10 * 60..20 * 60;
 /// A guard swallows cells if it brings none while it is sent this many bounces.
 const BOUNCES: u32 = 5;
 const BOUNCE_PAUSE: Duration = Duration::from_secs(3);
+const BUSY_LINE: Duration = Duration::from_secs(1);
 /// Two steps of a layer's probe, which has the guards checked at each.
 const PROOF_LIFE: Duration = Duration::from_secs(7);
 
@@ -76,6 +77,11 @@ impl Vetting {
                 check.due = Some(now.tick + pause);
                 continue;
             }
+            // A guard that is busy with this device's cells will soon bring one.
+            if check.bounces == 0 && courier.lag >= BUSY_LINE {
+                check.due = Some(now.tick + courier.lag);
+                continue;
+            }
             // A bounce that has not left, or whose time ran while this device slept, says nothing.
             if !is_idle || check.due.is_some_and(|due| now.since(due) >= BOUNCE_PAUSE) {
                 check.bounces = check.bounces.min(1);
@@ -85,7 +91,8 @@ impl Vetting {
                 continue;
             }
             courier.bounce(&guard);
-            (check.bounces, check.due) = (check.bounces + 1, Some(now.tick + BOUNCE_PAUSE));
+            let pause = BOUNCE_PAUSE + 2 * courier.lag;
+            (check.bounces, check.due) = (check.bounces + 1, Some(now.tick + pause));
         }
         self.0.retain(|guard, _| !swallowing.contains(guard));
         swallowing

@@ -1,10 +1,11 @@
 //! One *walk* for names: guards name strangers, and the strangers, asked through those guards, name
 //! relays.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
+use libp2p::PeerId;
 use prost::Message;
 use rand::seq::{IteratorRandom, SliceRandom};
 
@@ -32,6 +33,8 @@ const LONGEST_STEP: Duration = Duration::from_secs(20);
 pub(super) struct Walk {
     /// The strangers to ask.
     size: usize,
+    /// Those whose answers the pool has. They are asked only if there are too few others, since a layer takes one from each.
+    heard: BTreeSet<PeerId>,
     /// The guards that are yet to answer.
     asked: BTreeMap<RequestId, Descriptor>,
     /// Each guard with its strangers. No stranger is under two.
@@ -42,25 +45,29 @@ pub(super) struct Walk {
     step_began: Tick,
     first_answer: Option<Duration>,
     due: Tick,
+    /// The line's, which every step is given besides.
+    lag: Duration,
 }
 
 /// The relays that one stranger named.
 pub(super) struct Answer {
     /// `None` if no stranger could be asked, and this is a guard's own naming.
-    pub stranger: Option<libp2p::PeerId>,
+    pub stranger: Option<PeerId>,
     pub names: Layer,
 }
 
 /// What a walk has brought.
 pub(super) struct Harvest {
     pub answers: Vec<Answer>,
-    /// Every stranger that was asked has answered, so another walk would hardly find more.
+    /// Every errand has been answered.
     pub is_complete: bool,
+    /// The guards named no more strangers than were asked.
+    pub has_asked_all: bool,
 }
 
 impl Walk {
-    pub fn start(courier: &mut Courier, size: usize) -> Self {
-        let (now, names) = (courier.view.now, MAX_NAMES.min(size * GROUP) as u32);
+    pub fn start(courier: &mut Courier, size: usize, heard: BTreeSet<PeerId>) -> Self {
+        let (now, names) = (courier.view.now, MAX_NAMES.min((size + heard.len()) * GROUP) as u32);
         // A guard that cannot name from its directory answers as to any swap.
         let frame =
             proto::Swap { wanted: Some(names), names, ..Default::default() }.encode_to_vec();
@@ -73,6 +80,7 @@ impl Walk {
         };
         Self {
             size,
+            heard,
             asked: courier
                 .guards
                 .iter()
@@ -86,6 +94,7 @@ impl Walk {
             step_began: now.tick,
             first_answer: None,
             due: now.tick + PATIENCE,
+            lag: courier.lag,
         }
     }
 
@@ -123,38 +132,46 @@ impl Walk {
     /// Takes the next step if it is due. The walk is over once this gives its harvest.
     pub fn advance(&mut self, courier: &mut Courier) -> Option<Harvest> {
         let now = courier.view.now;
+        self.lag = courier.lag;
         // On a slow line the requests may not even have left.
         if self.first_answer.is_none() && !courier.is_idle() {
             self.due = (now.tick + PATIENCE).min(self.step_began + LONGEST_STEP);
         }
-        if self.errands.is_none() && (self.asked.is_empty() || now.tick >= self.due) {
+        if self.errands.is_none() && (self.asked.is_empty() || now.tick >= self.deadline()) {
             self.asked.clear();
             self.errands = Some(self.send_errands(courier));
             (self.step_began, self.first_answer, self.due) = (now.tick, None, now.tick + PATIENCE);
         }
         let is_complete = self.errands.as_ref()?.is_empty();
-        if !is_complete && now.tick < self.due {
+        if !is_complete && now.tick < self.deadline() {
             return None;
         }
+        let able = self.named.iter().flat_map(|(_, names)| names).filter(|name| name.can_name);
+        let has_asked_all = able.count() <= self.size;
         if self.answers.is_empty() {
             let names = self.named.drain(..).flat_map(|(_, names)| names);
             self.answers.extend(names.map(|name| Answer { stranger: None, names: vec![name] }));
         }
-        Some(Harvest { answers: std::mem::take(&mut self.answers), is_complete })
+        Some(Harvest { answers: std::mem::take(&mut self.answers), is_complete, has_asked_all })
     }
 
     pub fn deadline(&self) -> Tick {
-        self.due
+        self.due + self.lag
     }
 
     /// None if most strangers cannot name: the few that can would have too large a say.
     fn send_errands(&self, courier: &mut Courier) -> BTreeMap<TransferId, Layer> {
         let all = || self.named.iter().flat_map(|(_, names)| names);
         let (able, mut errands) = (all().filter(|name| name.can_name).count(), BTreeMap::new());
+        let is_new = |name: &Descriptor| !self.heard.contains(&name.peer());
+        let new = all().filter(|name| name.can_name && is_new(name)).count();
+        let (mut left, mut to_ask) = (if new >= self.size { new } else { able }, self.size);
         for (guard, names) in self.named.iter().filter(|_| able > 0 && 2 * able >= all().count()) {
-            let mut strangers: Layer = names.iter().filter(|name| name.can_name).cloned().collect();
+            let is_fit = |name: &&Descriptor| name.can_name && (new < self.size || is_new(name));
+            let mut strangers: Layer = names.iter().filter(is_fit).cloned().collect();
             strangers.shuffle(courier.rng);
-            let groups = (self.size * strangers.len()).div_ceil(able).min(strangers.len());
+            let groups = (to_ask * strangers.len()).div_ceil(left.max(1)).min(strangers.len());
+            (left, to_ask) = (left - strangers.len(), to_ask - groups);
             for first in 0..groups {
                 let group: Layer =
                     strangers[first..].iter().step_by(groups).take(GROUP).cloned().collect();

@@ -3,8 +3,8 @@
 use prost::Message as _;
 
 use super::holdings::Holdings;
+use super::recovery::MAX_WINDOW;
 use super::tests::{offer, read};
-use super::window::MAX_WINDOW;
 use super::*;
 use crate::protocol::crypto::test_rng;
 use crate::protocol::proto::{Held, Piece};
@@ -18,7 +18,8 @@ fn receiver(chunks: usize) -> (Receiver, Manifest) {
 
 /// The number of disk tasks that a piece causes.
 fn give(receiver: &mut Receiver, number: u64, data: &[u8]) -> usize {
-    let (piece, mut disk) = (Piece { number, data: data.to_vec().into() }, Vec::new());
+    let (piece, mut disk) =
+        (Piece { number, data: data.to_vec().into(), ack_delay_ms: 0 }, Vec::new());
     receiver.on_piece(Now::test(0), 1, piece, &mut disk);
     disk.len()
 }

@@ -33,7 +33,7 @@ impl Transfer {
                 return Reception::Unreadable;
             }
             self.started_ms = now.unix_ms();
-            self.liveness.begin(now);
+            self.liveness.ask_now(now);
             self.changes.record = true;
         }
         let opened =
@@ -44,7 +44,7 @@ impl Transfer {
         };
         if channel.follow(packet) {
             (self.changes.their_tail, self.changes.record) = (true, true);
-            self.owes_answer |= self.outcome().is_none();
+            self.owe_answer(now, self.outcome().is_none());
         }
         self.changes.record |= std::mem::take(&mut self.is_silent);
         self.changes.record |= !std::mem::take(&mut self.link).is_empty();
@@ -93,7 +93,7 @@ impl Transfer {
         match &mut self.stage {
             Stage::Sending(sender) => {
                 self.liveness.on_held(now, held.echo, sender.on_held(now, &held));
-                sender.window.on_echo(self.liveness.echoed());
+                sender.recovery.on_echo(now, self.liveness.echoed());
             }
             _ => self.liveness.on_held(now, held.echo, false),
         }
@@ -102,7 +102,7 @@ impl Transfer {
 
     fn on_message(&mut self, now: Now, message: Message) {
         let is_live = self.liveness.on_message(now, &message);
-        self.owes_answer |= message.ask;
+        self.owe_answer(now, message.ask);
         match (&mut self.stage, message.body) {
             // Another ending means that both sides ended at once.
             (Stage::Ended(ending), Some(Body::Confirm(_) | Body::End(_))) => {
@@ -118,12 +118,19 @@ impl Transfer {
                 self.end(now, Ending { outcome, by_peer: true, ..Ending::default() });
             }
             (Stage::Sending(sender), body) => {
+                let before = sender.recovery.in_flight();
                 if let Some(Body::Ack(ack)) = body {
                     sender.on_ack(now, ack, is_live);
                 }
-                sender.window.on_echo(self.liveness.echoed());
+                if !is_live && sender.recovery.in_flight() < before {
+                    self.liveness.on_progress(now);
+                }
+                sender.recovery.on_echo(now, self.liveness.echoed());
             }
             (Stage::Receiving(receiver), Some(Body::Piece(piece))) => {
+                if receiver.lacks(piece.number) {
+                    self.liveness.on_progress(now);
+                }
                 // An inbox's senders are strangers, who could fill the memory with early chunks.
                 let piece = match self.inbox {
                     Some(_) => Some(piece),
@@ -135,6 +142,12 @@ impl Transfer {
                 self.on_milestone(now, milestone);
             }
             _ => {}
+        }
+    }
+
+    fn owe_answer(&mut self, now: Now, is_owed: bool) {
+        if is_owed && !std::mem::replace(&mut self.owes_answer, true) {
+            self.next_answer = self.next_answer.max(now.tick);
         }
     }
 

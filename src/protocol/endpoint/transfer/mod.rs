@@ -15,15 +15,16 @@ mod manifest;
 mod ranges;
 mod receiver;
 mod record;
+mod recovery;
 mod reply;
 mod report;
 mod sender;
+mod speed;
 mod status;
 pub(crate) mod summary;
 #[cfg(test)]
 mod tests;
 mod ticket;
-mod window;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -41,6 +42,7 @@ pub(crate) use ranges::Ranges;
 use receiver::Receiver;
 pub(crate) use reply::{read_reply, write_reply};
 use sender::Sender;
+use speed::Speedometer;
 pub use status::{Direction, Renamed, TransferState, TransferStatus};
 pub(crate) use summary::{Flaw, Summary};
 pub(crate) use ticket::{MAX_TICKET_TEXT, Purpose, TICKET_LIFE, Ticket};
@@ -54,6 +56,8 @@ use crate::protocol::time::{Now, Tick, earliest};
 const FAREWELLS: u32 = 12;
 /// The least time between two answers, so that the other side cannot use us to flood the swarm.
 const ANSWER_PAUSE: Duration = Duration::from_millis(200);
+/// A longer silence is an interruption, and no part of a transfer's speed.
+const INTERRUPTION: Duration = Duration::from_secs(45);
 /// Progress is stored in steps of this many bytes.
 const NOTING_STEP: u64 = 16 << 20;
 
@@ -77,6 +81,9 @@ pub(crate) struct Transfer {
     noted_bytes: u64,
     stage: Stage,
     liveness: Liveness,
+    speed: Speedometer,
+    /// The time that a cell takes to cross this device's own line.
+    lag: Duration,
     /// The reply is being carried by hand: nothing is sent until the other side speaks.
     is_silent: bool,
     owes_answer: bool,
@@ -202,6 +209,8 @@ impl Transfer {
             noted_bytes: 0,
             stage,
             liveness,
+            speed: Speedometer::default(),
+            lag: Duration::ZERO,
             is_silent: false,
             owes_answer: false,
             next_answer: Tick::ZERO,
@@ -279,8 +288,8 @@ impl Transfer {
     }
 
     /// Whether it would send more if fewer than `backlog` cells were waiting for their first layer.
-    pub fn waits_for_backlog(&self, now: Now, backlog: usize) -> bool {
-        matches!(&self.stage, Stage::Sending(sender) if sender.waits_for_backlog(now, backlog))
+    pub fn waits_for_backlog(&self, backlog: usize) -> bool {
+        matches!(&self.stage, Stage::Sending(sender) if sender.waits_for_backlog(backlog))
     }
 
     pub fn is_clearing(&self) -> bool {
@@ -294,6 +303,11 @@ impl Transfer {
     /// For how long the other side has not answered.
     pub fn silence(&self, now: Now) -> Duration {
         self.liveness.silence(now)
+    }
+
+    /// The same, less what a slow line explains.
+    pub fn unusual_silence(&self, now: Now) -> Duration {
+        self.liveness.unusual_silence(now)
     }
 
     pub fn channel(&self) -> Option<&Channel> {
@@ -371,8 +385,8 @@ impl Transfer {
         is_news
     }
 
-    /// `queued`: how many data cells of this device's own are waiting for their first layer.
-    pub fn advance(&mut self, now: Now, queued: usize) {
+    /// `lag`: the time that a cell takes to cross this device's own line.
+    pub fn advance(&mut self, now: Now, lag: Duration) {
         // A sender that is back after days may have no way left to ask for the receipt.
         if self.is_receipt() && self.liveness.is_due_again(now) {
             self.liveness.ask_now(now);
@@ -382,12 +396,23 @@ impl Transfer {
         {
             (self.noted_bytes, self.changes.record) = (done, true);
         }
-        match &mut self.stage {
+        let (usual_silence, is_paused, held) = match &mut self.stage {
             Stage::Sending(sender) => {
-                sender.advance(now, queued, self.offer.is_none(), &mut self.disk)
+                sender.advance(now, self.offer.is_none(), &mut self.disk);
+                (sender.recovery.usual_silence(), sender.pause.is_some(), sender.bytes_held())
             }
-            Stage::Receiving(receiver) => receiver.advance(now, &mut self.disk),
-            _ => {}
+            Stage::Receiving(receiver) => {
+                receiver.advance(now, &mut self.disk);
+                (receiver.usual_silence(self.liveness.round_trip()), !receiver.is_receiving(), 0)
+            }
+            _ => (Duration::ZERO, true, 0),
+        };
+        self.lag = lag;
+        self.liveness.allow_silence(usual_silence.max(lag));
+        let done = self.bytes_done().unwrap_or(0) + held;
+        match is_paused || self.silence(now) > INTERRUPTION {
+            true => self.speed.restart(now, done),
+            false => self.speed.note(now, done),
         }
     }
 
@@ -396,22 +421,19 @@ impl Transfer {
         self.channel.is_some() && self.expects_answers() && self.liveness.should_repair(now)
     }
 
-    pub fn on_new_route(&mut self) {
-        if let Stage::Sending(sender) = &mut self.stage {
-            sender.window.on_new_route();
-        }
-    }
-
     /// The next message to send. Call it only when there is a route.
-    pub fn poll_message(&mut self, now: Now) -> Option<Message> {
-        let mut ask = self.expects_answers() && self.liveness.should_ask(now);
-        if let Stage::Sending(sender) = &mut self.stage {
-            ask |= sender.window.should_probe(now);
-        }
-        let must_speak = ask || (self.owes_answer && now.tick >= self.next_answer);
+    pub fn poll_message(&mut self, now: Now, backlog: usize) -> Option<Message> {
+        let ask = (self.expects_answers() && self.liveness.should_ask(now))
+            || self.probe_due().is_some_and(|due| due <= now.tick);
+        let must_speak = ask || self.answer_due().is_some_and(|due| due <= now.tick);
         let body = match &mut self.stage {
             Stage::Sending(sender) => {
-                sender.poll_piece(now, self.liveness.next_serial()).map(Body::Piece)
+                let serial = self.liveness.next_serial();
+                let piece = sender.poll_piece(now, serial, backlog);
+                if piece.is_none() && must_speak {
+                    sender.recovery.on_probe(now, serial);
+                }
+                piece.map(Body::Piece)
             }
             Stage::Receiving(receiver) => {
                 (must_speak || receiver.is_ack_due(now)).then(|| Body::Ack(receiver.take_ack()))
@@ -431,15 +453,31 @@ impl Transfer {
         Some(Message { proposal: self.proposal(), ..self.liveness.stamp(ask, body) })
     }
 
-    pub fn deadline(&self, now: Now) -> Option<Tick> {
+    pub fn deadline(&self, backlog: usize) -> Option<Tick> {
         self.channel.as_ref()?;
         let work = match &self.stage {
-            Stage::Sending(sender) => sender.deadline(now),
+            Stage::Sending(sender) => sender.deadline(backlog),
             Stage::Receiving(receiver) => receiver.deadline(),
             _ => None,
         };
         let liveness = self.expects_answers().then(|| self.liveness.deadline());
-        earliest([work, liveness, self.owes_answer.then_some(self.next_answer)])
+        earliest([work, liveness, self.probe_due(), self.answer_due()])
+    }
+
+    fn probe_due(&self) -> Option<Tick> {
+        let Stage::Sending(sender) = &self.stage else { return None };
+        Some(sender.recovery.next_probe()? + self.lag)
+    }
+
+    /// An answer waits a little for a message that would say more: a sender's next piece while its
+    /// line is busy, or what a receiver finds on its disk.
+    fn answer_due(&self) -> Option<Tick> {
+        let wait = match &self.stage {
+            Stage::Sending(sender) if sender.recovery.in_flight() > 0 => self.lag,
+            Stage::Receiving(receiver) if receiver.is_scanning() => ANSWER_PAUSE,
+            _ => Duration::ZERO,
+        };
+        self.owes_answer.then(|| self.next_answer + wait)
     }
 
     /// Whether the transfer is complete, and the other side has not confirmed that yet.

@@ -12,17 +12,20 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::chunk::{chunk_span, span_len};
-use super::window::{FIRST_WINDOW, MAX_WINDOW};
+use super::recovery::{MAX_WINDOW, SIZE_RATIO};
 use super::{CHUNK_LEN, DiskEvent, DiskTask, Flaw, Manifest, Placed, Ranges, Summary};
 use crate::protocol::crypto::Rng;
 use crate::protocol::proto::{Ack, Piece};
 use crate::protocol::time::{Backoff, Now, Tick};
 
 pub(super) const MAX_ACK_RANGES: usize = 1024;
-/// An acknowledgement is a cell of its own, so it waits this long for more pieces to cover...
-const ACK_DELAY: Duration = Duration::from_millis(80);
+/// The chunks that are kept until the manifest has come.
+pub(super) const MAX_EARLY: usize = 16;
+/// An acknowledgement is a cell of its own, so it waits for more pieces to cover: as long as the
+/// sender allows, within these bounds...
+const ACK_DELAY: RangeInclusive<Duration> = Duration::from_millis(80)..=Duration::from_secs(1);
 /// ...or until it covers this many: few at first, while the sender's window is small.
-const PIECES_PER_ACK: RangeInclusive<u64> = 4..=10;
+const PIECES_PER_ACK: RangeInclusive<u64> = 4..=16;
 const MAX_ARRIVALS: usize = 16;
 const FIRST_DISK_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_DISK_RETRY: Duration = Duration::from_secs(30);
@@ -39,6 +42,8 @@ pub(super) struct Receiver {
     has_scanned: bool,
     arrivals: Vec<u64>,
     ack_due: Option<Tick>,
+    /// What the latest piece allowed.
+    ack_delay: Duration,
     disk_retry: Backoff,
     has_mismatched: bool,
 }
@@ -78,6 +83,7 @@ impl Receiver {
             has_scanned: false,
             arrivals: Vec::new(),
             ack_due: None,
+            ack_delay: Duration::ZERO,
             disk_retry: Backoff::new(now.tick, FIRST_DISK_RETRY, LONGEST_DISK_RETRY),
             has_mismatched: false,
         }
@@ -113,6 +119,14 @@ impl Receiver {
         }
     }
 
+    pub fn is_scanning(&self) -> bool {
+        matches!(self.phase, Phase::Working(_, Work::Scanning))
+    }
+
+    pub fn is_receiving(&self) -> bool {
+        matches!(self.phase, Phase::Working(_, Work::Receiving))
+    }
+
     pub fn is_verifying(&self) -> bool {
         matches!(self.phase, Phase::Working(_, Work::Finishing))
     }
@@ -124,13 +138,26 @@ impl Receiver {
         }
     }
 
+    pub fn lacks(&self, piece: u64) -> bool {
+        piece < self.summary.pieces() && !self.have.contains(piece)
+    }
+
+    /// For how long it is normal that no piece comes: the sender's least round trip. Until the sender
+    /// can tell that, it is guessed from that of a control cell.
+    pub fn usual_silence(&self, round_trip: Option<Duration>) -> Duration {
+        match round_trip {
+            Some(time) if self.have.count() == self.summary.manifest_pieces() => SIZE_RATIO * time,
+            _ => 4 * self.ack_delay,
+        }
+    }
+
     /// Whether this piece is wanted, but would be dropped if it came now.
     pub fn must_wait_with(&self, piece: u64) -> bool {
         let has_room = match &self.phase {
             Phase::Gathering(_) => piece < self.summary.manifest_pieces(),
             Phase::Working(_, work) => *work == Work::Receiving && self.writing.len() < MAX_WINDOW,
         };
-        !has_room && piece < self.summary.pieces() && !self.have.contains(piece)
+        !has_room && self.lacks(piece)
     }
 
     /// Keeps a chunk that has overtaken the manifest, and gives any other piece back.
@@ -139,7 +166,7 @@ impl Receiver {
             return Some(piece);
         }
         self.early.retain(|(_, kept)| kept.number != piece.number);
-        self.early.truncate(FIRST_WINDOW - 1);
+        self.early.truncate(MAX_EARLY - 1);
         self.early.push((serial, piece));
         None
     }
@@ -148,12 +175,13 @@ impl Receiver {
         &mut self,
         now: Now,
         serial: u64,
-        Piece { number, data }: Piece,
+        Piece { number, data, ack_delay_ms }: Piece,
         disk: &mut Vec<DiskTask>,
     ) -> Option<Milestone> {
         if number >= self.summary.pieces() {
             return None;
         }
+        self.ack_delay = Duration::from_millis(ack_delay_ms.into());
         if self.have.contains(number) {
             self.note_arrival(now, serial);
             return None;
@@ -289,7 +317,10 @@ impl Receiver {
             self.arrivals.push(serial);
         }
         let enough = (self.have.count() / 8).clamp(*PIECES_PER_ACK.start(), *PIECES_PER_ACK.end());
-        let delay = if (self.arrivals.len() as u64) < enough { ACK_DELAY } else { Duration::ZERO };
+        let delay = match (self.arrivals.len() as u64) < enough {
+            true => self.ack_delay.clamp(*ACK_DELAY.start(), *ACK_DELAY.end()),
+            false => Duration::ZERO,
+        };
         self.ack_due = crate::protocol::time::earliest([self.ack_due, Some(now.tick + delay)]);
     }
 

@@ -1,10 +1,15 @@
 //! Puts a transfer's state into words.
 
+use std::time::Duration;
+
 use super::sender::Pause;
 use super::status::{Direction, TransferState, TransferStatus};
 use super::{Channel, Ending, Stage, Transfer};
 use crate::protocol::error::{Error, ErrorKind};
 use crate::protocol::proto::Outcome;
+
+/// The way is called slow if the first chunk is expected to take this long.
+const SLOW_WAY: Duration = Duration::from_secs(8);
 
 impl TransferStatus {
     pub(crate) fn of(transfer: &Transfer) -> Self {
@@ -15,6 +20,8 @@ impl TransferStatus {
             bytes_done: transfer.bytes_done().unwrap_or(transfer.noted_bytes),
             bytes_held: 0,
             bytes_total: transfer.size,
+            bytes_per_second: None,
+            seconds_left: None,
             inbox: transfer.inbox.map(|id| id.to_string()),
             name: transfer.summary().map(|summary| summary.name.clone()),
             link: None,
@@ -27,6 +34,9 @@ impl TransferStatus {
             error: None,
         };
         let is_silent = !transfer.liveness.has_been_heard() || transfer.liveness.unanswered() >= 3;
+        let rate = transfer.speed.bytes_per_second();
+        let slow_start = (rate.is_none() && transfer.liveness.usual_silence() >= SLOW_WAY)
+            .then_some("waiting for a chunk: a line on the way is slow");
         match &transfer.stage {
             Stage::Sending(sender) => {
                 status.bytes_held = sender.bytes_held();
@@ -43,7 +53,7 @@ impl TransferStatus {
                     Some(Pause::CustodyFull) => {
                         Some("the receiver is off, and its other devices have no room for more")
                     }
-                    None => None,
+                    None => slow_start,
                 }
                 .map(String::from);
             }
@@ -56,7 +66,8 @@ impl TransferStatus {
                         false => (is_silent || transfer.liveness.is_parked())
                             .then_some("waiting for the sender to answer"),
                     };
-                    status.note = receiver.disk_trouble().or(silence).map(String::from);
+                    status.note =
+                        receiver.disk_trouble().or(silence).or(slow_start).map(String::from);
                 }
             }
             Stage::Collecting { used } => {
@@ -66,6 +77,11 @@ impl TransferStatus {
         }
         if status.note.is_some() {
             status.state = TransferState::Waiting;
+        }
+        if let Some(rate) = rate.filter(|_| status.state == TransferState::Transferring) {
+            let left = status.bytes_total.saturating_sub(status.bytes_done + status.bytes_held);
+            status.bytes_per_second = Some(rate as u64);
+            status.seconds_left = Some((left as f64 / rate).ceil() as u64);
         }
         status
     }

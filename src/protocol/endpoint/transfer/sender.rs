@@ -1,22 +1,25 @@
 //! The sending side of selective-repeat ARQ.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::chunk::{CHUNK_LEN, chunk_span};
+use super::chunk::chunk_span;
 use super::holdings::Holdings;
-use super::receiver::MAX_ACK_RANGES;
-use super::window::{FIRST_WINDOW, Window};
+use super::receiver::{MAX_ACK_RANGES, MAX_EARLY};
+use super::recovery::{Pacer, Recovery, SMALL_PIECE};
 use super::{DiskTask, Manifest, Ranges};
 use crate::protocol::proto::{Ack, Held, Piece};
 use crate::protocol::time::{Now, Tick, earliest};
 
 /// Pieces being read, or read and waiting for a route.
 const READ_AHEAD: usize = 4;
-/// The timer for loss detection: a piece in flight can become stuck or lost with time alone.
-const POLL: Duration = Duration::from_millis(50);
+/// No data cell is built while this many wait for the first layer. They are enough to keep its
+/// line busy, and more would only hold other transfers up.
+const MAX_BACKLOG: usize = 2;
+/// Under a rate limit, a timer that is this late is made up for.
+const LATE_TIMER: Duration = Duration::from_millis(50);
 
 pub(super) struct Sender {
     pub manifest: Manifest,
@@ -34,9 +37,11 @@ pub(super) struct Sender {
     next_new: u64,
     lost: BTreeSet<u64>,
     reading: usize,
-    ready: VecDeque<Piece>,
-    pub window: Window,
-    next_departure: Tick,
+    /// By number, so that a piece that was lost goes first.
+    ready: BTreeMap<u64, Bytes>,
+    pub recovery: Recovery,
+    /// For the rate limit.
+    limiter: Pacer,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,9 +65,9 @@ impl Sender {
             next_new: 0,
             lost: BTreeSet::new(),
             reading: 0,
-            ready: VecDeque::new(),
-            window: Window::default(),
-            next_departure: Tick::ZERO,
+            ready: BTreeMap::new(),
+            recovery: Recovery::default(),
+            limiter: Pacer::default(),
         }
     }
 
@@ -93,7 +98,7 @@ impl Sender {
         }
         if self.run.replace(ack.run).is_some_and(|run| run != ack.run) {
             // The receiver has started again, and may have lost what it acknowledged before.
-            (self.have, self.window, self.next_new) = (Ranges::default(), Window::default(), 0);
+            (self.have, self.recovery, self.next_new) = Default::default();
         }
         let (before, pieces) = (self.have.count(), self.manifest.summary.pieces());
         self.have.extend(&Ranges::from_runs(&ack.have, MAX_ACK_RANGES, pieces));
@@ -102,7 +107,7 @@ impl Sender {
             self.holdings.on_receiver(now, is_stuck);
         }
         self.update_covered();
-        self.window.on_ack(now, &ack.arrivals, &self.covered);
+        self.recovery.on_ack(now, &ack.arrivals, &self.covered);
     }
 
     /// True if more is held than before.
@@ -111,7 +116,7 @@ impl Sender {
         if self.holdings.on_held(now, held, self.manifest.summary.pieces()) {
             self.pause = held.full.then_some(Pause::CustodyFull);
             self.update_covered();
-            self.window.on_ack(now, &held.arrivals, &self.covered);
+            self.recovery.on_ack(now, &held.arrivals, &self.covered);
         }
         self.covered.count() > before
     }
@@ -120,32 +125,25 @@ impl Sender {
     pub fn on_read(&mut self, chunk: u64, data: Bytes) -> bool {
         self.reading -= 1;
         let is_sound = self.manifest.matches(chunk, &data);
-        self.ready
-            .push_back(Piece { number: self.manifest.summary.manifest_pieces() + chunk, data });
+        let number = self.manifest.summary.manifest_pieces() + chunk;
+        self.ready.extend((!self.covered.contains(number)).then_some((number, data)));
         is_sound
     }
 
     /// Lines up as many pieces as the window has room for. An inbox keeps none that come early.
-    pub fn advance(
-        &mut self,
-        now: Now,
-        queued: usize,
-        is_to_inbox: bool,
-        disk: &mut Vec<DiskTask>,
-    ) {
-        let is_ending = queued == 0
-            && self.lost.is_empty()
+    pub fn advance(&mut self, now: Now, is_to_inbox: bool, disk: &mut Vec<DiskTask>) {
+        self.recovery.has_sent_all = self.reading + self.ready.len() + self.lost.len() == 0
             && self.covered.first_missing_from(self.next_new) >= self.manifest.summary.pieces();
-        self.lost.extend(self.window.take_lost(now, is_ending));
+        self.lost.extend(self.recovery.take_lost(now));
         if self.holdings.expire(now) {
             self.update_covered();
         }
         if self.pause.is_some() {
             return;
         }
-        let room = self.window.room(now, queued).min(READ_AHEAD);
+        let room = self.recovery.room().min(READ_AHEAD);
         while self.reading + self.ready.len() < room
-            && let Some(number) = self.next_piece(is_to_inbox).or_else(|| self.next_spare())
+            && let Some(number) = self.next_piece(is_to_inbox)
         {
             let summary = &self.manifest.summary;
             if let Some(chunk) = number.checked_sub(summary.manifest_pieces()) {
@@ -154,39 +152,38 @@ impl Sender {
             } else {
                 let span = chunk_span(number, summary.manifest_size);
                 let data = self.manifest.encoded().slice(span.start as usize..span.end as usize);
-                self.ready.push_back(Piece { number, data });
+                self.ready.insert(number, data);
             }
         }
     }
 
-    pub fn waits_for_backlog(&self, now: Now, backlog: usize) -> bool {
-        self.pause.is_none()
-            && self.window.room(now, backlog) < self.window.room(now, 0).min(READ_AHEAD)
+    /// `backlog`: the data cells of this device's own that wait for their first layer.
+    pub fn waits_for_backlog(&self, backlog: usize) -> bool {
+        let next = self.ready.values().next();
+        backlog >= MAX_BACKLOG && next.is_some_and(|data| data.len() > SMALL_PIECE)
     }
 
     /// The piece to send now, in the message that will bear `serial`.
-    pub fn poll_piece(&mut self, now: Now, serial: u64) -> Option<Piece> {
-        if now.tick < self.next_departure {
-            return None;
-        }
-        self.ready.retain(|piece| !self.covered.contains(piece.number));
-        let piece = self.ready.pop_front()?;
-        self.window.on_sent(now, serial, piece.number, piece.data.len() == CHUNK_LEN);
+    pub fn poll_piece(&mut self, now: Now, serial: u64, backlog: usize) -> Option<Piece> {
+        self.next_departure(backlog).filter(|due| *due <= now.tick)?;
+        let (number, data) = self.ready.pop_first()?;
         if let Some(limit) = self.rate_limit {
-            // Pacing: a late timer is made up for, but idle time earns no burst.
-            let start = self.next_departure.max(now.tick.saturating_sub(POLL));
-            self.next_departure =
-                start + Duration::from_secs(piece.data.len() as u64).div_f64(limit as f64);
+            let interval = Duration::from_secs(data.len() as u64).div_f64(limit as f64);
+            self.limiter.on_sent(now, interval, LATE_TIMER);
         }
+        let ack_delay_ms = self.recovery.ack_delay().as_millis().try_into().unwrap_or(u32::MAX);
+        let piece = Piece { number, data, ack_delay_ms };
+        self.recovery.on_piece(now, serial, &piece);
         Some(piece)
     }
 
-    pub fn deadline(&self, now: Now) -> Option<Tick> {
-        if !self.ready.is_empty() {
-            return Some(self.next_departure);
-        }
-        let overtaken = self.window.has_overtaken_flights().then_some(now.tick + POLL);
-        earliest([overtaken, self.window.next_probe()])
+    pub fn deadline(&self, backlog: usize) -> Option<Tick> {
+        earliest([self.next_departure(backlog), self.recovery.deadline()])
+    }
+
+    fn next_departure(&self, backlog: usize) -> Option<Tick> {
+        (!self.ready.is_empty() && self.recovery.room() > 0 && !self.waits_for_backlog(backlog))
+            .then(|| self.recovery.next_departure().max(self.limiter.next()))
     }
 
     fn update_covered(&mut self) {
@@ -195,13 +192,8 @@ impl Sender {
         if !covered.covers(&self.covered) {
             self.next_new = 0;
         }
+        self.ready.retain(|number, _| !covered.contains(*number));
         self.covered = covered;
-    }
-
-    /// The next redundant copy. One at a time, since the window counts a copy only once it has
-    /// left.
-    fn next_spare(&self) -> Option<u64> {
-        (self.reading + self.ready.len() == 0).then(|| self.window.spare_piece()).flatten()
     }
 
     fn next_piece(&mut self, is_to_inbox: bool) -> Option<u64> {
@@ -213,7 +205,7 @@ impl Sender {
         // The receiver can check no chunk until it has the whole manifest, and keeps only a few.
         let summary = &self.manifest.summary;
         let has_manifest = self.covered.first_missing_from(0) >= summary.manifest_pieces();
-        let early = if is_to_inbox { 0 } else { FIRST_WINDOW as u64 };
+        let early = if is_to_inbox { 0 } else { MAX_EARLY as u64 };
         let end = if has_manifest { u64::MAX } else { summary.manifest_pieces() + early };
         let number = self.covered.first_missing_from(self.next_new);
         (number < end.min(summary.pieces())).then(|| {

@@ -20,6 +20,12 @@ pub struct TransferStatus {
     pub bytes_held: u64,
     /// The size of the files; for an inbox, its quota.
     pub bytes_total: u64,
+    /// The recent speed, while the transfer moves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bytes_per_second: Option<u64>,
+    /// How long the rest will take at that speed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seconds_left: Option<u64>,
     /// For a delivery to an inbox: the inbox's id.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub inbox: Option<String>,

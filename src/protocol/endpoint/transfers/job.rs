@@ -55,7 +55,6 @@ impl Job {
         let encoded = tail.to_tail().encode_to_vec().into();
         let own_tail = NumberedTail { encoded, number: self.tail_number };
         self.routes = Ok(Routes { plan, own_tail, outbound: None });
-        self.transfer.on_new_route();
     }
 
     /// Builds the routes that it lacks or should replace, and stores what has changed. True if it
@@ -65,7 +64,6 @@ impl Job {
         if changes.their_tail {
             // The outward layers stay, but are sealed anew to lead to the new tail.
             self.routes.iter_mut().for_each(|routes| routes.outbound = None);
-            self.transfer.on_new_route();
         }
         let is_rerouted = self.repair(view, router);
         let Self { transfer, tail_number, .. } = &*self;
@@ -102,8 +100,9 @@ impl Job {
         };
         let join = || router.join(&routes.plan, channel.their_route().clone());
         let outbound = std::slice::from_ref(routes.outbound.get_or_insert_with(join));
+        let backlog = router.backlog();
         router.send(now, outbound, |rng| {
-            let message = self.transfer.poll_message(now)?;
+            let message = self.transfer.poll_message(now, backlog)?;
             Some(self.transfer.channel()?.seal(&message, &routes.own_tail, rng))
         })
     }

@@ -183,7 +183,7 @@ impl Transfers {
         let (mut talking, mut rerouted) = (Vec::new(), Vec::new());
         for id in &due {
             let Some(job) = self.jobs.get_mut(id) else { continue };
-            job.transfer.advance(now, router.backlog());
+            job.transfer.advance(now, router.lag());
             rerouted.extend(job.maintain(view, router, journal).then_some(*id));
             talking.extend((job.transfer.is_talking() && job.is_saved(journal)).then_some(*id));
         }
@@ -198,7 +198,7 @@ impl Transfers {
             });
         }
         for id in &due {
-            self.end_turn(now, *id, router.backlog(), held_back.contains(id), journal);
+            self.end_turn(now, *id, router, held_back.contains(id), journal);
         }
         Turn { touched: due.into_iter().chain(erased).collect(), rerouted }
     }
@@ -236,17 +236,18 @@ impl Transfers {
         &mut self,
         now: Now,
         id: TransferId,
-        backlog: usize,
+        router: &Router,
         is_held_back: bool,
         journal: &Journal,
     ) {
         let Some(job) = self.jobs.get_mut(&id) else { return };
-        job.transfer.advance(now, backlog);
+        job.transfer.advance(now, router.lag());
+        let backlog = router.backlog();
         let is_waiting = is_held_back || !job.is_saved(journal);
         let pause = if is_waiting || job.routes.is_err() { BLOCKED_POLL } else { Duration::ZERO };
-        self.schedule.set(id, job.transfer.deadline(now).map(|due| due.max(now.tick + pause)));
+        self.schedule.set(id, job.transfer.deadline(backlog).map(|due| due.max(now.tick + pause)));
         // Any event may be the one that stores its record, or takes a cell out of the queue.
-        if is_waiting || job.transfer.waits_for_backlog(now, backlog) {
+        if is_waiting || job.transfer.waits_for_backlog(backlog) {
             self.schedule.wake(id);
         }
         self.collect_disk_commands(id);

@@ -8,6 +8,7 @@
 mod clock_samples;
 mod config;
 mod directory;
+mod pace;
 mod partners;
 mod scouts;
 mod seeds;
@@ -28,6 +29,7 @@ use rand::seq::SliceRandom;
 use clock_samples::ClockSamples;
 pub(crate) use config::SamplingConfig;
 pub(crate) use directory::{Directory, SAMPLES};
+use pace::Pace;
 use partners::Partners;
 pub(crate) use scouts::Scouts;
 pub(crate) use seeds::{SeedReport, Seeds};
@@ -70,8 +72,12 @@ pub(crate) struct Sampling {
     pub directory: Directory,
     pub seeds: Seeds,
     timer: Backoff,
+    pub pace: Pace,
+    /// No peer is called before this, which only a narrow line makes later than now.
+    next_call: Tick,
     partners: Partners,
-    open: BTreeMap<RequestId, OpenSwap>,
+    /// Each with its size, and when it was sent.
+    open: BTreeMap<RequestId, (OpenSwap, usize, Tick)>,
     attempts: u32,
     first_answer: Option<Tick>,
     /// It has lost its last connection, and swaps sooner until it has an answer.
@@ -118,6 +124,8 @@ impl Sampling {
             directory,
             seeds,
             timer: Backoff::new(now.tick, FIRST_INTERVAL, config.round),
+            pace: Pace::default(),
+            next_call: Tick::ZERO,
             partners: Partners::new(),
             open: BTreeMap::new(),
             attempts: 0,
@@ -161,17 +169,23 @@ impl Sampling {
         for seed in self.seeds.advance(now, context.connections, self.directory.len()) {
             self.swap(context, seed, false);
         }
-        if self.timer.fire(now) {
+        // Until then the user is waiting, and there is nothing else to use the line for.
+        let pause = if self.is_settled(now) { self.pace.pause() } else { Duration::ZERO };
+        if now.tick >= self.next_call && self.timer.fire(now) {
             self.attempts = self.attempts.saturating_add(1);
             if let Some(next) = self.next_partner(context.rng) {
                 self.partners.add(now, &next.contact, false);
+                self.next_call = now.tick + pause;
             }
         }
         let is_wanted = |peer: &Descriptor| {
             self.directory.get(peer.short_id).is_none() && self.directory.might_keep(peer)
         };
-        if let Some(peer) = self.visits.next(now, self.knows_few(), context.rng, is_wanted) {
+        if now.tick >= self.next_call
+            && let Some(peer) = self.visits.next(now, self.knows_few(), context.rng, is_wanted)
+        {
             self.partners.add(now, &peer.contact, true);
+            self.next_call = now.tick + pause;
         }
         for (peer, is_visit) in self.partners.take_reached(now, context.connections) {
             self.swap(context, peer, is_visit);
@@ -180,8 +194,9 @@ impl Sampling {
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         let settling = self.first_answer.map(|at| at + SETTLING_TIME).filter(|due| *due > now.tick);
-        let (swap, dialling) = (Some(self.timer.due()), self.partners.deadline());
-        earliest([swap, dialling, settling, self.visits.deadline(), self.seeds.deadline()])
+        let call = earliest([Some(self.timer.due()), self.visits.deadline()]);
+        let (call, dialling) = (call.max(Some(self.next_call)), self.partners.deadline());
+        earliest([call, dialling, settling, self.seeds.deadline()])
     }
 
     /// Either the clock is far off, or this device has been away for days and has not met the swarm
@@ -284,7 +299,8 @@ impl Sampling {
         id: RequestId,
         frame: Option<Bytes>,
     ) -> Option<Vec<Descriptor>> {
-        let (now, open) = (context.now, self.open.remove(&id)?);
+        let (now, (open, len, sent)) = (context.now, self.open.remove(&id)?);
+        frame.iter().for_each(|frame| self.pace.on_swap(len + frame.len(), now.since(sent)));
         let swap = frame.and_then(|frame| proto::Swap::decode(frame).ok());
         self.seeds.on_swapped(now, open.peer, swap.is_some());
         let Some(swap) = swap else { return Some(Vec::new()) };
@@ -332,7 +348,7 @@ impl Sampling {
     }
 
     fn has_use_for(&self, peer: &PeerId) -> bool {
-        self.partners.contains(peer) || self.open.values().any(|open| open.peer == *peer)
+        self.partners.contains(peer) || self.open.values().any(|(open, ..)| open.peer == *peer)
     }
 
     fn knows_few(&self) -> bool {
@@ -354,9 +370,9 @@ impl Sampling {
         let count = if is_visit { 0 } else { SWAP_LEN };
         let wanted = if is_visit && self.visits.has_plenty() { 0 } else { SWAP_LEN };
         let (swap, given) = self.offer(context, peer, count, wanted);
-        let frame = swap.encode_to_vec();
-        let id = context.connections.request(context.now, Protocol::Sampling, peer, frame);
-        self.open.insert(id, OpenSwap { peer, given });
+        let (now, frame) = (context.now, swap.encode_to_vec());
+        let open = (OpenSwap { peer, given }, frame.len(), now.tick);
+        self.open.insert(context.connections.request(now, Protocol::Sampling, peer, frame), open);
     }
 
     /// A swap with `count` other peers, and those of them that came from the view.

@@ -45,6 +45,8 @@ pub(crate) struct Scouts {
     /// Each with its peer, and whether it is a visit.
     open: BTreeMap<RequestId, (PeerId, bool)>,
     timer: Backoff,
+    /// As in [`Sampling`].
+    next_call: Tick,
     has_begun: bool,
     /// The relays that were asked in this run; a stored sample counts as enough of them.
     asked: usize,
@@ -71,6 +73,7 @@ impl Scouts {
             partners: Partners::new(),
             open: BTreeMap::new(),
             timer: Backoff::new(now.tick, FIRST_PAUSE, LONGEST_PAUSE_IN_ROUNDS * config.round),
+            next_call: Tick::ZERO,
             has_begun: false,
             first_answer: None,
         }
@@ -92,11 +95,14 @@ impl Scouts {
             && sampling.has_been_answered()
             && (sampling.directory.len() >= ENOUGH_TO_ASK || sampling.is_settled(now));
         self.has_begun |= is_first;
-        if self.has_begun && self.timer.fire(now) {
+        let pause = if self.is_settled { sampling.pace.pause() } else { Duration::ZERO };
+        // Those that were named are visited first, or asking for more would leave no time for them.
+        let may_ask = now.tick >= self.next_call && (pause.is_zero() || self.visits.is_idle());
+        if self.has_begun && self.timer.fire(now) && may_ask {
             let is_eager =
                 self.asked < EAGER_ASKS.min(sampling.directory.len().saturating_sub(CAPACITY));
             let count = if is_eager || self.first_answer.is_none() { ASKED_AT_ONCE } else { 1 };
-            self.asked += count;
+            (self.asked, self.next_call) = (self.asked + count, now.tick + pause * count as u32);
             if is_eager {
                 self.timer.restart(now, EAGER_PAUSE);
             } else if self.found.len() == CAPACITY {
@@ -109,8 +115,11 @@ impl Scouts {
         let found = &self.found;
         let is_wanted =
             |peer: &Descriptor| found.get(peer.short_id).is_none() && found.might_keep(peer);
-        if let Some(peer) = self.visits.next(now, !self.is_settled, context.rng, is_wanted) {
+        if now.tick >= self.next_call
+            && let Some(peer) = self.visits.next(now, !self.is_settled, context.rng, is_wanted)
+        {
             self.partners.add(now, &peer.contact, true);
+            self.next_call = now.tick + pause;
         }
         for (peer, is_visit) in self.partners.take_reached(now, context.connections) {
             let names = if is_visit { 0 } else { self.names() as u32 };
@@ -178,6 +187,7 @@ impl Scouts {
     pub fn deadline(&self) -> Option<Tick> {
         let settling = self.first_answer.filter(|_| !self.is_settled).map(|at| at + SETTLING_TIME);
         let asking = self.has_begun.then(|| self.timer.due());
-        earliest([asking, settling, self.visits.deadline(), self.partners.deadline()])
+        let visit = self.visits.deadline().map(|due| due.max(self.next_call));
+        earliest([asking, settling, visit, self.partners.deadline()])
     }
 }

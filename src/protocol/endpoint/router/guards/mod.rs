@@ -109,6 +109,13 @@ impl Guards {
         })
     }
 
+    /// The guards to put in a route: those that are listed, less any that swallow cells.
+    pub fn for_route(&self, now: Now) -> Layer {
+        let mut guards = self.sample.listed(now);
+        guards.retain(|guard| !self.swallows_cells(now, &guard.peer()));
+        guards
+    }
+
     /// Why no guard is taken, though none is up.
     pub fn obstacle(&self) -> Option<Shortage> {
         self.obstacle
@@ -163,7 +170,7 @@ impl Guards {
     }
 
     pub fn on_verdict(&mut self, now: Now, peer: PeerId, verdict: Verdict) {
-        if self.failing.get(&peer).is_some_and(|down| down.end > now.tick + DISGRACE) {
+        if self.swallows_cells(now, &peer) {
             return;
         }
         let from = now.tick + if verdict == Verdict::Busy { MAX_BUSY } else { Duration::ZERO };
@@ -261,6 +268,10 @@ impl Guards {
         ])
     }
 
+    fn swallows_cells(&self, now: Now, guard: &PeerId) -> bool {
+        self.failing.get(guard).is_some_and(|down| down.end > now.tick + DISGRACE)
+    }
+
     fn review(&mut self, view: View, picker: &Picker, is_needed: impl Fn() -> bool, rng: &mut Rng) {
         let now = view.now;
         self.old_keepalive.wake();
@@ -289,7 +300,7 @@ impl Guards {
         let now = view.now;
         let outage = self.outage.get_or_insert_with(|| {
             self.keepalive.wake();
-            Outage::new(now)
+            Outage::new(now, view.relay.sampling().pace.round_trip())
         });
         let newest =
             self.sample.guards().iter().find(|g| Some(g.descriptor.peer()) == outage.newest);

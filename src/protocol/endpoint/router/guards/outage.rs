@@ -15,6 +15,9 @@ const IN_FLIGHT: Duration = Duration::from_millis(300);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// ...and the most that they get if that was slow to be known, so that the line may have been down.
 const LONGEST_PATIENCE: Duration = Duration::from_secs(6);
+/// On a slow line they get the round trips of a handshake besides, up to this.
+const HANDSHAKE_ROUND_TRIPS: u32 = 4;
+const LONGEST_HANDSHAKE: Duration = Duration::from_secs(10);
 /// Longer than the pause between pings.
 const LINE_SILENCE: Duration = Duration::from_secs(20);
 /// A timer that is later than this was not running, and nor was anything that it waited for.
@@ -29,6 +32,7 @@ pub(super) struct Outage {
     /// The guard that was taken last.
     pub newest: Option<PeerId>,
     guards: usize,
+    handshake: Duration,
 }
 
 #[derive(Debug, PartialEq)]
@@ -40,8 +44,11 @@ pub(super) enum Step {
 }
 
 impl Outage {
-    pub fn new(now: Now) -> Self {
-        Self { began: now.tick, doubted: now.tick, next_take: None, newest: None, guards: 0 }
+    /// `round_trip`: that of this device's line.
+    pub fn new(now: Now, round_trip: Duration) -> Self {
+        let (began, handshake) =
+            (now.tick, (HANDSHAKE_ROUND_TRIPS * round_trip).min(LONGEST_HANDSHAKE));
+        Self { began, doubted: began, next_take: None, newest: None, guards: 0, handshake }
     }
 
     /// `heard`: when the line last showed life. `has_failed`: the newest guard could not be dialled.
@@ -51,7 +58,7 @@ impl Outage {
                 return Step::Wait;
             }
             let patience = now.since(self.doubted).clamp(PATIENCE, LONGEST_PATIENCE);
-            self.next_take = Some(now.tick + patience);
+            self.next_take = Some(now.tick + patience + self.handshake);
             return Step::Redial;
         };
         if now.since(due) > LATE || heard.is_none_or(|heard| now.since(heard) > LINE_SILENCE) {
@@ -64,14 +71,17 @@ impl Outage {
     /// Call with the number of guards. One that a sibling has taken gets its time too.
     pub fn note_guards(&mut self, now: Now, count: usize) {
         if std::mem::replace(&mut self.guards, count) < count {
-            self.next_take = self.next_take.map(|due| due.max(now.tick + PATIENCE));
+            self.next_take =
+                self.next_take.map(|due| due.max(now.tick + PATIENCE + self.handshake));
             self.newest = None;
         }
     }
 
     /// Call after [`Step::Take`], with the guard that was taken, if one could be.
     pub fn on_take(&mut self, now: Now, guard: Option<PeerId>) {
-        self.next_take = Some(now.tick + if guard.is_some() { PATIENCE } else { REFUSAL_PAUSE });
+        self.next_take = Some(
+            now.tick + if guard.is_some() { PATIENCE + self.handshake } else { REFUSAL_PAUSE },
+        );
         self.newest = guard;
     }
 

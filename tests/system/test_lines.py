@@ -1,0 +1,25 @@
+"""Real TCP over a narrow line. What is sent is counted, and no time is."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from line import Line
+from nodes import MIB, Transfer
+
+SIZE = 4 * MIB
+
+
+def test_a_narrow_line_at_either_end_is_not_flooded_and_costs_no_guard(swarm):
+    swarm.servers(8)
+
+    def carry(way):
+        line = Line(swarm)
+        line.limit(1000)
+        narrow, wide = (swarm.node(h, unlisted=True) for h in [line.host, swarm.internet.server()])
+        Transfer(*((narrow, wide) if way == "up" else (wide, narrow)), SIZE).finish()
+        return line.carried(way) / SIZE, narrow.status("guards_used")
+
+    with ThreadPoolExecutor() as pool:
+        results = list(pool.map(carry, ["up", "down"]))
+    print(results)
+    # Joining the swarm and fetching names are in it too.
+    assert all(ratio < 1.35 and guards == 2 for ratio, guards in results), results
