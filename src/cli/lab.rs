@@ -56,13 +56,13 @@ pub(super) struct LabArguments {
     /// Real uptimes in the place of a model: CSV of device, start and end, or an .avt file
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "availability"])]
     trace: Option<PathBuf>,
-    /// People [default: 25; 10 in the testbed; 150 of a trace at most, but all in `layers` and `guards`]
+    /// People; `layers` and `guards` take all of a trace [default: 25; 10 in the testbed; 150 of a trace at most]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=2000))]
     users: Option<u16>,
     /// Devices for each person [default: 6; 1 of a trace]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=12))]
     devices: Option<u16>,
-    /// The paper's T, in whole seconds [default: 6; 1800 in `layers` and `guards`]
+    /// The paper's T, in whole seconds; `layers` and `guards` take 1800 [default: 6]
     #[arg(long, value_name = "SECS", value_parser = value_parser!(u64).range(1..=3600))]
     round: Option<u64>,
     /// Rounds before anything is measured

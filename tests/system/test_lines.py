@@ -21,5 +21,6 @@ def test_a_narrow_line_at_either_end_is_not_flooded_and_costs_no_guard(swarm):
     with ThreadPoolExecutor() as pool:
         results = list(pool.map(carry, ["up", "down"]))
     print(results)
-    # Joining the swarm and fetching names are in it too.
-    assert all(ratio < 1.35 and guards == 2 for ratio, guards in results), results
+    # It is 1.27 with joining the swarm and fetching names. Each chunk that the kernel's TCP holds
+    # up for long enough to be sent again adds 0.07.
+    assert all(ratio < 1.6 and guards == 2 for ratio, guards in results), results

@@ -94,7 +94,7 @@ impl Relay {
         seen.iter().for_each(|peer| _ = self.scouts.found.refresh(now, peer));
         if self.sampling.directory.len() > known_before {
             self.reachability.reservations.on_new_peer(now);
-            self.scouts.on_new_peer(now);
+            self.scouts.on_new_peer(now, &self.sampling);
         }
         self.events.push_back(RelayEvent::Descriptors(seen));
     }

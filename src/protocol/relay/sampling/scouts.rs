@@ -99,8 +99,7 @@ impl Scouts {
         // Those that were named are visited first, or asking for more would leave no time for them.
         let may_ask = now.tick >= self.next_call && (pause.is_zero() || self.visits.is_idle());
         if self.has_begun && self.timer.fire(now) && may_ask {
-            let is_eager =
-                self.asked < EAGER_ASKS.min(sampling.directory.len().saturating_sub(CAPACITY));
+            let is_eager = self.is_eager(sampling);
             let count = if is_eager || self.first_answer.is_none() { ASKED_AT_ONCE } else { 1 };
             (self.asked, self.next_call) = (self.asked + count, now.tick + pause * count as u32);
             if is_eager {
@@ -135,10 +134,12 @@ impl Scouts {
     }
 
     /// Call when the directory has grown, which in a small swarm means that the swarm has.
-    pub fn on_new_peer(&mut self, now: Now) {
+    pub fn on_new_peer(&mut self, now: Now, sampling: &Sampling) {
         if self.found.len() < CAPACITY / 4 {
             self.timer.hasten(now, FIRST_PAUSE);
-        } else if self.asked < EAGER_ASKS {
+        } else if self.is_eager(sampling)
+            || (self.found.len() < CAPACITY && self.asked < EAGER_ASKS)
+        {
             self.timer.hasten(now, EAGER_PAUSE);
         }
     }
@@ -178,6 +179,13 @@ impl Scouts {
             context.connections.command(NetCommand::HangUp(peer));
         }
         Some(own)
+    }
+
+    /// A small swarm has soon been heard of whole. In `local` mode a liar can have as many
+    /// identities as it likes, so to hear of more relays would shed nothing.
+    fn is_eager(&self, sampling: &Sampling) -> bool {
+        let useful = sampling.directory.len().saturating_sub(CAPACITY);
+        !sampling.config.policy.local && self.asked < EAGER_ASKS.min(useful)
     }
 
     fn names(&self) -> usize {

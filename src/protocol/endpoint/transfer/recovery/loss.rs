@@ -23,8 +23,11 @@ const MIN_LOSS_DELAY: Duration = Duration::from_secs(1);
 const MAX_LOSS_DELAY: Duration = Duration::from_secs(180);
 /// For a data cell, while no round trip of any kind has been measured.
 const INITIAL_RTT: Duration = Duration::from_secs(10);
-/// RFC 9002's packet threshold, as a time: a piece may wait behind this many that were sent later.
-const REORDERING: u32 = 3;
+/// RFC 9002's packet threshold, as a time: a piece may wait while this many later ones cross. It is
+/// high because two guards' connections can share a narrow line very unevenly.
+const REORDERING: u32 = 8;
+/// The narrowest line counts as idle once no piece has arrived for this many pieces' time.
+const IDLE_PIECES: u32 = 4;
 /// Lost flights are remembered, because a late arrival is what corrects the RTT estimate.
 const MAX_FLIGHTS: usize = 4 * MAX_WINDOW;
 const MAX_PROBES: usize = 16;
@@ -64,8 +67,7 @@ struct Flight {
 pub(super) struct Path {
     /// What its narrowest part takes for a piece.
     pub piece_time: Duration,
-    /// Nothing else is left to send, so a needless copy would take no other piece's place.
-    pub is_idle: bool,
+    pub has_sent_all: bool,
 }
 
 /// What an acknowledgement has shown.
@@ -199,11 +201,17 @@ impl LossDetector {
         let Some(rtt) = self.rtt else {
             return Some(flight.sent + bounded(2 * self.guessed_rtt().unwrap_or(INITIAL_RTT)));
         };
-        let margin = if path.is_idle { Duration::ZERO } else { rtt.margin() };
-        let by_piece =
-            flight.sent + bounded(rtt.expected() + margin + REORDERING * path.piece_time);
+        let mut by_piece =
+            flight.sent + bounded(rtt.expected() + rtt.margin() + REORDERING * path.piece_time);
+        let mut overdue = flight.sent + rtt.margin();
+        // At the end, on a line that has fallen idle, a needless copy takes no other's place.
+        if path.has_sent_all {
+            let idle = self.last_delivery + IDLE_PIECES * path.piece_time;
+            by_piece = by_piece.min(idle.max(flight.sent + bounded(rtt.expected())));
+            overdue = flight.sent;
+        }
         let queueing = probe_rtt.zip(least).map_or(Duration::ZERO, |(rtt, least)| rtt - least);
-        let by_probe = (flight.sent + margin).max(self.last_delivery)
+        let by_probe = overdue.max(self.last_delivery)
             + bounded(rtt.smoothed() * 5 / 4 + SIZE_RATIO * queueing);
         earliest([
             (serial < self.last_piece).then_some(by_piece),

@@ -106,6 +106,6 @@ impl Recovery {
     }
 
     fn path(&self) -> Path {
-        Path { piece_time: self.controller.piece_time(), is_idle: self.has_sent_all }
+        Path { piece_time: self.controller.piece_time(), has_sent_all: self.has_sent_all }
     }
 }

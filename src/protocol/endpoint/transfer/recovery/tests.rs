@@ -117,3 +117,15 @@ fn a_few_probes_follow_a_last_piece_that_is_overdue() {
     };
     assert_eq!((3..20).map_while(probe).collect::<Vec<_>>(), [900, 1150, 1650, 2650]);
 }
+
+#[test]
+fn a_last_piece_is_sent_again_early_only_once_the_others_have_stopped_arriving() {
+    let mut recovery = Recovery { has_sent_all: true, ..Recovery::default() };
+    send(&mut recovery, 0, 1..9, CHUNK_LEN);
+    for serial in 2..9 {
+        let millis = 2000 * (serial - 1);
+        assert_eq!(recovery.take_lost(Now::test(millis)), [0; 0]);
+        ack(&mut recovery, millis, serial..serial + 1);
+    }
+    assert_eq!(next_loss(&mut recovery), Some((14_000 + 4 * 2000, vec![1])));
+}
