@@ -157,3 +157,21 @@ fn either_end_is_back_at_work_within_seconds_of_a_sleep_or_a_move() {
         network.finish(&story);
     }
 }
+
+#[test]
+fn ends_that_sleep_most_of_the_time_are_not_taken_for_a_slow_line() {
+    // Each is on for one round in four: together, one just after the other, and far apart.
+    for bobs_round in 0..3 {
+        let mut network = swarm_with_unlisted_ends(9, 20, &[("round_seconds", "6")]);
+        let story = network.begin(150);
+        let rounds = (0..200).take_while(|round| {
+            for (end, own) in [(ALICE, 0), (BOB, bobs_round)] {
+                network.set_power(end, if round % 4 == own { Power::On } else { Power::Frozen });
+            }
+            !network.run_until(seconds(6), |net| net.status(BOB, story.download).state.has_ended())
+        });
+        let rounds = rounds.count();
+        println!("ROUNDS {bobs_round} {rounds}");
+        assert!(rounds < 300, "{bobs_round}: {rounds}");
+    }
+}

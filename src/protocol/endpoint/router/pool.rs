@@ -32,7 +32,7 @@ const MAX_ANSWERS: usize = 64;
 const SMALL_WALK: usize = 4;
 const REFILL_SECONDS: Range<u64> = 60..120;
 /// A line on which a cell takes this long has no room for them.
-const BUSY_LINE: Duration = Duration::from_secs(3);
+const NO_ROOM_LAG: Duration = Duration::from_secs(3);
 /// A draw that cannot wait for that asks as many strangers as it lacks members, and this many more.
 /// Each costs a cell out and one back, which is a second on a slow line.
 const SPARE_ERRANDS: usize = 1;
@@ -198,7 +198,9 @@ impl Pool {
             let heard = || self.answers.iter().filter_map(|answer| answer.stranger).collect();
             if let Some(size) = self.wanted.take_if(|_| now.tick >= self.next_walk) {
                 self.walk = Some((Walk::start(courier, size, heard()), true));
-            } else if is_refill_due && courier.lag < BUSY_LINE && self.recent_answers(now) < TARGET
+            } else if is_refill_due
+                && courier.lag < NO_ROOM_LAG
+                && self.recent_answers(now) < TARGET
             {
                 self.walk = Some((Walk::start(courier, SMALL_WALK, heard()), false));
             }

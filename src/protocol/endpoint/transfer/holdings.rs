@@ -55,7 +55,7 @@ impl Holdings {
         true
     }
 
-    /// Call when the receiver shows that it is online. `is_stuck`: it lacks pieces that are held,
+    /// Call when the receiver shows that it is online, or has been. `is_stuck`: it lacks pieces that are held,
     /// and has got none since it last spoke.
     pub fn on_receiver(&mut self, now: Now, is_stuck: bool) {
         self.stuck_since = is_stuck.then(|| self.stuck_since.unwrap_or(now.tick));

@@ -90,6 +90,7 @@ impl Transfer {
 
     fn on_held(&mut self, now: Now, packet: &Packet) -> Option<()> {
         let held = self.channel.as_ref()?.open_held(packet)?;
+        self.note_stall(now, true);
         match &mut self.stage {
             Stage::Sending(sender) => {
                 self.liveness.on_held(now, held.echo, sender.on_held(now, &held));
@@ -101,6 +102,7 @@ impl Transfer {
     }
 
     fn on_message(&mut self, now: Now, message: Message) {
+        self.note_stall(now, false);
         let is_live = self.liveness.on_message(now, &message);
         self.owe_answer(now, message.ask);
         match (&mut self.stage, message.body) {
@@ -120,7 +122,7 @@ impl Transfer {
             (Stage::Sending(sender), body) => {
                 let before = sender.recovery.in_flight();
                 if let Some(Body::Ack(ack)) = body {
-                    sender.on_ack(now, ack, is_live);
+                    sender.on_ack(now, ack, is_live, message.serial != 0);
                 }
                 if !is_live && sender.recovery.in_flight() < before {
                     self.liveness.on_progress(now);
@@ -142,6 +144,15 @@ impl Transfer {
                 self.on_milestone(now, milestone);
             }
             _ => {}
+        }
+    }
+
+    /// A slow line lets questions through, and does not change who answers them.
+    fn note_stall(&mut self, now: Now, is_held: bool) {
+        if let Stage::Sending(sender) = &mut self.stage
+            && (self.liveness.unanswered() >= 2 || is_held != self.liveness.is_parked())
+        {
+            sender.recovery.on_stall(now);
         }
     }
 

@@ -366,6 +366,9 @@ impl Transfer {
 
     /// Asks the other side at once, if an answer is expected from it.
     pub fn resume(&mut self, now: Now) {
+        if let Stage::Sending(sender) = &mut self.stage {
+            sender.recovery.on_stall(now);
+        }
         if self.expects_answers() {
             self.liveness.ask_now(now);
         }

@@ -87,9 +87,9 @@ impl Sender {
         self.covered.count() == self.manifest.summary.pieces()
     }
 
-    /// `is_live`: the receiver has just heard us. Otherwise the acknowledgement may be an old one
-    /// that a sibling kept.
-    pub fn on_ack(&mut self, now: Now, ack: Ack, is_live: bool) {
+    /// `is_live`: the receiver has just heard us. `is_own`: it has sent this itself, and so has been
+    /// on, perhaps while this device was not. Otherwise a sibling repeats an old acknowledgement.
+    pub fn on_ack(&mut self, now: Now, ack: Ack, is_live: bool, is_own: bool) {
         if is_live || self.pause != Some(Pause::CustodyFull) {
             self.pause = ack.paused.then_some(Pause::ReceiversDisk);
         }
@@ -102,7 +102,7 @@ impl Sender {
         }
         let (before, pieces) = (self.have.count(), self.manifest.summary.pieces());
         self.have.extend(&Ranges::from_runs(&ack.have, MAX_ACK_RANGES, pieces));
-        if is_live {
+        if is_own {
             let is_stuck = self.have.count() == before && self.covered.count() > before;
             self.holdings.on_receiver(now, is_stuck);
         }
@@ -132,7 +132,7 @@ impl Sender {
 
     /// Lines up as many pieces as the window has room for. An inbox keeps none that come early.
     pub fn advance(&mut self, now: Now, is_to_inbox: bool, disk: &mut Vec<DiskTask>) {
-        self.recovery.has_sent_all = self.reading + self.ready.len() + self.lost.len() == 0
+        self.recovery.is_ending = self.reading + self.ready.len() + self.lost.len() == 0
             && self.covered.first_missing_from(self.next_new) >= self.manifest.summary.pieces();
         self.lost.extend(self.recovery.take_lost(now));
         if self.holdings.expire(now) {

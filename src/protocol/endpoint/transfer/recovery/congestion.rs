@@ -4,6 +4,10 @@
 //! Loss plays no part, since a relay that leaves with cells in hand is no sign of congestion. Nor
 //! are there gain cycles: what is sent too soon waits in a relay's memory, and not in the buffer of
 //! a line that others share.
+//!
+//! A path whose devices sleep in turn has a low rate too, but wants a large window. It delivers in
+//! bursts, which a narrow line cannot. So the window is at least three times the largest recent burst, much
+//! as BBR allows for the aggregation of acknowledgements.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -16,11 +20,13 @@ pub(in super::super) const MIN_WINDOW: usize = 4;
 /// 16 MiB, which carries 20 MB/s over a round trip of 0.8 s.
 pub(in super::super) const MAX_WINDOW: usize = 64;
 /// Added to the round trip, for delayed acknowledgements and for a relay that must pass over a
-/// silent member.
+/// silent member. What is delivered within it is one burst.
 const SLACK: Duration = Duration::from_secs(1);
-/// The highest rate is kept for this many round trips, each with its slack.
-const RATE_ROUNDS: u32 = 4;
-/// The least round trip is measured anew after this many, but no sooner than this.
+/// As BBR's gain at the start: the rate may have to be found anew after each stall.
+const BURST_GAIN: f64 = 3.0;
+/// A maximum is kept for this many rounds, and for as many round trips with their slack.
+const MAXIMUM_ROUNDS: u32 = 4;
+/// The least round trip is measured anew after this many rounds, but no sooner than this.
 const MIN_RTT_ROUNDS: u32 = 16;
 const MIN_RTT_LIFE: Duration = Duration::from_secs(30);
 const PROBE_RTT_WINDOW: usize = 2;
@@ -29,10 +35,16 @@ const PROBE_RTT_WINDOW: usize = 2;
 pub(super) struct Controller {
     /// The pieces delivered so far, and when the last one was.
     delivered: (u64, Tick),
-    /// A windowed maximum of pieces a second: the samples that no later one has matched.
-    rates: VecDeque<(Tick, f64)>,
+    /// A *round* ends when a piece arrives that left after it began, so a stall takes only one. This
+    /// is their count, and what had been delivered when the latest began.
+    round: (u32, u64),
+    /// Pieces a second.
+    rates: WindowedMax,
+    /// What had been delivered when the latest burst began, and when that was.
+    burst: (u64, Tick),
+    bursts: WindowedMax,
     /// With when it was last confirmed.
-    min_rtt: Option<(Duration, Tick)>,
+    min_rtt: Option<(Duration, Moment)>,
     /// BBR's ProbeRTT: the window is cut, so that a piece finds the queues empty.
     is_probing_rtt: bool,
 }
@@ -44,13 +56,22 @@ pub(super) struct Departure {
     is_rtt_probe: bool,
 }
 
+/// A time, or a length of time, both in rounds and on the clock.
+#[derive(Clone, Copy)]
+struct Moment(u32, Tick);
+
+/// The samples that no later one has matched.
+#[derive(Default)]
+struct WindowedMax(VecDeque<(Moment, f64)>);
+
 impl Controller {
     /// How many pieces may be in flight.
     pub fn window(&self) -> usize {
-        let held = self.rate() * (2 * self.min_rtt() + SLACK).as_secs_f64();
-        let window = (held as usize).saturating_add(2).clamp(MIN_WINDOW, MAX_WINDOW);
+        let held = self.rates.get() * (2 * self.min_rtt() + SLACK).as_secs_f64();
+        let window = (held + 2.0).max(BURST_GAIN * self.bursts.get()) as usize;
+        let window = window.clamp(MIN_WINDOW, MAX_WINDOW);
         // After a time-out the queues are empty in any case.
-        let is_cut = self.is_probing_rtt && !self.rates.is_empty();
+        let is_cut = self.is_probing_rtt && self.rates.get() > 0.0;
         if is_cut { (window / 4).max(PROBE_RTT_WINDOW) } else { window }
     }
 
@@ -59,14 +80,15 @@ impl Controller {
         self.min_rtt.map_or(Duration::ZERO, |(rtt, _)| rtt)
     }
 
-    /// The time from one piece to the next, which spreads a window over a round trip.
+    /// The time from one piece to the next, which spreads a window over a round trip. A long one is
+    /// not waited out, since this device may be on for less.
     pub fn pacing_interval(&self) -> Duration {
-        self.min_rtt() / self.window().max(MIN_WINDOW) as u32
+        self.min_rtt().min(SLACK) / self.window().max(MIN_WINDOW) as u32
     }
 
     /// What the narrowest part of the path takes for a piece; zero until it has been measured.
     pub fn piece_time(&self) -> Duration {
-        Duration::try_from_secs_f64(1.0 / self.rate()).unwrap_or_default()
+        Duration::try_from_secs_f64(1.0 / self.rates.get()).unwrap_or_default()
     }
 
     pub fn on_sent(&mut self, now: Now, in_flight: usize) -> Departure {
@@ -78,39 +100,67 @@ impl Controller {
 
     /// Call before [`Self::on_sample`], with all that an acknowledgement covers.
     pub fn on_delivered(&mut self, now: Now, pieces: usize) {
-        if pieces > 0 {
-            self.delivered = (self.delivered.0 + pieces as u64, now.tick);
+        if pieces == 0 {
+            return;
         }
+        if now.since(self.burst.1) > SLACK {
+            self.burst = (self.delivered.0, now.tick);
+        }
+        self.delivered = (self.delivered.0 + pieces as u64, now.tick);
+        let burst = (self.delivered.0 - self.burst.0) as f64;
+        self.bursts.insert(self.moment(now), burst, self.life());
     }
 
     pub fn on_sample(&mut self, now: Now, departure: Departure, rtt: Duration) {
-        self.update_min_rtt(now, departure, rtt);
         let (before, since) = departure.delivered;
+        if before >= self.round.1 {
+            self.round = (self.round.0.wrapping_add(1), self.delivered.0);
+        }
+        self.update_min_rtt(self.moment(now), departure, rtt);
         let rate = (self.delivered.0 - before) as f64 / now.since(since).max(rtt).as_secs_f64();
-        let life = RATE_ROUNDS * (self.min_rtt() + SLACK);
-        self.rates.retain(|(at, higher)| *higher > rate && now.since(*at) < life);
-        self.rates.push_back((now.tick, rate));
+        self.rates.insert(self.moment(now), rate, self.life());
     }
 
     /// Call when no piece arrives any more. As after RFC 9002's persistent congestion, the rate must
     /// be found anew, so a wrong verdict on a slow line costs a few pieces and not a window.
     pub fn on_timeout(&mut self) {
-        self.rates.clear();
+        self.rates = WindowedMax::default();
     }
 
-    fn update_min_rtt(&mut self, now: Now, departure: Departure, rtt: Duration) {
-        let (least, confirmed) = self.min_rtt.unwrap_or((rtt, now.tick));
+    fn update_min_rtt(&mut self, now: Moment, departure: Departure, rtt: Duration) {
+        let (least, confirmed) = self.min_rtt.unwrap_or((rtt, now));
         if rtt <= least + least / 4 {
-            (self.min_rtt, self.is_probing_rtt) = (Some((least.min(rtt), now.tick)), false);
+            (self.min_rtt, self.is_probing_rtt) = (Some((least.min(rtt), now)), false);
         } else if self.is_probing_rtt && departure.is_rtt_probe {
-            (self.min_rtt, self.is_probing_rtt) = (Some((rtt, now.tick)), false);
-        } else if now.since(confirmed) > MIN_RTT_LIFE.max(MIN_RTT_ROUNDS * least) {
+            (self.min_rtt, self.is_probing_rtt) = (Some((rtt, now)), false);
+        } else if now.is_past(confirmed, Moment(MIN_RTT_ROUNDS, MIN_RTT_LIFE)) {
             self.is_probing_rtt = true;
         }
     }
 
-    fn rate(&self) -> f64 {
-        self.rates.front().map_or(0.0, |(_, rate)| *rate)
+    fn moment(&self, now: Now) -> Moment {
+        Moment(self.round.0, now.tick)
+    }
+
+    fn life(&self) -> Moment {
+        Moment(MAXIMUM_ROUNDS, MAXIMUM_ROUNDS * (self.min_rtt() + SLACK))
+    }
+}
+
+impl Moment {
+    fn is_past(self, start: Self, life: Self) -> bool {
+        self.0.wrapping_sub(start.0) >= life.0 && self.1 >= start.1 + life.1
+    }
+}
+
+impl WindowedMax {
+    fn get(&self) -> f64 {
+        self.0.front().map_or(0.0, |(_, value)| *value)
+    }
+
+    fn insert(&mut self, now: Moment, value: f64, life: Moment) {
+        self.0.retain(|(at, higher)| *higher > value && !now.is_past(*at, life));
+        self.0.push_back((now, value));
     }
 }
 

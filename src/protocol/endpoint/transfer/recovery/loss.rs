@@ -48,6 +48,9 @@ pub(super) struct LossDetector {
     last_piece: u64,
     last_probe: u64,
     last_delivery: Tick,
+    /// What left before this may have waited for a device that slept, so its time says nothing of
+    /// the path. As in Karn's algorithm, it gives no sample.
+    last_stall: Tick,
 }
 
 /// One transmission of a piece.
@@ -67,7 +70,7 @@ struct Flight {
 pub(super) struct Path {
     /// What its narrowest part takes for a piece.
     pub piece_time: Duration,
-    pub has_sent_all: bool,
+    pub is_ending: bool,
 }
 
 /// What an acknowledgement has shown.
@@ -109,14 +112,19 @@ impl LossDetector {
         self.probes.push_back((serial, now.tick));
     }
 
+    pub fn on_stall(&mut self, now: Now) {
+        self.last_stall = now.tick;
+    }
+
     /// The message with this serial has arrived.
     pub fn on_echo(&mut self, now: Now, serial: u64) {
         if let Some((_, sent)) = self.probes.iter().find(|(probe, _)| *probe == serial) {
-            if serial > self.last_probe {
+            if serial > self.last_probe && *sent >= self.last_stall {
                 let rtt = now.since(*sent);
                 let least = self.probe_rtt.map_or(rtt, |(_, least)| least.min(rtt));
-                (self.probe_rtt, self.last_probe) = (Some((rtt, least)), serial);
+                self.probe_rtt = Some((rtt, least));
             }
+            self.last_probe = self.last_probe.max(serial);
         } else if self.flights.contains_key(&serial) {
             self.last_piece = self.last_piece.max(serial);
         }
@@ -127,7 +135,8 @@ impl LossDetector {
         let (before, mut samples, mut slowest) = (self.flights.len(), Vec::new(), None);
         for serial in arrivals {
             self.on_echo(now, *serial);
-            let flight = self.flights.remove(serial).filter(|flight| flight.len == CHUNK_LEN);
+            let is_telling = |f: &Flight| f.len == CHUNK_LEN && f.sent >= self.last_stall;
+            let flight = self.flights.remove(serial).filter(is_telling);
             let Some(Flight { sent, rtt_limit, departure, .. }) = flight else { continue };
             let rtt = now.since(sent).max(Duration::from_millis(1));
             samples.push((departure, rtt));
@@ -205,7 +214,7 @@ impl LossDetector {
             flight.sent + bounded(rtt.expected() + rtt.margin() + REORDERING * path.piece_time);
         let mut overdue = flight.sent + rtt.margin();
         // At the end, on a line that has fallen idle, a needless copy takes no other's place.
-        if path.has_sent_all {
+        if path.is_ending {
             let idle = self.last_delivery + IDLE_PIECES * path.piece_time;
             by_piece = by_piece.min(idle.max(flight.sent + bounded(rtt.expected())));
             overdue = flight.sent;

@@ -29,7 +29,7 @@ pub(super) struct Recovery {
     controller: Controller,
     pacer: Pacer,
     /// Whether every piece has been sent that is not known to be lost.
-    pub has_sent_all: bool,
+    pub is_ending: bool,
 }
 
 impl Recovery {
@@ -80,6 +80,11 @@ impl Recovery {
         self.detector.on_probe(now, serial);
     }
 
+    /// Call when either end is known to have been off, or cut off.
+    pub fn on_stall(&mut self, now: Now) {
+        self.detector.on_stall(now);
+    }
+
     pub fn on_echo(&mut self, now: Now, serial: u64) {
         self.detector.on_echo(now, serial);
     }
@@ -106,6 +111,6 @@ impl Recovery {
     }
 
     fn path(&self) -> Path {
-        Path { piece_time: self.controller.piece_time(), has_sent_all: self.has_sent_all }
+        Path { piece_time: self.controller.piece_time(), is_ending: self.is_ending }
     }
 }

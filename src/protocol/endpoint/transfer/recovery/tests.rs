@@ -120,7 +120,7 @@ fn a_few_probes_follow_a_last_piece_that_is_overdue() {
 
 #[test]
 fn a_last_piece_is_sent_again_early_only_once_the_others_have_stopped_arriving() {
-    let mut recovery = Recovery { has_sent_all: true, ..Recovery::default() };
+    let mut recovery = Recovery { is_ending: true, ..Recovery::default() };
     send(&mut recovery, 0, 1..9, CHUNK_LEN);
     for serial in 2..9 {
         let millis = 2000 * (serial - 1);
@@ -128,4 +128,18 @@ fn a_last_piece_is_sent_again_early_only_once_the_others_have_stopped_arriving()
         ack(&mut recovery, millis, serial..serial + 1);
     }
     assert_eq!(next_loss(&mut recovery), Some((14_000 + 4 * 2000, vec![1])));
+}
+
+#[test]
+fn pieces_that_waited_out_a_stall_open_the_window_and_slow_no_timer() {
+    let mut recovery = Recovery::default();
+    send(&mut recovery, 0, 1..2, CHUNK_LEN);
+    ack(&mut recovery, 500, 1..2);
+    send(&mut recovery, 500, 2..8, CHUNK_LEN);
+    recovery.on_stall(Now::test(60_000));
+    ack(&mut recovery, 60_000, 2..8);
+    assert_eq!(recovery.room(), 18);
+    send(&mut recovery, 60_000, 8..10, CHUNK_LEN);
+    ack(&mut recovery, 60_500, 9..10);
+    assert!(next_loss(&mut recovery).is_some_and(|(millis, _)| millis < 66_000));
 }
