@@ -47,6 +47,9 @@ fn main() {
     if is_wanted("links") {
         links();
     }
+    if is_wanted("silent") {
+        silent();
+    }
     if is_wanted("crowded") {
         crowded();
     }
@@ -220,4 +223,34 @@ fn play(scene: &Scene, first_rate: &mut Option<f64>) {
         megabytes(&peaks[1..=2]),
         megabytes(&peaks[3..]).max(megabytes(&peaks[..1])),
     );
+}
+
+/// What a link costs when half of the swarm has just been killed, or frozen.
+fn silent() {
+    let mut first = None;
+    for (name, signal) in [("dead", Signal::KILL), ("frozen", Signal::STOP)] {
+        let swarm = Swarm::start(24, &["--listen", TCP]);
+        swarm.acquaint(23);
+        let file = swarm.file("file", 1);
+        swarm.nodes[12..].iter().for_each(|node| node.process.signal(signal));
+        let time = |sender: usize| {
+            let start = Instant::now();
+            let sent = swarm.nodes[sender].home.json(&["send", &file, "--detach"]);
+            let (link, ready) = (sent["link"].as_str().unwrap(), start.elapsed().as_secs_f64());
+            swarm.nodes[sender + 1].home.json(&[
+                "receive",
+                link,
+                "-y",
+                "--out",
+                &swarm.path("out"),
+            ]);
+            (ready, start.elapsed().as_secs_f64() - ready)
+        };
+        let (ready, received): (Vec<_>, Vec<_>) = (0..9).map(time).unzip();
+        let ([least, median, worst], [_, taken, _]) = (spread(&ready), spread(&received));
+        let ratio = median / *first.get_or_insert(median);
+        println!(
+            "half {name}: a link is ready in {median:.2} s ({least:.2} to {worst:.2}; {ratio:.2} times the first), and received in {taken:.2} s"
+        );
+    }
 }

@@ -6,7 +6,7 @@ x-node: &node
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  restart: unless-stopped
+  restart: on-failure:10
   networks: [swarm]
 
 services:

@@ -82,7 +82,7 @@ impl Daemon {
         quota: u64,
         options: OfferOptions,
     ) -> Result<Offer> {
-        self.client().open_inbox(folder, quota, options, drop).await
+        self.client().open_inbox(folder, quota, options, Vec::new(), drop).await
     }
 
     /// Sends to the inbox that has this link or ticket.

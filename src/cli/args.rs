@@ -7,7 +7,7 @@ use clap::{Args, Parser, Subcommand, value_parser};
 use libp2p::Multiaddr;
 
 use super::values::{parse_assignment, parse_life, parse_rate, parse_round, parse_seconds};
-use super::values::{parse_share, parse_size};
+use super::values::{parse_share, parse_size, typed_path};
 use crate::daemon::parse_address;
 
 /// Anonymous file transfer between everyday devices, with no server.
@@ -15,7 +15,7 @@ use crate::daemon::parse_address;
 #[command(name = "spores", version, after_help = "To see it work, with no set-up: spores demo")]
 pub(super) struct Arguments {
     /// The folder with this device's keys and settings [default: the platform's data folder]
-    #[arg(long, global = true, env = "SPORES_HOME", value_name = "DIR", display_order = 100)]
+    #[arg(long, global = true, env = "SPORES_HOME", value_name = "DIR", display_order = 100, value_parser = typed_path())]
     pub home: Option<PathBuf>,
     /// Print one JSON object a line, and never ask anything
     #[arg(long, global = true, display_order = 101)]
@@ -51,7 +51,7 @@ pub(super) enum Command {
     /// Take in a reply that was carried by hand
     Import {
         /// The file that `receive --reply` wrote, or - for standard input
-        #[arg(value_name = "FILE", allow_hyphen_values = true)]
+        #[arg(value_name = "FILE", allow_hyphen_values = true, value_parser = typed_path())]
         source: PathBuf,
     },
     /// Pair your own devices, so that they hold transfers for each other
@@ -61,7 +61,11 @@ pub(super) enum Command {
     #[command(subcommand)]
     Guards(GuardsCommand),
     /// Show the node, its swarm and its transfers
-    Status,
+    Status {
+        /// Print nothing, and fail unless a node runs and is connected to another
+        #[arg(long)]
+        check: bool,
+    },
     /// Check the clock, permissions, disk, ports and swarm, and say how to mend what is wrong
     Doctor,
     /// Wait for a transfer to end
@@ -87,13 +91,26 @@ pub(super) enum Command {
     Manual { folder: PathBuf },
 }
 
+impl Command {
+    /// Whether it may talk to other people's devices. `doctor` has its own words for that.
+    pub fn joins_in(&self) -> bool {
+        match self {
+            #[cfg(feature = "lab")]
+            Self::Lab(_) => false,
+            Self::Demo(_) | Self::Status { .. } | Self::Doctor => false,
+            Self::Completions { .. } | Self::Manual { .. } => false,
+            _ => true,
+        }
+    }
+}
+
 #[derive(Args)]
 pub(super) struct UiArguments {
     /// The port on 127.0.0.1 [default: any that is free]
     #[arg(long, value_name = "N")]
     pub port: Option<u16>,
     /// The folder that the page suggests for what is received [default: your downloads folder]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = typed_path())]
     pub out: Option<PathBuf>,
     /// Only print the address, and start no browser
     #[arg(long)]
@@ -117,7 +134,7 @@ pub(super) enum SquadCommand {
     /// Join the squad that made an invitation
     Join {
         /// A file that holds the link or invitation, or - for standard input [default: ask for it]
-        #[arg(allow_hyphen_values = true)]
+        #[arg(allow_hyphen_values = true, value_parser = typed_path())]
         source: Option<PathBuf>,
         /// What the others call this device [default: the machine's name]
         #[arg(long)]
@@ -140,7 +157,7 @@ pub(super) enum SquadCommand {
 #[derive(Args)]
 pub(super) struct InviteArguments {
     /// Write the whole invitation to this new file instead, for a device that has no swarm yet
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = typed_path())]
     pub ticket: Option<PathBuf>,
     /// Admit the first device that presents it, without asking
     #[arg(long, short)]
@@ -172,7 +189,7 @@ pub(super) struct NodeArguments {
 #[derive(Args)]
 pub(super) struct SendArguments {
     /// Files and folders, which must stay as they are until received; - is standard input
-    #[arg(value_name = "PATH", required_unless_present = "text")]
+    #[arg(value_name = "PATH", required_unless_present = "text", value_parser = typed_path())]
     pub paths: Vec<PathBuf>,
     /// Send a note instead. With -, or with no text, it is read from standard input
     #[arg(long, conflicts_with = "paths", num_args = 0..=1, default_missing_value = "-")]
@@ -181,7 +198,7 @@ pub(super) struct SendArguments {
     #[arg(long, default_value = "stdin")]
     pub name: PathBuf,
     /// Deliver to the inbox whose link or ticket is in this file, or on standard input for -
-    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["ticket", "expires"], allow_hyphen_values = true)]
+    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["ticket", "expires"], allow_hyphen_values = true, value_parser = typed_path())]
     pub to: Option<PathBuf>,
     #[command(flatten)]
     pub options: OfferArguments,
@@ -196,7 +213,7 @@ pub(super) struct SendArguments {
 #[derive(Args)]
 pub(super) struct OfferArguments {
     /// Make no link, and write a self-contained ticket to this new file, or to standard output for -
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = typed_path())]
     pub ticket: Option<PathBuf>,
     /// How long it is good for, as in 12h or 1y. A ticket lasts a week at most
     #[arg(long, value_name = "TIME", default_value = "7d", value_parser = parse_life)]
@@ -206,17 +223,17 @@ pub(super) struct OfferArguments {
 #[derive(Args)]
 pub(super) struct ReceiveArguments {
     /// A file that holds the link or ticket, or - for standard input [default: ask for it]
-    #[arg(allow_hyphen_values = true)]
+    #[arg(allow_hyphen_values = true, value_parser = typed_path())]
     pub source: Option<PathBuf>,
     /// The folder to receive into, where nothing is overwritten, or - for standard output
     /// [default: this folder; a note is only shown]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = typed_path())]
     pub out: Option<PathBuf>,
     /// Accept without asking
     #[arg(long, short)]
     pub yes: bool,
     /// Write the reply to this new file, to carry by hand to `spores import`, instead of sending it
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = typed_path())]
     pub reply: Option<PathBuf>,
     /// Return once the running node has the job
     #[arg(long)]
@@ -226,7 +243,7 @@ pub(super) struct ReceiveArguments {
 #[derive(Args)]
 pub(super) struct InboxArguments {
     /// Each delivery lands in a new folder under this one
-    #[arg(long, value_name = "DIR", default_value = ".")]
+    #[arg(long, value_name = "DIR", default_value = ".", value_parser = typed_path())]
     pub out: PathBuf,
     #[command(flatten)]
     pub options: OfferArguments,
@@ -241,9 +258,10 @@ pub(super) struct InboxArguments {
 #[derive(Args)]
 pub(super) struct DemoArguments {
     /// The file or folder to send [default: 16 MiB of random bytes]
+    #[arg(value_parser = typed_path())]
     pub path: Option<PathBuf>,
     /// Keep the copy in this folder
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = typed_path())]
     pub out: Option<PathBuf>,
     /// People in the swarm, Alice and Bob among them
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u16).range(2..=100))]

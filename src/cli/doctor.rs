@@ -9,11 +9,14 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::context::Context;
+use super::environment::{WANTED_FILES, file_limit, ignored_proxy};
 use super::output::sentence;
 use super::session::Session;
+use crate::daemon::Unprinted;
 use crate::protocol::endpoint::{Shortage, describe_clock};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::{Checkup, SMALL_SWARM, too_few};
+use crate::protocol::relay::Twin;
 use crate::protocol::time::CLOCK_TOLERANCE;
 use crate::store::free_space;
 
@@ -41,6 +44,8 @@ pub(super) async fn run(context: &Context) -> Result<()> {
             ("reach", reach(&checkup, is_running)),
             ("swarm", swarm(&checkup)),
             ("guards", guards(&checkup)),
+            ("identity", identity(&checkup)),
+            ("transfers", transfers(&checkup)),
         ]),
         Err(error) => {
             let check = if error.kind() == ErrorKind::Listen { "ports" } else { "node" };
@@ -49,6 +54,7 @@ pub(super) async fn run(context: &Context) -> Result<()> {
         }
     }
     findings.insert(1, ("disk", disk(root)));
+    findings.extend([("leftovers", leftovers(context)), ("proxy", proxy()), ("files", files())]);
 
     let (output, mut wrong) = (context.output, Vec::new());
     for (check, finding) in &findings {
@@ -76,7 +82,7 @@ async fn examine(context: &Context) -> Result<(Checkup, bool)> {
     let mut checkup = session.client.checkup();
     let has_started = |checkup: &Checkup| !checkup.shortage.is_some_and(Shortage::is_passing);
     timeout(PATIENCE, session.until(&mut checkup, has_started)).await.ok().transpose()?;
-    Ok((session.ask(async |_| checkup.get().await).await?, !session.owns_node()))
+    Ok((session.ask(async |_| checkup.get().await).await?, !session.is_temporary()))
 }
 
 fn permissions(root: &Path) -> Finding {
@@ -104,7 +110,7 @@ fn permissions(root: &Path) -> Finding {
                 format!("{shown} had mode {mode:o}, and others may have read this device's keys");
             return Finding::Weak(
                 found,
-                "a node sets it to 700; for new keys, start a new home".into(),
+                "a node sets it to 700 if the file system has modes; for new keys, start a new home".into(),
             );
         }
     }
@@ -161,10 +167,11 @@ fn reach(Checkup { status, needs_circuit, .. }: &Checkup, is_running: bool) -> F
     }
 }
 
-fn swarm(Checkup { shortage, status, .. }: &Checkup) -> Finding {
+fn swarm(Checkup { shortage, status, silent_seeds, .. }: &Checkup) -> Finding {
+    let seeds = silent_seeds.iter().map(|(seed, why)| format!("; {seed} did not answer: {why}"));
     match (shortage.filter(|shortage| !shortage.is_of_guards()), status.relays_known) {
         (Some(shortage), _) => Finding::Wrong(
-            shortage.to_string(),
+            shortage.to_string() + &String::from_iter(seeds),
             "check the network, or join by the address of another node in the swarm".into(),
         ),
         (None, known @ ..SMALL_SWARM) => {
@@ -174,21 +181,66 @@ fn swarm(Checkup { shortage, status, .. }: &Checkup) -> Finding {
     }
 }
 
-/// Every warning that is not about the swarm, each of which names its own cure.
-fn guards(Checkup { shortage, status, .. }: &Checkup) -> Finding {
+/// Every warning that has no check of its own, each of which names its own cure.
+fn guards(Checkup { shortage, status, twin, .. }: &Checkup) -> Finding {
     let found =
         format!("{} in use, and {} used in the last 90 days", status.guards, status.guards_used);
-    let of_swarm = [
+    let told_elsewhere = [
+        twin.map(Twin::warning),
         shortage.filter(|s| !s.is_of_guards()).map(|s| s.to_string()),
         Some(too_few(status.relays_known)),
     ];
     let others = status
         .warnings
         .iter()
-        .filter(|warning| !of_swarm.iter().flatten().any(|told| told == *warning));
+        .filter(|warning| !told_elsewhere.iter().flatten().any(|told| told == *warning));
     match others.map(|warning| sentence(warning)).collect::<Vec<_>>().join(" ") {
         cure if shortage.is_some_and(Shortage::is_of_guards) => Finding::Wrong(found, cure),
         cure if cure.is_empty() => Finding::Fine(found),
         cure => Finding::Weak(found, cure),
+    }
+}
+
+fn identity(Checkup { twin, .. }: &Checkup) -> Finding {
+    match twin {
+        Some(twin @ Twin::Seen) => Finding::Wrong(twin.describe().into(), Twin::CURE.into()),
+        Some(twin) => Finding::Weak(twin.describe().into(), Twin::CURE.into()),
+        None => Finding::Fine("no other node is known to use this home's keys".into()),
+    }
+}
+
+fn transfers(Checkup { disk_troubles, .. }: &Checkup) -> Finding {
+    match &disk_troubles[..] {
+        [] => Finding::Fine("none is waiting for a disk".into()),
+        troubles => Finding::Wrong(
+            troubles.join("; "),
+            "put the disk back, make room on it, or end the transfer with `spores cancel`".into(),
+        ),
+    }
+}
+
+fn leftovers(context: &Context) -> Finding {
+    let files = Unprinted::list(&context.home);
+    match Vec::from_iter(files.iter().map(|file| file.to_string_lossy())).join(", ") {
+        none if none.is_empty() => Finding::Fine("nothing received is left in the home".into()),
+        files => Finding::Weak(
+            format!("received, but never printed: {files}"),
+            "run the same `spores receive` again, or move or delete the file".into(),
+        ),
+    }
+}
+
+fn proxy() -> Finding {
+    ignored_proxy().map_or(Finding::Fine("no variable names one".into()), |found| {
+        Finding::Weak(found, "to hide this device's address from relays, use a VPN".into())
+    })
+}
+
+fn files() -> Finding {
+    let (limit, cure) = (file_limit(), "raise it with `ulimit -Hn`, or LimitNOFILE in a service");
+    let found = format!("{limit} may be open at once");
+    match limit < WANTED_FILES / 4 {
+        true => Finding::Weak(found + ", which is too few for a busy relay", cure.into()),
+        false => Finding::Fine(found),
     }
 }

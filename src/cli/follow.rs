@@ -10,7 +10,7 @@ use super::output::{Output, event, sentence};
 use super::session::{Session, find_or_read};
 use super::signals::interruption;
 use crate::daemon::LINGER;
-use crate::protocol::endpoint::transfer::{TransferState, TransferStatus};
+use crate::protocol::endpoint::transfer::{Direction, TransferState, TransferStatus};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::TransferSnapshot;
 
@@ -54,8 +54,9 @@ pub(super) async fn cancel(context: &Context, id: &str) -> Result<()> {
         _ => ("ended", "The transfer had already failed."),
     };
     context.output.result(&event(name, &status), line);
+    status.note.iter().for_each(|note| context.output.say(sentence(note)));
     // A link is not withdrawn until the DHT says so.
-    if session.owns_node() || before.status.link.is_some() {
+    if session.is_temporary() || before.status.link.is_some() {
         settle(context.output, &mut session, &status.id, CANCEL_LINGER).await;
     }
     Ok(())
@@ -90,7 +91,14 @@ pub(super) async fn until_end(
         tokio::select! {
             biased;
             () = &mut interrupted => {
-                let message = format!("the transfer is still open: {next}");
+                let is_offered = status.link.is_some() || status.safety_words.is_none();
+                let message = match is_offered && status.direction != Direction::Receive {
+                    true => format!(
+                        "the transfer is still open, and its link or ticket still works whenever \
+                         this device's node runs: {next}"
+                    ),
+                    false => format!("the transfer is still open: {next}"),
+                };
                 return Err(Error::new(ErrorKind::Interrupted, message));
             }
             () = wake_at(limit) => {
@@ -116,7 +124,7 @@ pub(super) async fn until_end(
 }
 
 pub(super) async fn linger(output: Output, session: &mut Session<'_>, id: &str, limit: Duration) {
-    if session.owns_node() {
+    if session.is_temporary() {
         settle(output, session, id, limit).await;
     }
 }

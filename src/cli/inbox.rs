@@ -5,9 +5,11 @@ use serde_json::json;
 
 use super::args::InboxArguments;
 use super::context::Context;
+use super::earlier::Abandoned;
 use super::follow;
 use super::outlet::{show_preparation, warn_of_hours};
 use super::session::Session;
+use crate::daemon::Client;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<()> {
@@ -19,9 +21,13 @@ pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<
     let (output, (options, outlet)) = (context.output, options.check()?);
     let folder = std::path::absolute(&out).explain(ErrorKind::BadPath, "cannot use --out")?;
     let mut session = Session::open_for_transfer(context, None, detach).await?;
-    warn_of_hours(output, &session).await?;
-    let offer =
-        session.client.open_inbox(&folder, quota, options, show_preparation(output)).await?;
+    warn_of_hours(output, &mut session).await?;
+    let abandoned = Abandoned::find(context, (options, quota));
+    let open = async |node: &Client| {
+        node.open_inbox(&folder, quota, options, abandoned.ids(), show_preparation(output)).await
+    };
+    let offer = session.ask(open).await?;
+    let _attendance = abandoned.settle(context, &offer.id, &offer.earlier, detach);
     let mut started = json!({ "event": "started", "id": offer.id });
     outlet.hand_over(&mut session, output, &offer, &mut started).await?;
     output.say(format_args!(

@@ -4,12 +4,17 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, IsTerminal, Read};
 use std::path::Path;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
 use super::output::Output;
 use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::transfer::{MAX_TICKET_TEXT, TicketError, armour};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
+use crate::store::with_hint;
 
 const MAX_ANSWER: u64 = 4096;
+/// The lines of one paste come closer together than this.
+const PASTE_PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 400_000_000 };
 
 /// The text in `source`; for `-` or none, what comes on standard input or is pasted.
 pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<String> {
@@ -23,7 +28,7 @@ pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<
             return Err(Error::new(ErrorKind::Usage, message));
         }
         output.say(format_args!("Paste the {noun}, then press Enter:"));
-        return read_pasted().explain(ErrorKind::BadTicket, failure);
+        return read_pasted(output).explain(ErrorKind::BadTicket, failure);
     };
     let argument = path.to_string_lossy();
     if (armour::has_marker(&argument) || is_link(&argument)) && !path.exists() {
@@ -33,7 +38,10 @@ pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<
         return Ok(argument.into_owned());
     }
     let failure = format!("cannot read the {noun} from {}", path.display());
-    File::open(path).and_then(read_text).explain(ErrorKind::BadPath, failure)
+    File::open(path)
+        .map_err(|error| with_hint(path, error))
+        .and_then(read_text)
+        .explain(ErrorKind::BadPath, failure)
 }
 
 pub(super) fn cannot_ask() -> Error {
@@ -72,14 +80,12 @@ fn is_link(argument: &str) -> bool {
     Link::is_meant(argument) && (Link::parse(argument).is_ok() || !argument.contains(['/', '.']))
 }
 
-/// Whether a paste is over. One that is no link or ticket, or is cut short, ends at an empty line.
 fn is_whole(text: &str) -> bool {
-    let has_paused = text.ends_with("\n\n") && !armour::has_marker(text);
     let has_link = Link::is_meant(text) && Link::parse(text).err() != Some(TicketError::CutShort);
-    armour::has_end(text) || has_link || has_paused
+    armour::has_end(text) || has_link
 }
 
-fn read_text(source: impl Read) -> io::Result<String> {
+pub(super) fn read_text(source: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     source.take(MAX_TICKET_TEXT as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_TICKET_TEXT {
@@ -90,10 +96,28 @@ fn read_text(source: impl Read) -> io::Result<String> {
     Ok(crate::protocol::text::decode(&bytes))
 }
 
-fn read_pasted() -> io::Result<String> {
+/// Reads until a link or a ticket is whole. Words may come before it, so a text that has none is
+/// over only once the paste pauses. One that is cut short is waited for until an empty line.
+fn read_pasted(output: Output) -> io::Result<String> {
     let mut input = io::stdin().lock().take(MAX_TICKET_TEXT as u64);
-    let mut bytes = Vec::new();
-    while input.read_until(b'\n', &mut bytes)? > 0 && !is_whole(&String::from_utf8_lossy(&bytes)) {}
+    let (mut bytes, mut has_asked) = (Vec::new(), false);
+    while let length @ 1.. = input.read_until(b'\n', &mut bytes)? {
+        let text = String::from_utf8_lossy(&bytes);
+        if is_whole(&text) {
+            break;
+        }
+        let stdin = io::stdin();
+        if poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&PASTE_PAUSE))? > 0 {
+            continue;
+        }
+        let has_begun = armour::has_marker(&text) || Link::is_meant(&text);
+        if !has_begun || (has_asked && length == 1) {
+            break;
+        }
+        if !std::mem::replace(&mut has_asked, true) {
+            output.say("That is cut short. Paste the rest, or press Enter to give up:");
+        }
+    }
     // What was pasted after the ticket must not answer the next question.
     rustix::termios::tcflush(io::stdin(), rustix::termios::QueueSelector::IFlush)?;
     Ok(crate::protocol::text::decode(&bytes))

@@ -114,7 +114,7 @@ pub(super) async fn run(context: &Context, arguments: LabArguments) -> Result<()
     let (output, folder) = (context.output, arguments.out.clone());
     let experiment = arguments.into_experiment()?;
     let failure = format!("cannot write to {}", folder.display());
-    crate::store::check_folder(&folder, 0).explain(ErrorKind::BadPath, &failure)?;
+    crate::store::check_folder(&folder, 0, 0).explain(ErrorKind::BadPath, &failure)?;
 
     let (progress, has_processes) =
         (Arc::new(Progress::default()), experiment.kind == Kind::Testbed);

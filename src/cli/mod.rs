@@ -3,8 +3,11 @@
 mod args;
 mod context;
 mod demo;
+mod destination;
 mod display;
 mod doctor;
+mod earlier;
+mod environment;
 mod follow;
 mod inbox;
 mod input;
@@ -80,6 +83,10 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
         _ => {}
     }
     start_logging(&settings);
+    environment::allow_more_files();
+    if let Some(warning) = environment::ignored_proxy().filter(|_| arguments.command.joins_in()) {
+        output.warn(output::sentence(&warning));
+    }
     let context = Context { home: Home::new(&home), settings, output };
     system::runtime()?.block_on(async {
         match arguments.command {
@@ -98,7 +105,8 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             #[cfg(feature = "lab")]
             Command::Lab(arguments) => lab::run(&context, *arguments).await,
             Command::Guards(GuardsCommand::Reset) => node::reset_guards(&context).await,
-            Command::Status => node::status(&context).await,
+            Command::Status { check: false } => node::status(&context).await,
+            Command::Status { check: true } => node::check(&context).await,
             Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
             Command::Cancel { id } => follow::cancel(&context, &id).await,

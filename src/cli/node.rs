@@ -2,24 +2,20 @@
 
 use bytesize::ByteSize;
 use libp2p::Multiaddr;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 
 use super::args::NodeArguments;
 use super::context::Context;
 use super::output::sentence;
-use super::session::{Found, Session, find_or, find_or_read};
+use super::session::{Session, find_or_read};
 use super::signals::interruption;
-use crate::daemon::{RunMode, Settings, launch};
+use crate::daemon::{RunMode, Settings};
 use crate::protocol::endpoint::Shortage;
 use crate::protocol::endpoint::transfer::TransferStatus;
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::Status;
 use crate::protocol::relay::reachability::Reached;
 use crate::protocol::transport::{LOCAL, direct_ip, without_peer};
-
-/// A full node has about 1,500 sockets, and many systems allow 1,024 unless asked.
-const WANTED_FILES: u64 = 8192;
 
 pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Result<()> {
     for (name, value) in &flags.set {
@@ -37,12 +33,8 @@ pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Res
 pub(super) async fn run(context: &Context) -> Result<()> {
     let Context { home, settings, output } = context;
     let interrupted = interruption()?;
-    allow_more_files();
-    let start = || launch(home, settings.clone(), RunMode::Lasting);
-    let node = match find_or(context, start).await? {
-        Found::Absent(node) => node,
-        // Unless that node has just stopped, this fails and says why.
-        Found::Running(_) => start()?,
+    let Some(node) = Session::open_as(context, RunMode::Lasting).await?.own_node else {
+        return Err(home.in_use());
     };
     let peer_id = node.peer.to_string();
     let announced = settings.announce.iter().map(|address| format!("{address}/p2p/{peer_id}"));
@@ -50,7 +42,9 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
     output.say("The node is running. Others can join its swarm by any of these addresses:");
     for_strangers(&addresses).into_iter().for_each(|address| output.line(address));
-    if !settings.unlisted && node.client.status().get().await?.published_addresses.is_empty() {
+    let policy = settings.core().policy;
+    let is_public = |text: &String| text.parse().is_ok_and(|a| policy.admits(&without_peer(&a)));
+    if !settings.unlisted && !addresses.iter().any(is_public) {
         output.warn(
             "None of them is public, so it will be reached through the swarm's circuit relays. If \
              the swarm is on a LAN, add --local.",
@@ -71,15 +65,6 @@ fn for_strangers(addresses: &[String]) -> Vec<&String> {
         .collect();
     usable.sort_by_key(|address| ip(address).is_some_and(|ip| ip.is_loopback()));
     usable
-}
-
-fn allow_more_files() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = maximum.map_or(WANTED_FILES, |most| most.min(WANTED_FILES));
-    if current.is_some_and(|current| current < wanted) {
-        // Without it the node still runs, with fewer connections.
-        setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).ok();
-    }
 }
 
 /// How a running node is reached, in words.
@@ -132,6 +117,15 @@ pub(super) async fn reset_guards(context: &Context) -> Result<()> {
          run; tickets from the first release do not.",
     );
     Ok(())
+}
+
+/// For a supervisor's health check.
+pub(super) async fn check(context: &Context) -> Result<()> {
+    match find_or_read(context).await? {
+        (node, true) if node.checkup().get().await?.is_online => Ok(()),
+        (_, true) => Err(Error::new(ErrorKind::Unreachable, "the node is connected to no other")),
+        (_, false) => Err(Error::new(ErrorKind::NoNode, "no node is running")),
+    }
 }
 
 pub(super) async fn status(context: &Context) -> Result<()> {

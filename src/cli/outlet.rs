@@ -1,19 +1,24 @@
 //! Giving the user a text to hand over: a link, a ticket, a reply or an invitation.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
 use qrcode::render::unicode::Dense1x2;
+use rustix::fs::CWD;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use super::args::OfferArguments;
+use super::input::read_text;
 use super::output::{Output, sentence};
 use super::session::Session;
 use crate::daemon::{Offer, Preparing};
+use crate::protocol::endpoint::transfer::Ticket;
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::qr::qr_code;
+use crate::store::{rename_new, sync};
 
 /// A new file, or standard output.
 pub(super) struct Outlet<'a> {
@@ -59,7 +64,7 @@ impl<'a> Outlet<'a> {
             true => self.deliver(output, &offer.ticket, line),
             false => show_link(output, &offer.link, line),
         };
-        if result.is_err() {
+        if result.is_err() && !offer.earlier.is_taken_up {
             session.ask(async |node| node.cancel(&offer.id).await).await?;
         }
         result
@@ -79,8 +84,8 @@ impl OfferArguments {
 }
 
 /// Call before an offer or an inbox is made.
-pub(super) async fn warn_of_hours(output: Output, session: &Session<'_>) -> Result<()> {
-    if session.client.warn_of_hours().await? {
+pub(super) async fn warn_of_hours(output: Output, session: &mut Session<'_>) -> Result<()> {
+    if session.ask(async |node| node.warn_of_hours().await).await? {
         output.warn(
             "This device is listed as a relay, so anyone can see when it is online. Whoever holds a \
              link of yours can match that with when the link answers, and so find the device. If \
@@ -129,14 +134,22 @@ pub(super) fn show_preparation(output: Output) -> impl FnMut(Preparing) {
 fn write_ticket(path: &Path, ticket: &str) -> io::Result<()> {
     let mut draft = draft_beside(path)?;
     draft.write_all(ticket.as_bytes())?;
-    draft.as_file().sync_all()?;
-    if is_empty_file(path) { draft.persist(path) } else { draft.persist_noclobber(path) }?;
-    Ok(())
+    sync(draft.as_file())?;
+    match is_empty_file(path) {
+        true => std::fs::rename(&draft, path),
+        false => rename_new(CWD, draft.path(), CWD, path),
+    }
 }
 
 fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
     if path.symlink_metadata().is_ok() && !is_empty_file(path) {
-        return Err(io::Error::other("it exists, and is not overwritten; choose another name"));
+        let mut problem = "it exists, and is not overwritten; choose another name".to_string();
+        let text = path.is_file().then(|| File::open(path).and_then(read_text).ok()).flatten();
+        if let Some(id) = text.and_then(|text| Some(Ticket::parse(&text).ok()?.tail.id())) {
+            problem +=
+                &format!(". If this device made that ticket, `spores wait {id}` goes on with it");
+        }
+        return Err(io::Error::other(problem));
     }
     let path = std::path::absolute(path)?;
     let folder = path.parent().unwrap_or(&path);

@@ -1,21 +1,24 @@
 //! `send` and `import`.
 
+use std::fs::File;
 use std::io::{self, IsTerminal, Read};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use serde_json::json;
 
 use super::args::SendArguments;
 use super::context::Context;
+use super::earlier::Abandoned;
 use super::outlet::{show_preparation, warn_of_hours};
 use super::output::{Output, event};
 use super::session::Session;
 use super::signals::unless_interrupted;
 use super::{follow, input, source};
 use crate::daemon::system::Clock;
-use crate::daemon::{Content, Delivery, NOTE_NAME};
+use crate::daemon::{Client, Content, Delivery, NOTE_NAME, Offer, SendRequest};
 use crate::protocol::endpoint::transfer::{Ticket, read_reply};
-use crate::protocol::error::{Error, ErrorKind, Result};
+use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::proto::TicketKind;
 use crate::store::{LeftOut, Root};
 
@@ -29,25 +32,28 @@ pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<(
     };
     let mut session = Session::open_for_transfer(context, session, arguments.detach).await?;
     if inbox.is_none() {
-        warn_of_hours(output, &session).await?;
+        warn_of_hours(output, &mut session).await?;
     }
-    let (client, on_step) = (&session.client, show_preparation(output));
-    let start = async {
-        let content = content(output, &arguments);
-        Ok(match inbox {
-            Some(inbox) => {
-                let deliver = async |what| client.deliver(what, inbox, on_step).await;
-                let Delivery { id, left_out } = content.send(&context.home, deliver).await?;
-                (id, left_out, None)
-            }
-            None => {
-                let offer = async |what| client.offer(what, options, on_step).await;
-                let offer = content.send(&context.home, offer).await?;
-                (offer.id.clone(), offer.left_out.clone(), Some(offer))
-            }
-        })
+    let abandoned = Abandoned::find(context, (options, arguments.limit_rate));
+    let start = async |what| {
+        let what = SendRequest { abandoned: abandoned.ids(), ..what };
+        let request = async |node: &Client| {
+            let (what, on_step) = (what.clone(), show_preparation(output));
+            Ok(match inbox.clone() {
+                Some(inbox) => (node.deliver(what, inbox, on_step).await?, None),
+                None => {
+                    let offer = node.offer(what, options, on_step).await?;
+                    let Offer { id, left_out, earlier, .. } = offer.clone();
+                    (Delivery { id, left_out, earlier }, Some(offer))
+                }
+            })
+        };
+        session.ask(request).await
     };
-    let (id, left_out, offer) = unless_interrupted(start, "nothing was sent").await?;
+    let start = content(output, &arguments)?.send(&context.home, start);
+    let (Delivery { id, left_out, earlier }, offer) =
+        unless_interrupted(start, "nothing was sent").await?;
+    let _attendance = abandoned.settle(context, &id, &earlier, arguments.detach);
 
     list_left_out(output, &left_out);
     let paths: Vec<_> = left_out.listed.iter().map(|(path, _)| path).collect();
@@ -74,7 +80,11 @@ fn check_paths(
             "standard input can serve only once: give - once",
         ));
     }
-    for given in paths.iter().filter(|path| *path != "-") {
+    if paths.iter().filter(|path| is_stream(path)).count() > 1 {
+        let message = "only one of the paths can be a stream: save the others to files first";
+        return Err(Error::new(ErrorKind::Usage, message));
+    }
+    for given in paths.iter().filter(|path| !is_stream(path)) {
         let root = Root::find(given)?;
         if given.is_symlink() {
             let (given, target) = (given.display(), root.path.display());
@@ -82,6 +92,12 @@ fn check_paths(
         }
     }
     Ok(())
+}
+
+/// Standard input, or a pipe that the shell has opened, as for `<(command)`.
+fn is_stream(path: &Path) -> bool {
+    let is_inherited = path.starts_with("/dev/fd") || path.starts_with("/proc/self/fd");
+    path == "-" || (is_inherited && path.metadata().is_ok_and(|found| found.file_type().is_fifo()))
 }
 
 async fn read_inbox<'a>(context: &'a Context, to: &Path) -> Result<(String, Option<Session<'a>>)> {
@@ -92,12 +108,16 @@ async fn read_inbox<'a>(context: &'a Context, to: &Path) -> Result<(String, Opti
 fn content(
     output: Output,
     SendArguments { paths, text, name, limit_rate, .. }: &SendArguments,
-) -> Content {
+) -> Result<Content> {
     let is_note = text.is_some();
     let name = if is_note { NOTE_NAME.into() } else { name.clone() };
-    let bytes: Option<Box<dyn Read + Send>> = match text {
-        Some(text) if text != "-" => Some(Box::new(io::Cursor::new(text.clone()))),
-        None if paths.iter().all(|path| path != "-") => None,
+    let bytes: Option<Box<dyn Read + Send>> = match (text, paths.iter().find(|p| is_stream(p))) {
+        (Some(text), _) if text != "-" => Some(Box::new(io::Cursor::new(text.clone()))),
+        (None, None) => None,
+        (None, Some(pipe)) if pipe != "-" => {
+            let failure = format!("cannot send {}", pipe.display());
+            Some(Box::new(File::open(pipe).explain(ErrorKind::BadPath, failure)?))
+        }
         _ => {
             if io::stdin().is_terminal() {
                 output.say("Type what is to be sent, then press Ctrl-D on a line of its own:");
@@ -105,8 +125,13 @@ fn content(
             Some(Box::new(io::stdin()))
         }
     };
-    let paths = paths.iter().filter(|path| *path != "-").cloned().collect();
-    Content { paths, stream: bytes.map(|bytes| (name, bytes)), is_note, rate_limit: *limit_rate }
+    let paths = paths.iter().filter(|path| !is_stream(path)).cloned().collect();
+    Ok(Content {
+        paths,
+        stream: bytes.map(|bytes| (name, bytes)),
+        is_note,
+        rate_limit: *limit_rate,
+    })
 }
 
 fn list_left_out(output: Output, LeftOut { listed, count }: &LeftOut) {
@@ -127,6 +152,6 @@ pub(super) async fn import(context: &Context, source: &Path) -> Result<()> {
     let line =
         format!("The reply is in. Safety words (the other side should see the same): {words}");
     context.output.result(&event("imported", &status), line);
-    let is_detached = !session.owns_node();
+    let is_detached = !session.is_temporary();
     follow::after_start(context, session, &status.id, is_detached).await
 }

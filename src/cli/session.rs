@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::context::Context;
-use crate::daemon::{self, Client, RunMode, Running, Watch};
+use crate::daemon::{self, Client, RunMode, Running, Stance, Watch};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::Answer;
 
@@ -13,17 +13,22 @@ use crate::protocol::node::Answer;
 const HANDOVER: Duration = Duration::from_secs(10);
 /// Between tries of the home's lock, which tells nobody when it is let go.
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
+/// How long a command whose node has given way lets the other take the home's lock.
+const COURTESY: Duration = Duration::from_millis(300);
+/// A request is made of at most this many nodes.
+const MAX_TAKEOVERS: usize = 4;
 
 pub(super) struct Session<'a> {
     context: &'a Context,
     pub client: Client,
-    /// Whether the node lasts only as long as some command.
-    is_temporary: bool,
-    own_node: Option<Running>,
+    /// What this command needs, and what the node gives.
+    needs: RunMode,
+    mode: RunMode,
+    pub own_node: Option<Running>,
 }
 
 /// The running node of a home, or what was done in its absence.
-pub(super) enum Found<T> {
+enum Found<T> {
     Running(Client),
     Absent(T),
 }
@@ -33,21 +38,25 @@ impl<'a> Session<'a> {
         Self::open_as(context, RunMode::Temporary).await
     }
 
-    pub async fn open_as(context: &'a Context, mode: RunMode) -> Result<Self> {
-        let start = || daemon::launch(&context.home, context.settings.clone(), mode);
+    /// Another command's node gives way if it does not serve.
+    pub async fn open_as(context: &'a Context, needs: RunMode) -> Result<Self> {
+        let start = || daemon::launch(&context.home, context.settings.clone(), needs);
         let (client, limit) = (Client::of(&context.home), Instant::now() + HANDOVER);
+        let serves = |Stance { mode, is_local }| {
+            mode == RunMode::Lasting || (mode >= needs && (is_local || !context.settings.local))
+        };
         loop {
             let own_node = match find_or(context, start).await? {
                 Found::Running(_) => None,
                 Found::Absent(node) => Some(node),
             };
-            match client.is_temporary().await {
+            match client.stance().await {
+                Ok(stance) if !serves(stance) && Instant::now() < limit => client.give_way().await,
                 // The node that was found is on its way out.
-                Err(error) if error.kind() == ErrorKind::NoNode && Instant::now() < limit => {
-                    sleep(LOCK_PAUSE).await;
-                }
-                result => return Ok(Self { context, is_temporary: result?, client, own_node }),
+                Err(error) if error.kind() == ErrorKind::NoNode && Instant::now() < limit => {}
+                stance => return Ok(Self { context, client, needs, mode: stance?.mode, own_node }),
             }
+            sleep(LOCK_PAUSE).await;
         }
     }
 
@@ -58,7 +67,7 @@ impl<'a> Session<'a> {
         detach: bool,
     ) -> Result<Self> {
         let session = Self::reuse(context, earlier).await?;
-        if detach && session.is_temporary {
+        if detach && session.is_temporary() {
             let message =
                 "--detach needs a running node: start `spores node` first, or leave the flag out";
             return Err(Error::new(ErrorKind::NoNode, message));
@@ -73,25 +82,35 @@ impl<'a> Session<'a> {
         }
     }
 
-    pub fn owns_node(&self) -> bool {
-        self.own_node.is_some()
+    /// Whether the node lasts only as long as some command, which need not be this one.
+    pub fn is_temporary(&self) -> bool {
+        self.mode != RunMode::Lasting
     }
 
-    /// For requests that may be repeated. If the command that ran the node has ended, this one
-    /// takes the node over.
+    /// For requests that may be repeated. If a temporary node stops, this command finds or starts
+    /// the next.
     pub async fn ask<T>(
         &mut self,
         mut request: impl AsyncFnMut(&Client) -> Result<T>,
     ) -> Result<T> {
-        match request(&self.client).await {
-            Err(error)
-                if error.kind() == ErrorKind::NoNode && self.is_temporary && !self.owns_node() =>
-            {
-                *self = Self::open(self.context).await?;
-                request(&self.client).await
+        for _ in 1..MAX_TAKEOVERS {
+            match request(&self.client).await {
+                Err(error) if error.kind() == ErrorKind::NoNode && self.is_temporary() => {
+                    self.reopen().await?
+                }
+                result => return result,
             }
-            result => result,
         }
+        request(&self.client).await
+    }
+
+    /// Call when the node has stopped.
+    pub async fn reopen(&mut self) -> Result<()> {
+        if self.own_node.take().is_some() {
+            sleep(COURTESY).await;
+        }
+        *self = Self::open_as(self.context, self.needs).await?;
+        Ok(())
     }
 
     /// [`Watch::until`], which outlasts such a change of node.
@@ -110,10 +129,7 @@ impl<'a> Session<'a> {
 }
 
 /// Finds the home's node, or else does `work`, which takes the home's lock.
-pub(super) async fn find_or<T>(
-    context: &Context,
-    work: impl Fn() -> Result<T>,
-) -> Result<Found<T>> {
+async fn find_or<T>(context: &Context, work: impl Fn() -> Result<T>) -> Result<Found<T>> {
     let limit = Instant::now() + HANDOVER;
     loop {
         if let Some(client) = Client::find(&context.home)? {

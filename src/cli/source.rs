@@ -18,11 +18,20 @@ pub(super) async fn read<'a>(
     wanted: TicketKind,
 ) -> Result<(String, Option<Session<'a>>)> {
     let noun = if wanted == TicketKind::Invitation { "invitation" } else { "link or ticket" };
-    let text = input::read(context.output, source, noun)?;
+    look_up(context, input::read(context.output, source, noun)?, wanted).await
+}
+
+/// The same for a text that has been read.
+pub(super) async fn look_up<'a>(
+    context: &'a Context,
+    text: String,
+    wanted: TicketKind,
+) -> Result<(String, Option<Session<'a>>)> {
     let Some(link) = Link::find(&text, Clock::start().now(), wanted)? else {
         return Ok((text, None));
     };
-    let session = Session::open(context).await?;
-    let show = show_preparation(context.output);
-    Ok((session.client.look_up(&link, show).await?, Some(session)))
+    let mut session = Session::open(context).await?;
+    let found =
+        session.ask(async |node| node.look_up(&link, show_preparation(context.output)).await);
+    Ok((found.await?, Some(session)))
 }

@@ -66,7 +66,7 @@ async fn invite(
     output.say(
         "Within an hour, give it to `spores squad join` on your other device, and to nobody else.",
     );
-    if yes && !session.owns_node() {
+    if yes && !session.is_temporary() {
         return Ok(());
     }
 

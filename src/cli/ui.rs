@@ -22,11 +22,11 @@ pub(super) async fn run(context: &Context, arguments: UiArguments) -> Result<()>
     let folder = std::path::absolute(arguments.out.unwrap_or_else(downloads));
     let folder = folder.explain(ErrorKind::BadPath, "cannot use --out")?;
     let server = Server::bind(&context.home, arguments.port.unwrap_or(0), folder).await?;
-    let session = Session::open_as(context, RunMode::Inviting).await?;
+    let mut session = Session::open_as(context, RunMode::Inviting).await?;
     let url = server.url();
     output.say("The page is at this address. Whoever has it can act as you, so show it to nobody:");
     output.result(&json!({ "event": "ready", "url": url }), &url);
-    output.say(match session.owns_node() {
+    output.say(match session.is_temporary() {
         true => "Transfers move while this command runs. Ctrl-C stops it; they go on when it runs again.",
         false => "Ctrl-C closes the page. The node goes on.",
     });
@@ -35,8 +35,19 @@ pub(super) async fn run(context: &Context, arguments: UiArguments) -> Result<()>
         output
             .say(format_args!("No browser could be opened ({error}): open the address yourself."));
     }
+    let keep_node = async {
+        loop {
+            match session.client.checkup().until(|_| false).await {
+                Err(error) if error.kind() == ErrorKind::NoNode && session.is_temporary() => {}
+                // The page says so, and goes on when the user starts that node again.
+                _ => return std::future::pending().await,
+            }
+            session.reopen().await?;
+        }
+    };
     tokio::select! {
         () = interrupted => Ok(()),
+        result = keep_node => result,
         result = server.run() => result,
     }
 }

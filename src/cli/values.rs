@@ -1,10 +1,21 @@
-//! Times, sizes and shares as they are typed on the command line.
+//! Paths, times, sizes and shares as they are typed on the command line.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use crate::protocol::endpoint::transfers::MAX_LINK_LIFE;
+
+/// No shell expands the `~` in `--out=~/x`, in quotes or in a service's variables.
+pub(super) fn typed_path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().map(|path| match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(own)) if !Path::new("~").exists() => own.join(rest),
+        _ if path == *"/dev/stdin" || path == *"/dev/stdout" => "-".into(),
+        _ => path,
+    })
+}
 
 pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
     let plain = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());

@@ -9,8 +9,8 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::control;
 use super::core::{expected, stopped};
-use super::request::SendRequest;
 use super::request::{Delivery, Event, HandReply, Offer, Preparing, Request, Response, Responses};
+use super::request::{SendRequest, Stance};
 use super::service::Service;
 use super::system::Clock;
 use crate::protocol::endpoint::links::Link;
@@ -104,9 +104,13 @@ impl Client {
         Box::pin(events.scan((), |(), event| std::future::ready(event.ok().map(|event| *event))))
     }
 
-    /// Whether the node will stop when the command that started it ends.
-    pub async fn is_temporary(&self) -> Result<bool> {
-        self.ask(Request::IsTemporary, drop).await
+    pub async fn stance(&self) -> Result<Stance> {
+        self.ask(Request::Stance, drop).await
+    }
+
+    /// Has a node that is not lasting stop, so that another can run. It may do so before it answers.
+    pub async fn give_way(&self) {
+        self.ask::<()>(Request::GiveWay, drop).await.ok();
     }
 
     /// Remembers the addresses, and gives for each why it did not answer, if it did not.
@@ -139,9 +143,11 @@ impl Client {
         folder: &Path,
         quota: u64,
         options: OfferOptions,
+        abandoned: Vec<String>,
         on_step: impl FnMut(Preparing),
     ) -> Result<Offer> {
-        self.ask(Request::OpenInbox { folder: folder.into(), quota, options }, on_step).await
+        let request = Request::OpenInbox { folder: folder.into(), quota, options, abandoned };
+        self.ask(request, on_step).await
     }
 
     /// The text of the ticket or invitation behind a link.

@@ -56,7 +56,8 @@ impl Content {
             |path: &PathBuf| std::path::absolute(path).explain(ErrorKind::BadPath, path.display());
         let paths = paths.iter().chain(spooled.iter().map(|spooled| &spooled.path));
         let paths = paths.map(|path| absolute(path).map(Into::into)).collect::<Result<_>>()?;
-        let started = start(SendRequest { paths, is_note, rate_limit }).await?;
+        let started =
+            start(SendRequest { paths, is_note, rate_limit, abandoned: Vec::new() }).await?;
         spooled.into_iter().for_each(Spooled::leave_to_node);
         Ok(started)
     }

@@ -3,8 +3,6 @@
 //! It lies in a folder that only the owner can enter, and both ends also check who the other is.
 
 use std::io;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
@@ -17,27 +15,31 @@ use super::core::{mismatch, stopped};
 use super::request::{Request, Response, Responses};
 use super::service::Service;
 use crate::protocol::error::{ErrorKind, Explain, Result};
-use crate::store::Home;
+use crate::store::{Home, socket};
 
 const MAX_LINE: u64 = 16 << 20;
 /// After a failure to accept, such as for want of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-/// Call it only with the home locked: it replaces the socket of a node that died.
-pub(super) fn bind(home: &Home) -> Result<UnixListener> {
-    let bind = |path: &Path| {
-        std::fs::remove_file(path).ok();
-        let listener = UnixListener::bind(path)?;
-        std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o600))?;
-        Ok(listener)
-    };
-    let failure = format!("cannot open the control socket in {}", home.root().display());
-    home.with_socket(bind).explain(ErrorKind::Store, failure)
+pub(super) struct Listener {
+    listener: UnixListener,
+    _folder: Option<tempfile::TempDir>,
 }
 
-pub(super) async fn serve(listener: UnixListener, service: Service) {
+/// Call it only with the home locked.
+pub(super) fn bind(home: &Home) -> Result<Listener> {
+    let bind = || {
+        let (listener, _folder) = socket::bind(home)?;
+        listener.set_nonblocking(true)?;
+        io::Result::Ok(Listener { listener: UnixListener::from_std(listener)?, _folder })
+    };
+    let failure = format!("cannot open the control socket in {}", home.root().display());
+    bind().explain(ErrorKind::Store, failure)
+}
+
+pub(super) async fn serve(bound: Listener, service: Service) {
     loop {
-        match listener.accept().await.and_then(|(stream, _)| Socket::new(stream)) {
+        match bound.listener.accept().await.and_then(|(stream, _)| Socket::new(stream)) {
             Ok(socket) => drop(tokio::spawn(socket.serve(service.clone()))),
             Err(error) => {
                 tracing::warn!(cause = %error, "refused a control connection");
@@ -69,7 +71,7 @@ struct Socket(BufReader<UnixStream>);
 impl Socket {
     fn connect(home: &Home) -> Result<Option<Self>> {
         let connect = || {
-            let stream = home.with_socket(|path| std::os::unix::net::UnixStream::connect(path))?;
+            let stream = socket::connect(home)?;
             stream.set_nonblocking(true)?;
             Self::new(UnixStream::from_std(stream)?)
         };

@@ -39,6 +39,10 @@ impl Core {
         self.call(Input::Flush).await
     }
 
+    pub async fn stop(&self) -> Result<()> {
+        self.inputs.send(Input::Stop).await.map_err(stopped)
+    }
+
     pub fn subscribe(&self) -> Result<Subscription> {
         Ok(Subscription(self.events.upgrade().ok_or(()).map_err(stopped)?.subscribe()))
     }

@@ -24,6 +24,7 @@ pub(super) enum Input {
     Query(Query, oneshot::Sender<Result<Answer>>),
     /// Answered once all that the core has done so far is on disk.
     Flush(oneshot::Sender<Result<()>>),
+    Stop,
 }
 
 #[derive(Default)]
@@ -86,6 +87,7 @@ impl Driver {
             Input::Command(command, reply) => drop(reply.send(self.node.execute(now, command))),
             Input::Query(query, answer) => drop(answer.send(self.node.query(now, &query))),
             Input::Flush(done) => return Some(done),
+            Input::Stop => self.inbox.close(),
         }
         None
     }

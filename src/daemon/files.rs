@@ -12,9 +12,9 @@ use tokio::sync::mpsc;
 
 use super::driver::Input;
 use super::system;
-use crate::protocol::endpoint::transfer::{DiskCommand, DiskEvent, DiskTask};
+use crate::protocol::endpoint::transfer::{DiskCommand, DiskEvent, DiskTask, Trouble};
 use crate::protocol::onion::TransferId;
-use crate::store::{Download, Home, read_chunk};
+use crate::store::{Download, Home, Remedy, read_chunk};
 
 pub(super) fn run(
     mut commands: mpsc::Receiver<DiskCommand>,
@@ -43,27 +43,20 @@ impl Files {
         let (id, folder) = (*id, place.folder());
         match task {
             DiskTask::Read(chunk, manifest) => {
-                self.report(
-                    id,
-                    DiskEvent::Read(*chunk, read_chunk(&place.paths, manifest, *chunk)),
-                );
+                self.report(id, DiskEvent::Read(*chunk, read_chunk(place, manifest, *chunk)));
             }
             DiskTask::Release => self.home.unspool(&place.paths),
             DiskTask::Write(chunk, data) => {
                 let result = self.download(&command).write(*chunk, data);
                 self.report(id, DiskEvent::Written(*chunk, explain(&folder, result)));
             }
-            DiskTask::Scan(manifest) => {
+            &DiskTask::Scan { ref manifest, is_resumed } => {
                 let manifest = manifest.clone();
-                self.aside(&command, |download| download.scan(manifest), DiskEvent::Scanned);
+                let scan = move |download: &Download| download.scan(manifest, is_resumed);
+                self.aside(&command, scan, DiskEvent::Scanned);
             }
             DiskTask::Finish => self.aside(&command, Download::finish, DiskEvent::Finished),
-            DiskTask::Discard => self.aside(&command, Download::discard, |result| {
-                if result.is_err() {
-                    tracing::warn!("could not remove a partial download");
-                }
-                DiskEvent::Discarded
-            }),
+            DiskTask::Discard => self.aside(&command, Download::discard, DiskEvent::Discarded),
         }
     }
 
@@ -77,7 +70,7 @@ impl Files {
         &mut self,
         command: &DiskCommand,
         work: impl FnOnce(&Download) -> io::Result<T> + Send + 'static,
-        event: fn(Result<T, String>) -> DiskEvent,
+        event: fn(Result<T, Trouble>) -> DiskEvent,
     ) {
         let (download, core) = (self.download(command), self.core.clone());
         let (id, folder) = (command.id, command.place.folder());
@@ -88,7 +81,7 @@ impl Files {
         self.threads.retain(|thread| !thread.is_finished());
         match system::spawn("file", run) {
             Ok(thread) => self.threads.push(thread),
-            Err(error) => self.report(id, event(Err(error.to_string()))),
+            Err(error) => self.report(id, event(Err(Trouble::Passing(error.to_string())))),
         }
     }
 
@@ -97,9 +90,12 @@ impl Files {
     }
 }
 
-fn explain<T>(folder: &Path, result: io::Result<T>) -> Result<T, String> {
-    let folder = folder.display();
+fn explain<T>(folder: &Path, result: io::Result<T>) -> Result<T, Trouble> {
     result.map_err(|error| {
-        format!("cannot write to {folder}: {error}; it goes on once that is mended")
+        let reason = format!("cannot write to {}: {error}", folder.display());
+        match Remedy::of(&error) {
+            Remedy::Wait => Trouble::Passing(reason),
+            Remedy::DoWithout | Remedy::Fail => Trouble::Lasting(reason),
+        }
     })
 }

@@ -9,32 +9,26 @@ use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use super::client::Client;
 use super::core::{Core, stopped};
 use super::driver::{Driver, Input, StoreTask};
+use super::request::{RunMode, Stance};
 use super::service::Service;
 use super::settings::Settings;
 use super::system::{self, Clock};
 use super::{control, files, metrics, workers};
 use crate::net::{Faces, Network, Options, default_addresses};
-use crate::protocol::error::{ErrorKind, Explain, Result};
-use crate::protocol::node::{Command, Node};
+use crate::protocol::error::Result;
+use crate::protocol::node::{Command, Config, Node};
 use crate::protocol::proto::LastRunRecord;
 use crate::protocol::storage::RecordChange;
+use crate::protocol::time::DAY;
 use crate::protocol::transport::{Face, NetCommand, NetEvent};
 use crate::store::{Database, Home};
 
 const LAST_RUN: &str = "last run";
+/// Seconds for which a copied home is warned of. It may only have been moved.
+const COPY_WARNING: u64 = 7 * DAY;
 const QUEUE: usize = 256;
 /// More than the core ever has open, so it never waits here while the disk's thread waits for it.
 const DISK_QUEUE: usize = 8192;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum RunMode {
-    Lasting,
-    /// Run by a command until it is done. It is unlisted, since its descriptor would outlive it by
-    /// days and fill other people's layers with a dead relay.
-    Temporary,
-    /// The same, but it listens, for a device that answers an invitation.
-    Inviting,
-}
 
 /// A running node. It has threads of its own, and stops when dropped.
 pub(crate) struct Running {
@@ -83,14 +77,19 @@ fn load(home: &Home, settings: &mut Settings, mode: RunMode) -> Result<Loaded> {
     let mut database = Database::open(home)?;
     let records = database.read()?;
     let last_run = records.0.get(LAST_RUN).and_then(|bytes| LastRunRecord::decode(&bytes[..]).ok());
-    let last_run = last_run.unwrap_or_default();
+    let mut last_run = last_run.unwrap_or_default();
     if mode != RunMode::Lasting {
         settings.local |= last_run.local;
         settings.unlisted = true;
     }
     let clock = Clock::start();
-    let node = Node::start(settings.core(), &records, system::fresh_rng()?, clock.now())
-        .explain(ErrorKind::Store, format!("cannot read {}", home.database_path().display()))?;
+    let (now, birth) = (clock.now().unix(), home.birth().unwrap_or(last_run.birth));
+    if ![0, birth].contains(&std::mem::replace(&mut last_run.birth, birth)) {
+        last_run.copied = now;
+    }
+    let config = Config { is_copy: now < last_run.copied + COPY_WARNING, ..settings.core() };
+    let node = Node::start(config, &records, system::fresh_rng()?, clock.now())
+        .map_err(|record| database.damage(record))?;
     Ok(Loaded { node, clock, database, last_run })
 }
 
@@ -121,7 +120,8 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
     let (stop, stopping) = oneshot::channel();
     let events = broadcast::Sender::new(QUEUE);
     let core = Core { inputs: input.clone(), events: events.downgrade() };
-    let service = Service { core, home: home.clone(), is_temporary: mode != RunMode::Lasting };
+    let stance = Stance { mode, is_local: settings.local };
+    let service = Service { core, home: home.clone(), stance };
 
     // Guards reach a device over the connections that it makes, so a brief one need not listen.
     let uses_defaults =

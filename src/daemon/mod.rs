@@ -1,5 +1,6 @@
 //! Drives the core with the real network, disk and clock, and gives it one typed client.
 
+mod address;
 mod client;
 mod content;
 mod control;
@@ -15,14 +16,16 @@ mod spool;
 pub(crate) mod system;
 mod workers;
 
+pub(crate) use address::parse_address;
 pub(crate) use client::{Client, Watch};
 pub use content::Content;
 pub(crate) use core::stopped;
-pub(crate) use launch::{RunMode, Running, launch, read_stored};
+pub(crate) use launch::{Running, launch, read_stored};
 pub use request::{Delivery, Event, HandReply, Offer};
-pub(crate) use request::{Preparing, SendRequest};
+pub(crate) use request::{Earlier, Preparing, RunMode, SendRequest, Stance};
+#[cfg(any(test, fuzzing))]
+pub(crate) use request::{Request, Response};
 pub use settings::Settings;
-pub(crate) use settings::parse_address;
 pub(crate) use spool::{NOTE_NAME, Unprinted};
 
 /// How long a node that is to stop stays to tell the other side how a transfer ended.

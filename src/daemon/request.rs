@@ -18,8 +18,9 @@ use crate::store::LeftOut;
 
 /// The client's method of the same name says what each does.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Request {
-    IsTemporary,
+pub(crate) enum Request {
+    Stance,
+    GiveWay,
     Query(Query),
     Watch(Query),
     Events,
@@ -36,6 +37,7 @@ pub(super) enum Request {
         folder: OsString,
         quota: u64,
         options: OfferOptions,
+        abandoned: Vec<String>,
     },
     LookUp(String),
     Accept {
@@ -72,10 +74,11 @@ pub(super) enum Request {
 
 variants! {
     #[derive(Serialize, Deserialize)]
-    pub(super) enum Response {
+    pub(crate) enum Response {
         Preparing(Preparing),
         Done(()),
         Yes(bool),
+        Stance(Stance),
         Text(String),
         MaybeText(Option<String>),
         Failures(Vec<Option<String>>),
@@ -101,6 +104,35 @@ pub(crate) struct SendRequest {
     pub is_note: bool,
     /// Bytes a second.
     pub rate_limit: Option<u64>,
+    /// The ids of transfers of which one is taken up, if it is of the same thing.
+    pub abandoned: Vec<String>,
+}
+
+/// What was open already when the same thing was asked for.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Earlier {
+    /// Nothing new was started.
+    pub is_taken_up: bool,
+    /// The ids of the others.
+    pub alike: Vec<String>,
+}
+
+/// Each serves wherever an earlier one would.
+#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
+pub(crate) enum RunMode {
+    /// Run by a command until it is done. It is unlisted, since its descriptor would outlive it by
+    /// days and fill other people's layers with a dead relay.
+    Temporary,
+    /// The same, but it listens, for a device that answers an invitation.
+    Inviting,
+    Lasting,
+}
+
+/// How a node runs.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Stance {
+    pub mode: RunMode,
+    pub is_local: bool,
 }
 
 /// What happens before there is a ticket.
@@ -123,6 +155,8 @@ pub struct Offer {
     /// The same as a long text, which needs no look-up.
     pub ticket: String,
     pub(crate) left_out: LeftOut,
+    #[serde(default)]
+    pub(crate) earlier: Earlier,
 }
 
 /// Something on its way to an inbox.
@@ -132,6 +166,8 @@ pub struct Delivery {
     /// The transfer's id on this device.
     pub id: String,
     pub(crate) left_out: LeftOut,
+    #[serde(default)]
+    pub(crate) earlier: Earlier,
 }
 
 /// An answer to a ticket that is carried by hand, so that nothing is sent until the sender has it.

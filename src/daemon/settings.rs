@@ -9,9 +9,9 @@ use bytesize::ByteSize;
 use config::{Environment, File, FileFormat, Map, Value, ValueKind};
 use ipnet::IpNet;
 use libp2p::Multiaddr;
-use libp2p::multiaddr::Protocol;
 use tracing::level_filters::LevelFilter;
 
+use super::address::{ADDRESS_EXAMPLE, parse_address};
 use crate::protocol::availability::Method;
 use crate::protocol::endpoint::custody::Quota;
 use crate::protocol::endpoint::router::{GuardConfig, MAX_GUARD_LIMIT};
@@ -44,7 +44,6 @@ const NAMES: [&str; 19] = [
     "log",
 ];
 const MAX_FILE_LEN: u64 = 1 << 20;
-const ADDRESS_EXAMPLE: &str = "/ip4/203.0.113.7/tcp/4001";
 
 /// How a node behaves. `docs/settings.md` lists the names and their values.
 #[derive(Clone, Debug)]
@@ -132,6 +131,7 @@ impl Settings {
             guards: self.guards,
             guard_config: self.guard_config,
             unlisted: self.unlisted,
+            is_copy: false,
             announce: self.announce.clone(),
             cap: self.cap,
             samples: SAMPLES,
@@ -246,18 +246,6 @@ impl Settings {
     }
 }
 
-/// An address to listen at or to join by.
-pub(crate) fn parse_address(text: &str) -> Result<Multiaddr, String> {
-    let is_usable = |address: &Multiaddr| {
-        let is_transport =
-            |part| matches!(part, Protocol::Tcp(_) | Protocol::QuicV1 | Protocol::Dnsaddr(_));
-        address.iter().any(is_transport)
-    };
-    let address = text.trim().parse().ok().filter(is_usable);
-    address
-        .ok_or_else(|| format!("\"{text}\" is not a TCP or QUIC address such as {ADDRESS_EXAMPLE}"))
-}
-
 fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)?;
@@ -274,7 +262,7 @@ fn list(value: &Value) -> Vec<String> {
         ValueKind::Array(items) => items.iter().flat_map(list).collect(),
         _ => value
             .to_string()
-            .split([',', ' '])
+            .split(|c: char| c.is_whitespace() || matches!(c, ',' | ';'))
             .filter(|item| !item.is_empty())
             .map(String::from)
             .collect(),
@@ -336,7 +324,7 @@ mod tests {
             ("round_seconds = 1.5", "\"round_seconds\" must be a whole number from 1 to 3600"),
             ("guard_count = 15", "\"guard_count\" must be a whole number from 1 to 14"),
             ("guards = 7", "\"guards\" must be true or false"),
-            ("join = ['10.0.0.1:80']", "\"10.0.0.1:80\" is not a TCP or QUIC address"),
+            ("join = ['10.0.0.1']", "\"10.0.0.1\" is not a TCP or QUIC address"),
             ("announce = '/dns4/example.org/tcp/1'", "\"announce\" must be an IP address"),
             ("relay_rate = 0", "\"relay_rate\" must be none, or a size"),
             ("metrics = 9464", "\"metrics\" must be off, or like"),

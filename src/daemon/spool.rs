@@ -5,26 +5,25 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use tempfile::TempDir;
-
 use super::core::stopped;
 use super::system;
+use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::transfer::summary::{MAX_NOTE_SIZE, MAX_SIZE};
 use crate::protocol::endpoint::transfer::{Flaw, Ticket};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::store::Home;
+use crate::protocol::proto::Shape;
+use crate::store::{Home, SpoolFolder, sync};
 
 /// The file name under which a note travels.
 pub(crate) const NOTE_NAME: &str = "note.txt";
 
 /// Removed when dropped, unless the node has taken it over.
 pub(crate) struct Spooled {
-    folder: TempDir,
+    folder: SpoolFolder,
     pub path: PathBuf,
 }
 
 impl Spooled {
-    /// The home's node must be running, since one that starts clears the spool.
     pub async fn new(
         home: &Home,
         name: &Path,
@@ -41,7 +40,7 @@ impl Spooled {
         let (reply, copied) = tokio::sync::oneshot::channel();
         system::spawn("spool", move || {
             let size = io::copy(&mut content.take(limit + 1), &mut file);
-            reply.send(size.and_then(|size| file.sync_all().map(|()| size))).ok();
+            reply.send(size.and_then(|size| sync(&file).map(|()| size))).ok();
         })?;
         if copied.await.map_err(stopped)?.explain(ErrorKind::Store, failure)? > limit {
             return Err(Error::new(ErrorKind::Limit, format!("cannot send that: {flaw}")));
@@ -49,17 +48,38 @@ impl Spooled {
         Ok(Self { folder, path })
     }
 
-    pub fn leave_to_node(mut self) {
-        self.folder.disable_cleanup(true);
+    pub fn leave_to_node(self) {
+        self.folder.leave_to_node();
     }
 }
 
-/// The folder in which a download waits until it has been printed. The same ticket finds it again.
+/// The folder in which a download waits until it has been printed. The same ticket finds it again,
+/// and so does its link, which by then the swarm says is used.
 pub(crate) struct Unprinted(pub PathBuf);
 
 impl Unprinted {
     pub fn new(home: &Home, ticket: &Ticket) -> Result<Self> {
-        let folder = home.unprinted().join(blake3::hash(&ticket.hash()).to_hex().as_str());
+        let by_ticket = Self::named(home, &ticket.hash())?;
+        match Link::parse(&ticket.link) {
+            Ok(link) if !by_ticket.0.exists() => {
+                Self::of_link(home, &link, ticket.summary()?.shape == Shape::Note)
+            }
+            _ => Ok(by_ticket),
+        }
+    }
+
+    pub fn of_link(home: &Home, link: &Link, is_note: bool) -> Result<Self> {
+        Self::named(home, format!("{} {is_note}", link.to_text()).as_bytes())
+    }
+
+    /// The files that wait in this home.
+    pub fn list(home: &Home) -> Vec<PathBuf> {
+        let folders = fs::read_dir(home.unprinted()).into_iter().flatten().flatten();
+        folders.filter_map(|folder| Self(folder.path()).file()).collect()
+    }
+
+    fn named(home: &Home, name: &[u8]) -> Result<Self> {
+        let folder = home.unprinted().join(blake3::hash(name).to_hex().as_str());
         std::path::absolute(folder).map(Self).explain(ErrorKind::BadPath, "cannot use the home")
     }
 
@@ -75,6 +95,7 @@ impl Unprinted {
 
     pub fn remove(&self) -> Result<()> {
         let failure = format!("cannot remove {}", self.0.display());
-        fs::remove_dir_all(&self.0).explain(ErrorKind::Store, failure)
+        let removed = if self.0.exists() { fs::remove_dir_all(&self.0) } else { Ok(()) };
+        removed.explain(ErrorKind::Store, failure)
     }
 }

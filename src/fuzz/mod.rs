@@ -4,6 +4,7 @@
 //! as a hostile peer would, so that the parser itself is reached.
 #![allow(clippy::unwrap_used, missing_docs)]
 
+mod local;
 #[cfg(test)]
 mod tests;
 
@@ -16,27 +17,60 @@ use rand::SeedableRng;
 use sha1::Sha1;
 use sha2::{Digest, Sha256};
 
+pub use local::*;
 #[cfg(test)]
 pub(crate) use tests::{manifest_of_size, names, seeded};
 
+pub use crate::net::fuzz::wire;
 use crate::protocol::crypto::{PrivateKey, Rng, Secret};
+use crate::protocol::dht::{DhtRecord, Signer};
 use crate::protocol::endpoint::custody::Consignment;
 use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::{Invitation, Squad, SquadContext};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Summary, Ticket, armour};
 use crate::protocol::endpoint::transfer::{chunk_span, chunks_in, read_reply, span_len};
 use crate::protocol::identity::{Availability, Descriptor, Keys};
+use crate::protocol::node::Node;
 use crate::protocol::onion::{Cell, Peeled, Peeler, Route};
 use crate::protocol::proto::{self, Shape};
 use crate::protocol::relay::DhtProxy;
 use crate::protocol::time::Now;
-use crate::protocol::transport::{AddressPolicy, Connections};
+use crate::protocol::transport::{AddressPolicy, Connections, DhtEvent, Face, NetEvent, QueryId};
 use crate::store::{Layout, Rules};
 
 const NOW: Now = Now { tick: Duration::ZERO, wall: Duration::from_secs(1_800_000_000) };
 
 fn rng() -> Rng {
     Rng::seed_from_u64(1)
+}
+
+fn node() -> Node {
+    Node::start(crate::daemon::Settings::default().core(), &Default::default(), rng(), NOW).unwrap()
+}
+
+/// The input as a DHT record, as the terms and the content of a signed one, and as a request to a
+/// proxy.
+pub fn dht(input: &[u8]) {
+    let (rng, whole) = (&mut rng(), Bytes::copy_from_slice(input));
+    let signer = Signer::shared(&Secret::random(rng));
+    let (terms, body) = input.split_first_chunk::<16>().unwrap_or((&[0; 16], input));
+    let [sequence, expires] = [0, 1].map(|half| u64::from_be_bytes(terms.as_chunks().0[half]));
+    let content = proto::link_content::Kind::Body(body[..body.len().min(4000)].into());
+    let signed = signer.sign(NOW, sequence, expires, content.clone(), rng);
+    assert!(signer.locator.open(&signed) == Some(content));
+
+    let (mut node, mut proxy) = (node(), DhtProxy::default());
+    let connections = &mut Connections::new(AddressPolicy::default(), 0);
+    proxy.take(NOW, whole.clone(), connections);
+    for value in [whole, [&signed.encoded[..], input].concat().into(), signed.encoded] {
+        let record = DhtRecord::verify(value.clone());
+        record.iter().for_each(|record| drop(signer.locator.open(record)));
+        let (sender, key) = (node.peer(), record.map_or(signed.key, |record| record.key));
+        proxy.on_found(NOW, QueryId(1), value.clone());
+        node.handle_net(NOW, Face::Device, NetEvent::Dht(DhtEvent::Offered { sender, key, value }));
+    }
+    proxy.on_done(NOW, QueryId(1));
+    proxy.advance(NOW, connections);
 }
 
 /// The input as a layer's instruction, as a tail, and as a packet.

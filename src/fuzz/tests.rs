@@ -8,12 +8,18 @@ use crate::protocol::endpoint::transfer::Ranges;
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 5] = [
+const TARGETS: &[(&str, Target)] = &[
     ("cell", cell),
     ("ticket", ticket),
     ("manifest", manifest),
     ("descriptor", descriptor),
     ("squad_log", squad_log),
+    ("wire", wire),
+    ("dht", dht),
+    ("control", control),
+    ("address", address),
+    #[cfg(feature = "lab")]
+    ("trace", trace),
 ];
 
 pub(crate) fn seeded(cases: u32) -> ProptestConfig {

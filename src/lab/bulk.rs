@@ -32,7 +32,7 @@ impl BulkDisk {
         Some(match task {
             DiskTask::Read(chunk, _) => DiskEvent::Read(chunk, Ok(original(chunk))),
             DiskTask::Release => return None,
-            DiskTask::Scan(_) => DiskEvent::Scanned(Ok(copy.clone())),
+            DiskTask::Scan { .. } => DiskEvent::Scanned(Ok(copy.clone())),
             DiskTask::Write(chunk, data) => {
                 if data == original(chunk) {
                     copy.insert_one(chunk);
@@ -42,7 +42,7 @@ impl BulkDisk {
             DiskTask::Finish => {
                 DiskEvent::Finished(Ok((copy.count() == chunks_in(size)).then(Placed::default)))
             }
-            DiskTask::Discard => DiskEvent::Discarded,
+            DiskTask::Discard => DiskEvent::Discarded(Ok(())),
         })
     }
 }

@@ -13,9 +13,7 @@ use super::lines::{Line, Queue};
 use super::links::Port;
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::Event;
-use crate::protocol::endpoint::custody::{CustodyCommand, CustodyEvent};
-use crate::protocol::endpoint::transfer::{CHUNK_LEN, DiskCommand, DiskEvent, DiskTask, Manifest};
-use crate::protocol::endpoint::transfer::{Placed, Ranges, chunk_span, chunks_in};
+use crate::protocol::endpoint::transfer::Manifest;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::node::{Config, Node};
 use crate::protocol::onion::TransferId;
@@ -64,6 +62,8 @@ pub(crate) struct Device {
     pub bulk: Option<BulkDisk>,
     pub custody_store: BTreeMap<u64, (CustodyRecord, Bytes)>,
     pub disk_is_full: bool,
+    /// The one that holds `files`.
+    pub disk_is_away: bool,
     /// Changes to the records wait, and a crash loses them.
     pub store_is_stuck: bool,
     /// Fault injection: the device crashes after this many more writes and messages.
@@ -79,8 +79,8 @@ pub(crate) struct Device {
     /// The node's events for its owner, until someone takes them.
     pub events: BTreeSet<Event>,
     unsaved: Vec<RecordChange>,
-    manifests: BTreeMap<TransferId, Manifest>,
-    placed: BTreeSet<TransferId>,
+    pub(super) manifests: BTreeMap<TransferId, Manifest>,
+    pub(super) placed: BTreeSet<TransferId>,
     /// The peers that are offered the squad's protocols, and the gossip topic.
     pub siblings: BTreeSet<PeerId>,
     pub topic: Option<String>,
@@ -104,9 +104,7 @@ pub(crate) struct Device {
 
 impl Device {
     pub(super) fn new(config: Config, address: Multiaddr, rng: Rng, now: Now) -> Self {
-        let mut node =
-            Node::start(config.clone(), &Records::default(), rng, now).expect(OWN_RECORDS);
-        node.handle_net(now, Face::Device, NetEvent::Listening(vec![address.clone()]));
+        let node = start(&config, &address, &Records::default(), rng, now);
         Self {
             dht_place: place_of(&node.peer().to_bytes()),
             open: BTreeMap::new(),
@@ -123,6 +121,7 @@ impl Device {
             files: BTreeMap::new(),
             custody_store: BTreeMap::new(),
             disk_is_full: false,
+            disk_is_away: false,
             store_is_stuck: false,
             steps_left: None,
             clock_lead: 0,
@@ -170,9 +169,7 @@ impl Device {
     pub(super) fn restart(&mut self, rng: Rng, now: Now) {
         (self.siblings, self.topic, self.unsaved, self.steps_left) = Default::default();
         (self.store_is_stuck, self.serves_dht, self.served, self.is_pinging) = Default::default();
-        let now = self.local(now);
-        self.node = Node::start(self.config.clone(), &self.records, rng, now).expect(OWN_RECORDS);
-        self.node.handle_net(now, Face::Device, NetEvent::Listening(vec![self.address.clone()]));
+        self.node = start(&self.config, &self.address, &self.records, rng, self.local(now));
     }
 
     /// Advances the node, and does its disk work at once.
@@ -225,101 +222,16 @@ impl Device {
         let wall = now.unix_ms().saturating_add_signed(1000 * self.clock_lead);
         if self.clock_lead == 0 { now } else { Now { wall: Duration::from_millis(wall), ..now } }
     }
+}
 
-    fn use_custody(&mut self, command: CustodyCommand) -> Option<CustodyEvent> {
-        Some(match command {
-            CustodyCommand::List => CustodyEvent::Listed(
-                self.custody_store
-                    .iter()
-                    .map(|(number, (record, _))| (*number, record.clone()))
-                    .collect(),
-            ),
-            CustodyCommand::Put { number, record, packet } => {
-                if !self.disk_is_full {
-                    self.custody_store.insert(number, (record, packet));
-                }
-                CustodyEvent::Put { number, is_stored: !self.disk_is_full }
-            }
-            CustodyCommand::Get(number) => CustodyEvent::Got {
-                number,
-                packet: self.custody_store.get(&number).map(|(_, p)| p.clone()),
-            },
-            CustodyCommand::Delete(number) => {
-                self.custody_store.remove(&number);
-                return None;
-            }
-        })
-    }
-
-    /// All the files of a transfer are kept as one, as they travel.
-    fn use_disk(&mut self, command: DiskCommand) -> Option<DiskEvent> {
-        if let Some(bulk) = &mut self.bulk {
-            return bulk.perform(command);
-        }
-        let DiskCommand { id, place, task } = command;
-        let folder = place.folder();
-        let folder = if place.is_wrapped { folder.join(id.to_string()) } else { folder };
-        let partial = folder.join("partial");
-        Some(match task {
-            DiskTask::Read(chunk, manifest) => {
-                let span = chunk_span(chunk, manifest.summary.size);
-                let file = self.files.get(&folder);
-                let data = file.and_then(|file| file.get(span.start as usize..span.end as usize));
-                DiskEvent::Read(chunk, data.map(Bytes::copy_from_slice).ok_or("gone".into()))
-            }
-            DiskTask::Release => return None,
-            DiskTask::Scan(manifest) => {
-                let mut sound = Ranges::default();
-                if self.placed.contains(&id) {
-                    sound.insert(0..chunks_in(manifest.summary.size));
-                } else {
-                    let chunks =
-                        (0..).zip(self.files.entry(partial).or_default().chunks(CHUNK_LEN));
-                    chunks
-                        .filter(|(index, chunk)| manifest.matches(*index, chunk))
-                        .for_each(|(index, _)| sound.insert_one(index));
-                }
-                self.manifests.insert(id, manifest);
-                DiskEvent::Scanned(Ok(sound))
-            }
-            DiskTask::Write(chunk, _) if self.disk_is_full => {
-                DiskEvent::Written(chunk, Err("the disk is full".into()))
-            }
-            DiskTask::Write(chunk, data) => {
-                let (file, start) =
-                    (self.files.entry(partial).or_default(), chunk as usize * CHUNK_LEN);
-                file.resize(file.len().max(start + data.len()), 0);
-                file[start..start + data.len()].copy_from_slice(&data);
-                DiskEvent::Written(chunk, Ok(()))
-            }
-            DiskTask::Finish => {
-                let manifest = &self.manifests[&id];
-                let path = folder.join(&manifest.summary.name);
-                if self.files.get(&partial).is_some_and(|content| is_whole(manifest, content)) {
-                    self.placed.insert(id);
-                    let content = self.files.remove(&partial).unwrap_or_default();
-                    self.files.insert(path.clone(), content);
-                }
-                let placed =
-                    self.placed.contains(&id).then(|| Placed { path, ..Placed::default() });
-                DiskEvent::Finished(Ok(placed))
-            }
-            DiskTask::Discard => {
-                self.files.remove(&partial);
-                DiskEvent::Discarded
-            }
-        })
-    }
+fn start(config: &Config, address: &Multiaddr, records: &Records, rng: Rng, now: Now) -> Node {
+    let config = Config { announce: vec![address.clone()], ..config.clone() };
+    let mut node = Node::start(config, records, rng, now).expect(OWN_RECORDS);
+    node.handle_net(now, Face::Device, NetEvent::Listening(vec![address.clone()]));
+    node
 }
 
 /// The position of a device or a key in the DHT's key space.
 pub(super) fn place_of(name: &[u8]) -> u128 {
     u128::from_be_bytes(Sha256::digest(name).as_chunks().0[0])
-}
-
-fn is_whole(manifest: &Manifest, mut content: &[u8]) -> bool {
-    manifest.entries().filter(|(_, entry)| !entry.is_folder).all(|(_, entry)| {
-        let file = content.split_off(..entry.size as usize);
-        file.is_some_and(|file| entry.sha256 == Sha256::digest(file)[..])
-    })
 }

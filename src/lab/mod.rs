@@ -7,6 +7,7 @@ mod cheats;
 mod controls;
 mod device;
 mod dht;
+mod disk;
 mod event_queue;
 mod experiments;
 mod lines;

@@ -325,9 +325,13 @@ impl Network {
                     }
                 }
             }
-            // Every device here has a public address.
-            NetCommand::Probe(_) | NetCommand::Release(_) | NetCommand::Serve { .. } => {}
-            NetCommand::Reserve(circuit) => {
+            // Every device here has a public address, and announces it.
+            NetCommand::Probe { .. } | NetCommand::Release(_) | NetCommand::Serve { .. } => {}
+            NetCommand::Resolve { id, .. } => {
+                let event = NetEvent::Resolved { id, result: Err("there are no names".into()) };
+                self.schedule(from, Duration::ZERO, What::Event(event));
+            }
+            NetCommand::Reserve(circuit, _) => {
                 self.schedule(
                     from,
                     Duration::ZERO,

@@ -1,10 +1,8 @@
 //! A simulated device's owner: typed commands and queries, with the types of their replies.
 
-use std::path::PathBuf;
-
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::{Invitation, JoinProgress};
-use crate::protocol::endpoint::transfer::{Source, Ticket, TransferStatus};
+use crate::protocol::endpoint::transfer::{Place, Source, Ticket, TransferStatus};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::endpoint::{EndpointCommand, Later, Reply, Routed};
 use crate::protocol::error::Result;
@@ -36,14 +34,14 @@ pub(super) trait Owned {
         Ok(ticket.map(|ticket: Box<Ticket>| *ticket))
     }
 
-    fn accept(&mut self, now: Now, ticket: &Ticket, folder: PathBuf) -> Result<TransferId> {
+    fn accept(&mut self, now: Now, ticket: &Ticket, folder: Place) -> Result<TransferId> {
         self.command(now, EndpointCommand::Accept { ticket: ticket.clone(), folder })
     }
 
     fn open_inbox(
         &mut self,
         now: Now,
-        folder: PathBuf,
+        folder: Place,
         quota: u64,
         options: OfferOptions,
     ) -> Result<Routed<Ticket>> {

@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::plot::{Plot, text};
+use crate::protocol::error::{Error, ErrorKind};
 
 pub(crate) struct Table {
     /// The stem of its file names.
@@ -16,13 +17,31 @@ pub(crate) struct Table {
     pub(super) columns: Vec<String>,
     pub(super) rows: Vec<Vec<Value>>,
     pub(super) plots: Vec<Plot>,
+    /// The columns that must have a number in every row. Another may rightly be empty, as is the
+    /// median time of transfers of which none ended.
+    pub(super) results: Vec<&'static str>,
 }
 
 impl Table {
-    /// `columns` has spaces between its names.
+    /// `columns` has spaces between its names, and a `!` after each that must have a number.
     pub(super) fn new(name: &'static str, title: &'static str, columns: &'static str) -> Self {
-        let columns = columns.split_whitespace().map(String::from).collect();
-        Self { name, event: "result", title, columns, rows: Vec::new(), plots: Vec::new() }
+        let results = columns.split_whitespace().filter_map(|c| c.strip_suffix('!')).collect();
+        let columns = columns.split_whitespace().map(|c| c.trim_end_matches('!').into()).collect();
+        Self { name, event: "result", title, columns, rows: Vec::new(), plots: Vec::new(), results }
+    }
+
+    /// Fails if it has measured nothing, or lacks a number.
+    pub(super) fn check(&self) -> crate::protocol::error::Result<()> {
+        let lacks = |column: &&&str| self.objects().any(|row| row[**column].is_null());
+        let missing =
+            self.results.iter().find(lacks).or(self.rows.is_empty().then_some(&"any row"));
+        missing.map_or(Ok(()), |column| {
+            let message = format!(
+                "`{}` has measured nothing for {column}: give it more rounds, users or time online",
+                self.name
+            );
+            Err(Error::new(ErrorKind::Usage, message))
+        })
     }
 
     /// Takes a JSON array with a value for each column.

@@ -78,7 +78,7 @@ pub(super) fn load(network: &mut Network, size: usize, rng: &mut Rng) -> Result<
         .devices
         .iter_mut()
         .for_each(|device| device.bulk = Some(BulkDisk::new(content.clone())));
-    Ok(Source { paths: vec!["file".into()], manifest, rate_limit: None })
+    Ok(Source { place: "file".into(), manifest, rate_limit: None })
 }
 
 /// Each user's first device admits one more.

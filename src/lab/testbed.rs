@@ -237,7 +237,7 @@ impl Rig for Testbed<'_> {
 
     fn transfer(&mut self, from: usize, to: usize) -> Result<Option<String>> {
         let (paths, rate_limit) = (vec![self.path("file").into()], self.scenario.rate_limit);
-        let what = SendRequest { paths, rate_limit, is_note: false };
+        let what = SendRequest { paths, rate_limit, is_note: false, ..SendRequest::default() };
         let send = async |node: Client| node.offer(what, OfferOptions::ticket_only(), drop).await;
         let Some(offer) = self.ask_within(OFFER_LIMIT, from, send)? else { return Ok(None) };
         self.ask(to, async |node| node.accept(&offer.ticket, &self.path("out")).await.map(Some))

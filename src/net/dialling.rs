@@ -8,7 +8,7 @@ use libp2p::swarm::{ConnectionId, DialError};
 use libp2p::{Multiaddr, PeerId, Swarm, TransportError};
 
 use super::swarm::Behaviour;
-use crate::protocol::transport::{Circuit, DialId, NetEvent, is_quic, without_peer};
+use crate::protocol::transport::{Circuit, DialId, NetEvent, without_peer};
 
 /// The dials under way, each with what it is for.
 #[derive(Default)]
@@ -71,8 +71,13 @@ impl Dials {
         self.dial(swarm, Purpose::Mirror, Some(peer), address);
     }
 
-    pub fn dial_for_reservation(&mut self, swarm: &mut Swarm<Behaviour>, circuit: Circuit) {
-        self.go_to_relay(swarm, circuit, CircuitTask::Reserve);
+    pub fn dial_for_reservation(
+        &mut self,
+        swarm: &mut Swarm<Behaviour>,
+        circuit: Circuit,
+        way: Multiaddr,
+    ) {
+        self.go_to_relay(swarm, circuit, way, CircuitTask::Reserve);
     }
 
     pub fn dial_for_core(
@@ -88,14 +93,21 @@ impl Dials {
         };
         match (Circuit::parse(&without_peer(&address)), peer.or(named)) {
             (Some(circuit), Some(peer)) => {
-                self.go_to_relay(swarm, circuit, CircuitTask::Dial(id, peer))
+                let way = circuit.address.clone();
+                self.go_to_relay(swarm, circuit, way, CircuitTask::Dial(id, peer))
             }
             _ => self.dial(swarm, Purpose::Core(id), peer, address),
         }
     }
 
     /// libp2p would dial the relay itself, but fails every task but the first while it does.
-    fn go_to_relay(&mut self, swarm: &mut Swarm<Behaviour>, circuit: Circuit, task: CircuitTask) {
+    fn go_to_relay(
+        &mut self,
+        swarm: &mut Swarm<Behaviour>,
+        circuit: Circuit,
+        way: Multiaddr,
+        task: CircuitTask,
+    ) {
         if swarm.behaviour().gate.connections(&circuit.relay).iter().any(|open| !open.is_circuit) {
             return self.run(swarm, &circuit, task);
         }
@@ -106,8 +118,8 @@ impl Dials {
                 return tasks.push(task);
             }
         }
-        let (relay, address) = (circuit.relay, circuit.address.clone());
-        self.dial(swarm, Purpose::Relay(circuit, vec![task]), Some(relay), address);
+        let relay = circuit.relay;
+        self.dial(swarm, Purpose::Relay(circuit, vec![task]), Some(relay), way);
     }
 
     fn dial(
@@ -118,16 +130,19 @@ impl Dials {
         address: Multiaddr,
     ) {
         // Two nodes that dial each other from their listening ports get a TCP simultaneous open, in
-        // which both act as the client.
-        let is_tcp = !is_quic(&address);
+        // which both act as the client. A mirror is to see the listening port.
         let options = match peer {
             Some(peer) => {
                 let options = DialOpts::peer_id(peer)
                     .condition(PeerCondition::Always)
                     .addresses(vec![address]);
-                if is_tcp { options.allocate_new_port() } else { options }.build()
+                if matches!(purpose, Purpose::Mirror) {
+                    options
+                } else {
+                    options.allocate_new_port()
+                }
+                .build()
             }
-            None if is_quic(&address) => DialOpts::unknown_peer_id().address(address).build(),
             None => DialOpts::unknown_peer_id().address(address).allocate_new_port().build(),
         };
         let connection = options.connection_id();
@@ -191,8 +206,5 @@ pub(super) fn transport_cause(error: &TransportError<std::io::Error>) -> String 
     };
     let causes =
         std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
-    let last = causes.map(ToString::to_string).filter(|text| !text.is_empty()).last();
-    // The DNS transport lists the errors of its attempts, one a line.
-    let last = last.unwrap_or_default();
-    last.lines().last().unwrap_or_default().trim_start_matches([' ', '-']).into()
+    causes.map(ToString::to_string).filter(|text| !text.is_empty()).last().unwrap_or_default()
 }

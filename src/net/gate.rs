@@ -20,6 +20,7 @@ use libp2p::swarm::{NetworkBehaviour, ToSwarm, dummy};
 use libp2p::{Multiaddr, PeerId};
 use tokio::time::{Instant, sleep};
 
+use super::screen::Screen;
 use crate::protocol::transport::{AddressPolicy, Prefix, Scale, is_quic, without_peer};
 
 const MAX_PER_PEER: usize = 8;
@@ -29,7 +30,7 @@ const FEW_HANDSHAKES: usize = 4;
 /// Dials that peers have caused, for a hole punch or an AutoNAT probe, and the addresses in one
 /// such dial.
 const MAX_PROMPTED_DIALS: usize = 64;
-const MAX_PROMPTED_ADDRESSES: usize = 16;
+const MAX_PROMPTED_ADDRESSES: usize = 8;
 /// How long a circuit may finish what it carries, once a direct connection has replaced it.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -86,6 +87,7 @@ impl Class {
 
 pub(super) struct Gate {
     policy: AddressPolicy,
+    pub screen: Screen,
     /// False for an identity that is secret, which a handshake would show to whoever calls.
     pub takes_calls: bool,
     /// Dials that the core asked for, having judged the address itself.
@@ -116,7 +118,18 @@ pub(super) struct Connection {
 impl Gate {
     pub fn new(policy: AddressPolicy) -> Self {
         let (trusted, prompted, handshakes, peers, evicted, lingering) = Default::default();
-        Self { policy, takes_calls: true, trusted, prompted, handshakes, peers, evicted, lingering }
+        let screen = Screen::default();
+        Self {
+            policy,
+            screen,
+            takes_calls: true,
+            trusted,
+            prompted,
+            handshakes,
+            peers,
+            evicted,
+            lingering,
+        }
     }
 
     pub fn trust(&mut self, dial: ConnectionId) {
@@ -248,7 +261,7 @@ impl NetworkBehaviour for Gate {
     }
 
     /// libp2p's protocols dial whatever a peer names, so every dial that is not the core's is
-    /// held to the policy here.
+    /// held to the policy here. An address that is private, or of a kind not spoken, is skipped.
     fn handle_pending_outbound_connection(
         &mut self,
         id: ConnectionId,
@@ -256,11 +269,13 @@ impl NetworkBehaviour for Gate {
         addresses: &[Multiaddr],
         _: Endpoint,
     ) -> Result<Vec<Multiaddr>, ConnectionDenied> {
+        self.screen.set(None);
         if !self.trusted.remove(&id) {
-            let is_admitted = |address| self.policy.admits_direct(&without_peer(address));
-            if addresses.len() > MAX_PROMPTED_ADDRESSES || !addresses.iter().all(is_admitted) {
-                return deny("the address is not public");
-            }
+            let admitted =
+                addresses.iter().map(without_peer).filter(|a| self.policy.admits_direct(a));
+            // Kademlia's dials come with no address, and it adds only ones that it has checked.
+            let admitted = admitted.take(MAX_PROMPTED_ADDRESSES).collect();
+            self.screen.set((!addresses.is_empty()).then_some(admitted));
             if self.prompted.len() >= MAX_PROMPTED_DIALS {
                 return deny("too many dials are under way");
             }
@@ -341,10 +356,15 @@ mod tests {
                 gate.trust(id);
             }
             let addresses = both.map(address);
-            gate.handle_pending_outbound_connection(id, None, &addresses, Endpoint::Dialer).is_ok()
+            gate.handle_pending_outbound_connection(id, None, &addresses, Endpoint::Dialer)
+                .unwrap();
+            assert!(gate.screen.allows(&addresses[0]), "the others of its dial are still tried");
+            gate.screen.allows(&addresses[1])
         };
         assert!(may_dial("/ip4/12.0.0.1/udp/1/quic-v1", false));
-        for text in ["/ip4/127.0.0.1/tcp/22", "/ip4/10.0.0.1/tcp/1", "/dns4/example.org/tcp/1"] {
+        let unspoken = "/ip4/12.0.0.1/udp/1/quic-v1/webtransport";
+        for text in ["/ip4/127.0.0.1/tcp/22", "/ip4/10.0.0.1/tcp/1", "/dns4/a.org/tcp/1", unspoken]
+        {
             assert!(may_dial(text, true) && !may_dial(text, false), "{text}");
         }
     }

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -27,6 +28,8 @@ const PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/kad/1.0.0");
 const MAX_MESSAGE: usize = MAX_RECORD_LEN + 4096;
 /// A look-up that meets a frozen node goes on with those that have answered by then.
 const QUERY_LIMIT: Duration = Duration::from_secs(4);
+/// Kademlia's alpha, as in go-libp2p. A silent node keeps its place among these to the end.
+const PARALLELISM: NonZeroUsize = NonZeroUsize::new(10).unwrap();
 const BOOTSTRAP_INTERVAL: Duration = Duration::from_secs(6 * 60 * 60);
 /// A smaller table keeps its dead nodes: each one that came back in would start a bootstrap.
 const ROOMY_TABLE: usize = 40;
@@ -46,6 +49,7 @@ impl Kademlia {
         let mut config = kad::Config::new(PROTOCOL);
         config
             .set_query_timeout(QUERY_LIMIT)
+            .set_parallelism(PARALLELISM)
             .set_max_packet_size(MAX_MESSAGE)
             .set_record_filtering(kad::StoreInserts::FilterBoth)
             .set_kbucket_inserts(kad::BucketInserts::Manual)

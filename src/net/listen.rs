@@ -1,7 +1,7 @@
 //! Choosing the ports to listen on.
 
 use std::io;
-use std::net::{IpAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, TcpListener, UdpSocket};
 
 use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
@@ -21,6 +21,12 @@ pub(super) fn choose(wanted: &Multiaddr, last_run: &[Multiaddr]) -> io::Result<M
     }
     let mut earlier = last_run.iter().filter(|address| with_port(address, 0) == *wanted);
     Ok(earlier.find(|address| check_free(address).is_ok()).unwrap_or(wanted).clone())
+}
+
+/// Whether it is for every IPv6 interface, on a machine whose kernel has no IPv6.
+pub(super) fn is_for_missing_ipv6(address: &Multiaddr) -> bool {
+    address.iter().next() == Some(Protocol::Ip6(Ipv6Addr::UNSPECIFIED))
+        && UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_err()
 }
 
 pub(super) fn port(address: &Multiaddr) -> Option<u16> {

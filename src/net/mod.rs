@@ -10,6 +10,8 @@ mod dialling;
 mod exchange;
 mod faces;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod gate;
 mod gossip;
 mod handler;
@@ -17,10 +19,14 @@ mod kademlia;
 mod listen;
 mod members;
 mod mux;
+mod names;
 mod nat;
 mod options;
 mod outside;
+mod prober;
 mod protocol;
+mod quic;
+mod screen;
 mod security;
 mod shield;
 mod stream;
@@ -43,9 +49,11 @@ use circuits::Circuits;
 use dialling::{Dials, Outcome, dial_cause, transport_cause};
 pub(crate) use faces::Faces;
 pub(crate) use listen::default_addresses;
+use names::Names;
 use nat::{NatEvent, SMALL_CIRCUIT};
 pub(crate) use options::Options;
 use outside::Outside;
+use prober::Prober;
 use protocol::Report;
 use swarm::{Behaviour, BehaviourEvent};
 
@@ -72,9 +80,11 @@ pub(crate) struct Network {
     swarm: Swarm<Behaviour>,
     options: Options,
     dials: Dials,
+    names: Names,
     queries: dht::Queries,
     circuits: Circuits,
     outside: Outside,
+    prober: Prober,
     incoming: VecDeque<Incoming>,
     topic: Option<gossipsub::IdentTopic>,
     pub gauges: Gauges,
@@ -84,8 +94,20 @@ impl Network {
     pub fn new(identity: Keypair, options: Options) -> Result<Self> {
         let circuits = Circuits::default();
         let swarm = swarm::build(identity, &options, circuits.is_open.clone())?;
-        let (dials, queries, outside, incoming, topic, gauges) = Default::default();
-        Ok(Self { swarm, options, dials, queries, circuits, outside, incoming, topic, gauges })
+        let (dials, names, queries, outside, prober, incoming, topic, gauges) = Default::default();
+        Ok(Self {
+            swarm,
+            options,
+            dials,
+            names,
+            queries,
+            circuits,
+            outside,
+            prober,
+            incoming,
+            topic,
+            gauges,
+        })
     }
 
     /// One with the same options and gauges, under another identity. It only dials.
@@ -101,8 +123,12 @@ impl Network {
         let requests = relay.unanswered().chain(sampling.unanswered());
         let mut events: Vec<_> =
             requests.map(|id| NetEvent::Response { id, frame: None }).collect();
-        let closed = || Err("this device has moved to another network".into());
-        events.extend(self.dials.of_core().map(|id| NetEvent::Dialled { id, result: closed() }));
+        let moved = || "this device has moved to another network".to_string();
+        events
+            .extend(self.dials.of_core().map(|id| NetEvent::Dialled { id, result: Err(moved()) }));
+        events.extend(
+            self.names.unanswered().map(|id| NetEvent::Resolved { id, result: Err(moved()) }),
+        );
         for peer in self.swarm.connected_peers() {
             gate.connections(peer).iter().for_each(|open| _ = self.gauge(open.is_circuit).dec());
             events.push(NetEvent::Disconnected(*peer));
@@ -129,6 +155,7 @@ impl Network {
             match listening {
                 Ok(listener) => unreported.push((listener, address)),
                 Err(_) if best_effort && (!unreported.is_empty() || index + 1 < wanted.len()) => {}
+                Err(_) if wanted.len() > 1 && listen::is_for_missing_ipv6(address) => {}
                 Err(error) => {
                     let cause = transport_cause(&error);
                     let message = format!(
@@ -177,8 +204,9 @@ impl Network {
             NetCommand::Dht(command) => {
                 self.queries.execute(&mut swarm.behaviour_mut().kademlia, command)
             }
-            NetCommand::Probe(server) => outside.probe(swarm, server),
-            NetCommand::Reserve(circuit) => dials.dial_for_reservation(swarm, circuit),
+            NetCommand::Resolve { id, address } => self.names.resolve(id, address),
+            NetCommand::Probe { server, listener } => self.prober.probe(swarm, server, listener),
+            NetCommand::Reserve(circuit, way) => dials.dial_for_reservation(swarm, circuit, way),
             NetCommand::Release(relay) => Circuits::release(swarm, relay),
             NetCommand::Serve { addresses, is_open } => {
                 circuits.serve(swarm, addresses, is_open);
@@ -220,8 +248,12 @@ impl Network {
             if let Some(incoming) = self.incoming.pop_front() {
                 return incoming;
             }
-            let event = self.swarm.select_next_some().await;
-            self.on_swarm_event(event);
+            tokio::select! {
+                biased;
+                Some(event) = self.names.next() => self.emit(event),
+                () = self.queries.lull() => self.queries.hurry(&mut self.swarm.behaviour_mut().kademlia),
+                event = self.swarm.select_next_some() => self.on_swarm_event(event),
+            }
         }
     }
 
@@ -303,9 +335,8 @@ impl Network {
                 outside.on_identified(swarm, dials, &options.policy, connection_id, peer_id, info);
             }
             Nat(NatEvent::Probe(event)) => {
-                Outside::on_probe_event(&mut self.swarm, event)
-                    .into_iter()
-                    .for_each(|event| self.emit(event));
+                let event = self.prober.on_event(&mut self.swarm, event);
+                self.incoming.extend(event.map(Incoming::Event));
             }
             Nat(NatEvent::Client(event)) => self.circuits.on_client_event(event),
             Nat(NatEvent::Server(event)) => self.on_server_event(event),
@@ -344,9 +375,10 @@ impl Network {
                 }
                 self.emit(NetEvent::Alive(peer));
             }
-            Err(ping::Failure::Unsupported) => {}
-            Err(_) if is_busy => {}
-            Err(_) => drop(self.swarm.close_connection(connection)),
+            Err(failure) if is_silence(&failure) && !is_busy => {
+                self.swarm.close_connection(connection);
+            }
+            Err(_) => {}
         }
     }
 
@@ -377,4 +409,13 @@ impl Network {
     fn emit(&mut self, event: NetEvent) {
         self.incoming.push_back(Incoming::Event(event));
     }
+}
+
+/// Any other failure is an answer of sorts. Under lazy negotiation, that is how a peer without ping
+/// shows.
+fn is_silence(failure: &ping::Failure) -> bool {
+    let ping::Failure::Other { error } = failure else {
+        return matches!(failure, ping::Failure::Timeout);
+    };
+    error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == std::io::ErrorKind::TimedOut)
 }

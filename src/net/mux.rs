@@ -50,6 +50,12 @@ impl Yamux {
         Self { held_by_all: Arc::default(), shared_streams: Semaphore::new(SHARED_STREAMS).into() }
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub fn holds_nothing(&self) -> bool {
+        self.held_by_all.load(std::sync::atomic::Ordering::Relaxed) == 0
+            && self.shared_streams.available_permits() == SHARED_STREAMS
+    }
+
     fn start<S: AsyncRead + AsyncWrite + Unpin>(self, socket: S, mode: Mode) -> Started<S> {
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(MAX_FRAME);

@@ -82,7 +82,8 @@ fn probing() -> autonat::Config {
         refresh_interval: PROBE_POLL,
         throttle_server_period: Duration::ZERO,
         use_connected: false,
-        max_peer_addresses: 3,
+        // Others list kinds that are not spoken here. The gate skips those, and bounds the rest.
+        max_peer_addresses: 16,
         throttle_clients_global_max: 8,
         // The gate applies the node's own idea of what is public.
         only_global_ips: false,

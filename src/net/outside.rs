@@ -1,11 +1,9 @@
-//! How this device looks from outside: whether it can be dialled (AutoNAT), and the addresses at
-//! which a hole may be punched (DCUtR).
+//! How this device looks from outside: the addresses at which a hole may be punched (DCUtR).
 
 use std::collections::{BTreeSet, VecDeque};
 
-use libp2p::autonat::{self, OutboundProbeError, OutboundProbeEvent, ResponseError};
 use libp2p::core::ConnectedPoint;
-use libp2p::multiaddr::Protocol;
+use libp2p::core::transport::PortUse;
 use libp2p::swarm::ConnectionId;
 use libp2p::{Multiaddr, PeerId, Swarm, identify};
 
@@ -13,7 +11,7 @@ use super::dialling::Dials;
 use super::gate::ip_of;
 use super::swarm::{Behaviour, listeners};
 use super::{listen, nat};
-use crate::protocol::transport::{AddressPolicy, NetEvent, is_quic, without_peer};
+use crate::protocol::transport::{AddressPolicy, is_quic, without_peer};
 
 const MAX_OBSERVED: usize = 4;
 const MAX_MIRRORS: usize = 4;
@@ -37,42 +35,9 @@ pub(super) struct Outside {
     /// The addresses that DCUtR was last given, and how many connections it has seen since.
     punched_at: BTreeSet<Multiaddr>,
     puncher_age: usize,
-    /// The server that AutoNAT has been told to ask, until it does.
-    server: Option<PeerId>,
 }
 
 impl Outside {
-    pub fn probe(&mut self, swarm: &mut Swarm<Behaviour>, server: PeerId) {
-        // The server puts in the IP address that it sees, so the private one need not be sent.
-        let blank = |address: &Multiaddr| address.replace(0, |_| Some(Protocol::Ip4(0.into())));
-        let ports: Vec<_> = listeners(swarm).iter().filter_map(blank).collect();
-        let Some(probe) = swarm.behaviour_mut().nat.probe.as_mut() else { return };
-        ports.into_iter().for_each(|port| probe.inner.probe_address(port));
-        self.server.replace(server).inspect(|old| probe.inner.remove_server(old));
-        probe.inner.add_server(server, None);
-    }
-
-    pub fn on_probe_event(swarm: &mut Swarm<Behaviour>, event: autonat::Event) -> Option<NetEvent> {
-        let autonat::Event::OutboundProbe(event) = event else { return None };
-        match event {
-            OutboundProbeEvent::Request { peer, .. } => {
-                if let Some(probe) = swarm.behaviour_mut().nat.probe.as_mut() {
-                    probe.inner.remove_server(&peer);
-                }
-                None
-            }
-            OutboundProbeEvent::Response { peer: server, address, .. } => {
-                Some(NetEvent::Probed { server, address: Some(without_peer(&address)) })
-            }
-            OutboundProbeEvent::Error {
-                peer: Some(server),
-                error: OutboundProbeError::Response(ResponseError::DialError),
-                ..
-            } => Some(NetEvent::Probed { server, address: None }),
-            OutboundProbeEvent::Error { .. } => None,
-        }
-    }
-
     /// `is_chosen`: this device dialled it, to a peer that is not on its own network.
     pub fn on_connected(
         &mut self,
@@ -83,7 +48,7 @@ impl Outside {
     ) {
         if is_chosen && !endpoint.is_relayed() {
             self.observers.insert(id);
-            if is_quic(endpoint.get_remote_address()) {
+            if matches!(endpoint, ConnectedPoint::Dialer { port_use: PortUse::Reuse, .. }) {
                 self.mirrors.insert(id);
             }
         }
@@ -113,7 +78,9 @@ impl Outside {
         if !self.observers.contains(&id) || !policy.admits_direct(&seen) {
             return;
         }
-        self.observe(swarm, seen);
+        if !is_quic(&seen) || self.mirrors.contains(&id) {
+            self.observe(swarm, seen);
+        }
         let spare_mirrors = &mut self.spare_mirrors;
         // A mirror must be at the host that is connected already, so that a peer cannot point this
         // device at another.

@@ -1,5 +1,7 @@
 //! Offers TLS and noise on one connection, TLS first.
 
+use std::time::Duration;
+
 use futures::future::{BoxFuture, Either as Secured};
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade, UpgradeInfo};
@@ -10,6 +12,9 @@ use super::tls::Tls;
 
 const TLS: &str = "/tls/1.0.0";
 const NOISE: &str = "/noise";
+/// Each step of a dial gets this long, so one that moves on a slow line is not cut off: the
+/// connection, the handshake, and the choice of a multiplexer.
+pub(super) const STEP_LIMIT: Duration = Duration::from_secs(10);
 
 /// libp2p has such a choice only inside its builder, which cannot wrap the socket beneath.
 #[derive(Clone)]
@@ -73,6 +78,9 @@ fn finish<S: 'static, T: 'static, E: std::error::Error + Send + Sync + 'static>(
     handshake: impl Future<Output = Result<(PeerId, T), E>> + Send + 'static,
     wrap: fn(T) -> Stream<S>,
 ) -> Handshake<S> {
-    let secured = handshake.map(move |result| result.map(|(peer, stream)| (peer, wrap(stream))));
-    secured.map(|result| result.map_err(std::io::Error::other)).boxed()
+    let secure = async move {
+        let secured = tokio::time::timeout(STEP_LIMIT, handshake).await?;
+        secured.map(|(peer, stream)| (peer, wrap(stream))).map_err(std::io::Error::other)
+    };
+    secure.boxed()
 }

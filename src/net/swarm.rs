@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::NetworkBehaviour;
-use libp2p::{
-    Multiaddr, StreamProtocol, Swarm, SwarmBuilder, Transport, dns, identify, ping, relay, tcp,
-};
+use libp2p::{Multiaddr, StreamProtocol, Swarm, Transport, identify, ping, relay, tcp};
 
 use super::Options;
 use super::activity::Activities;
@@ -23,7 +23,9 @@ use super::members::MembersOnly;
 use super::mux::Yamux;
 use super::nat::Nat;
 use super::protocol::ProtocolConfig;
-use super::security::TlsOrNoise;
+use super::quic::Quic;
+use super::screen::Screened;
+use super::security::{STEP_LIMIT, TlsOrNoise};
 use crate::protocol::endpoint::squad::MAX_SQUAD_FRAME;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::onion::MAX_RELAY_FRAME;
@@ -40,7 +42,6 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 /// Pings keep NAT mappings open, and two that fail end a connection.
 pub(super) const PING_INTERVAL: Duration = Duration::from_secs(15);
 const IDENTIFY_INTERVAL: Duration = Duration::from_secs(60 * 60);
-const MAX_QUIC_STREAMS: u32 = 32;
 /// Streams of one connection that have not yet named their protocol.
 const MAX_UNNAMED_STREAMS: usize = 16;
 /// The least pause between a connection's requests, over time, where each costs signature checks.
@@ -72,42 +73,36 @@ pub(super) fn build(
             "SSLKEYLOGFILE is set, which would write every connection's keys to a file: unset it";
         return Err(Error::new(ErrorKind::BadSetting, message));
     }
-    // With no resolver configured, names fail to resolve and all else works.
-    let (resolver, resolver_options) = hickory_resolver::system_conf::read_system_conf()
-        .unwrap_or_else(|_| {
-            (dns::ResolverConfig::from_parts(None, vec![], vec![]), Default::default())
-        });
     let (me, multiplexer) = (identity.public().to_peer_id(), Yamux::new());
     let security = TlsOrNoise::new(&identity).explain(ErrorKind::System, "cannot set up TLS")?;
-    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true));
+    let tcp = TransportTimeout::new(tcp, STEP_LIMIT)
         .map(|socket, _| Batched::new(socket))
         .upgrade(Version::V1Lazy)
         .authenticate(security.clone())
-        .multiplex(multiplexer.clone());
+        .multiplex(multiplexer.clone())
+        .boxed();
     let (circuits, client) = relay::client::new(me);
-    let circuits = circuits.upgrade(Version::V1Lazy).authenticate(security).multiplex(multiplexer);
-    let nat = Nat::new(me, client, options, takes_circuits);
-    let Ok(builder) = SwarmBuilder::with_existing_identity(identity)
-        .with_tokio()
-        .with_quic_config(|mut config| {
-            config.max_concurrent_stream_limit = MAX_QUIC_STREAMS;
-            config.max_stream_data = MAX_RELAY_FRAME as u32 + 1024;
-            config.max_connection_data = 2 * config.max_stream_data;
-            config
-        })
-        .with_other_transport(|_| tcp);
-    let Ok(builder) = builder.with_other_transport(|_| circuits);
-    let Ok(builder) = builder
-        .with_dns_config(resolver, resolver_options)
-        .with_behaviour(|identity| Behaviour::new(identity, options, nat));
-    let swarm = builder.with_swarm_config(|config| {
-        // Lazy negotiation saves a round trip on every cell.
-        config
-            .with_idle_connection_timeout(IDLE_TIMEOUT)
-            .with_max_negotiating_inbound_streams(MAX_UNNAMED_STREAMS)
-            .with_substream_upgrade_protocol_override(Version::V1Lazy)
-    });
-    Ok(swarm.build())
+    let circuits = TransportTimeout::new(circuits, STEP_LIMIT)
+        .upgrade(Version::V1Lazy)
+        .authenticate(security)
+        .multiplex(multiplexer)
+        .boxed();
+    let quic = Quic::new(&identity).map(|(peer, link), _| (peer, StreamMuxerBox::new(link)));
+    let transport = circuits.or_transport(tcp).map(|either, _| either.into_inner());
+    let transport = transport.or_transport(quic).map(|either, _| either.into_inner());
+    let transport = TransportTimeout::with_ingoing_timeout(transport, STEP_LIMIT * 3 / 2);
+    let transport = TransportTimeout::with_outgoing_timeout(transport, 3 * STEP_LIMIT).boxed();
+
+    let behaviour =
+        Behaviour::new(&identity, options, Nat::new(me, client, options, takes_circuits));
+    let transport = Screened(transport, behaviour.gate.screen.clone()).boxed();
+    // Lazy negotiation saves a round trip on every cell.
+    let config = libp2p::swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(IDLE_TIMEOUT)
+        .with_max_negotiating_inbound_streams(MAX_UNNAMED_STREAMS)
+        .with_substream_upgrade_protocol_override(Version::V1Lazy);
+    Ok(Swarm::new(transport, behaviour, me, config))
 }
 
 /// The addresses of the swarm's own sockets, the best first. Circuits are left out.

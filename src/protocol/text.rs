@@ -18,6 +18,18 @@ pub(crate) fn decode(bytes: &[u8]) -> String {
     }
 }
 
+/// A word without what copying it from a message leaves on it: quotes, brackets, punctuation at its
+/// end, and characters that do not show.
+pub(crate) fn bare(text: &str) -> &str {
+    let is_wrapping = |c: char| {
+        c.is_whitespace()
+            || is_deceptive(c)
+            || "\"'`<>()\u{2018}\u{2019}\u{201c}\u{201d}\u{201e}\u{ab}\u{bb}\u{200b}\u{feff}"
+                .contains(c)
+    };
+    text.trim_start_matches(is_wrapping).trim_end_matches(|c| is_wrapping(c) || ".,;!?".contains(c))
+}
+
 /// Whether a terminal would obey this character, or reorder its neighbours, instead of showing it.
 pub(crate) fn is_deceptive(character: char) -> bool {
     character.is_control()

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use prost::Message;
 
+use super::remedy::{sync, sync_parent};
 use crate::protocol::endpoint::custody::{CustodyCommand, CustodyEvent};
 use crate::protocol::proto::CustodyRecord;
 
@@ -28,7 +29,7 @@ impl CustodyStore {
                 CustodyEvent::Put { number, is_stored: result.is_ok() }
             }
             CustodyCommand::Get(number) => {
-                let read = self.read(number, MAX_FILE_LEN);
+                let read = self.read(number, MAX_FILE_LEN).ok().flatten();
                 let whole = read.filter(|(record, packet)| packet.len() as u64 == record.size);
                 CustodyEvent::Got { number, packet: whole.map(|(_, packet)| packet) }
             }
@@ -51,29 +52,36 @@ impl CustodyStore {
                     == Some(record.encode_length_delimited_to_vec().len() as u64)
             };
             match self.read(number, MAX_RECORD_LEN) {
-                Some((record, _)) if is_whole(&record) => records.push((number, record)),
+                Ok(Some((record, _))) if is_whole(&record) => records.push((number, record)),
                 // Cut short by a crash, and so never reported as held.
-                _ => self.delete(number),
+                Ok(_) => self.delete(number),
+                // It may be readable at the next start.
+                Err(_) => {}
             }
         }
         records
     }
 
     fn put(&self, number: u64, record: &CustodyRecord, packet: &[u8]) -> io::Result<()> {
-        fs::create_dir_all(&self.0)?;
+        // Not its parents too: the home's disk may be away.
+        if !self.0.is_dir() {
+            fs::create_dir(&self.0)?;
+        }
         let mut options = File::options();
         let mut file =
             options.write(true).create(true).truncate(true).mode(0o600).open(self.path(number))?;
         file.write_all(&record.encode_length_delimited_to_vec())?;
         file.write_all(packet)?;
-        file.sync_all()
+        sync(&file)?;
+        sync_parent(&self.path(number))
     }
 
-    fn read(&self, number: u64, limit: u64) -> Option<(CustodyRecord, Bytes)> {
+    /// `None` if it starts with no record.
+    fn read(&self, number: u64, limit: u64) -> io::Result<Option<(CustodyRecord, Bytes)>> {
         let mut bytes = Vec::new();
-        File::open(self.path(number)).ok()?.take(limit).read_to_end(&mut bytes).ok()?;
+        File::open(self.path(number))?.take(limit).read_to_end(&mut bytes)?;
         let mut rest = Bytes::from(bytes);
-        Some((CustodyRecord::decode_length_delimited(&mut rest).ok()?, rest))
+        Ok(CustodyRecord::decode_length_delimited(&mut rest).ok().map(|record| (record, rest)))
     }
 
     fn delete(&self, number: u64) {
@@ -99,6 +107,6 @@ mod tests {
         File::options().write(true).open(custody_store.path(1)).unwrap().set_len(900).unwrap();
         assert_eq!(custody_store.list(), [(2, record)]);
         assert!(!custody_store.path(1).exists());
-        assert_eq!(custody_store.read(2, MAX_FILE_LEN).unwrap().1, [7; 1000][..]);
+        assert_eq!(custody_store.read(2, MAX_FILE_LEN).unwrap().unwrap().1, [7; 1000][..]);
     }
 }

@@ -1,15 +1,18 @@
 //! The core's records, in redb.
 
 use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use redb::{ReadableDatabase, ReadableTable, TableDefinition};
+use redb::backends::InMemoryBackend;
+use redb::{BackendError, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 
+use super::remedy::{sync, sync_parent};
 use super::{Home, HomeLock};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::protocol::storage::{RecordChange, Records};
+use crate::protocol::storage::{DamagedRecord, RecordChange, Records};
 
 const FORMAT: u64 = 1;
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
@@ -31,19 +34,26 @@ impl Database {
         let lock = home.lock()?;
         let path = home.database_path();
         let failure = format!("cannot open the database {}", path.display());
-        if !path.try_exists().explain(ErrorKind::Store, &failure)? {
-            let database =
-                replace(&path, &Records::default()).explain(ErrorKind::Store, &failure)?;
-            return Ok(Self { path, database: Some(database), _lock: lock });
-        }
-        // Read-only first, so that a newer release's database is left as it is. That fails after a
-        // crash, and the second check covers that case.
-        if let Ok(database) = builder().open_read_only(&path) {
-            check_format(&database, &failure)?;
-        }
-        let database = builder().open(&path).explain(ErrorKind::Store, &failure)?;
-        check_format(&database, &failure)?;
-        Ok(Self { path, database: Some(database), _lock: lock })
+        let database = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                replace(&path, &Records::default())
+            }
+            bytes => match read_format(bytes.explain(ErrorKind::Store, &failure)?) {
+                Ok(FORMAT) => open(&path),
+                Ok(format) => Err(format!(
+                    "it has format {format}, from a newer version of SPORES; upgrade to use it"
+                ))
+                .explain(ErrorKind::Store, &failure)?,
+                Err(cause) => return Err(damaged(&path, cause)),
+            },
+        };
+        let database = Some(database.explain(ErrorKind::Store, &failure)?);
+        Ok(Self { path, database, _lock: lock })
+    }
+
+    /// For a record that cannot be read.
+    pub fn damage(&self, record: DamagedRecord) -> Error {
+        damaged(&self.path, record)
     }
 
     pub fn read(&mut self) -> Result<Records> {
@@ -73,7 +83,7 @@ impl Database {
     }
 
     fn reopen(&mut self) -> Fallible<&redb::Database> {
-        let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
         Ok(self.database.insert(database))
     }
 }
@@ -84,18 +94,32 @@ fn builder() -> redb::Builder {
     builder
 }
 
-fn check_format(database: &impl ReadableDatabase, failure: &str) -> Result<()> {
-    let read = || -> Fallible<_> {
-        Ok(database.begin_read()?.open_table(META)?.get("format")?.map(|f| f.value()))
-    };
-    let problem = match read().explain(ErrorKind::Store, failure)? {
-        Some(FORMAT) => return Ok(()),
-        Some(format) => {
-            format!("it has format {format}, from a newer version of SPORES; upgrade to use it")
-        }
-        None => "it is not a SPORES database".into(),
-    };
-    Err(Error::new(ErrorKind::Store, format!("{failure}: {problem}")))
+fn open(path: &Path) -> Fallible<redb::Database> {
+    let file = File::options().read(true).write(true).open(path)?;
+    Ok(builder().create_with_backend(DatabaseFile(file))?)
+}
+
+/// Checks every page of a copy in memory. redb may panic on a file that it has not checked, and its
+/// check may write, which a damaged file and a newer release's must be spared.
+fn read_format(bytes: Vec<u8>) -> Result<u64, Box<dyn std::error::Error>> {
+    let copy = InMemoryBackend::new();
+    copy.set_len(bytes.len() as u64)?;
+    copy.write(0, &bytes)?;
+    drop(bytes);
+    let database = builder().set_check_integrity_on_open(true).create_with_backend(copy)?;
+    let meta = database.begin_read()?.open_table(META).or(Err("it is empty, or not SPORES's"))?;
+    let format = meta.get("format")?.ok_or("it names no format")?;
+    Ok(format.value())
+}
+
+fn damaged(path: &Path, cause: impl std::fmt::Display) -> Error {
+    let message = format!(
+        "the database {} is damaged ({cause}), and has been left as it is. Put a backup in its \
+         place, or move it away to start as a new device. A new device has lost its keys, squad, \
+         guards, links and open transfers, and must join a swarm again; received files stay",
+        path.display()
+    );
+    Error::new(ErrorKind::Store, message)
 }
 
 fn read_records(database: &redb::Database) -> Fallible<Records> {
@@ -111,7 +135,9 @@ fn commit<'a>(
     database: &redb::Database,
     changes: impl Iterator<Item = (&'a String, Option<&'a Bytes>)>,
 ) -> Fallible<()> {
-    let transaction = database.begin_write()?;
+    let mut transaction = database.begin_write()?;
+    // Else damage to the last commit would be taken for a crash during it, and undone in silence.
+    transaction.set_two_phase_commit(true);
     transaction.open_table(META)?.insert("format", FORMAT)?;
     let mut table = transaction.open_table(RECORDS)?;
     for (name, value) in changes {
@@ -129,11 +155,37 @@ fn commit<'a>(
 fn replace(path: &Path, records: &Records) -> Fallible<redb::Database> {
     let draft = path.with_extension("new");
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    let database = builder().create(&draft)?;
+    let database = open(&draft)?;
     commit(&database, records.0.iter().map(|(name, value)| (name, Some(value))))?;
     fs::rename(&draft, path)?;
-    path.parent().map(|folder| File::open(folder)?.sync_all()).transpose()?;
+    sync_parent(path)?;
     Ok(database)
+}
+
+/// redb's own fails where a file system has no sync, or no locks. The home's lock stands for those.
+#[derive(Debug)]
+struct DatabaseFile(File);
+
+impl StorageBackend for DatabaseFile {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.0.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        Ok(self.0.read_exact_at(out, offset)?)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        Ok(self.0.set_len(len)?)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(sync(&self.0)?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        Ok(self.0.write_all_at(data, offset)?)
+    }
 }
 
 #[cfg(test)]
@@ -163,6 +215,53 @@ mod tests {
         drop(database);
         let records = Database::open(&home).unwrap().read().unwrap();
         assert_eq!(records.0, [("b".into(), "kept".into()), ("c".into(), "later".into())].into());
+    }
+
+    /// Damage that the check lets through must be to bytes that hold nothing.
+    #[test]
+    fn damage_at_a_thousand_places_is_named_and_the_file_is_kept() {
+        use rand::RngExt;
+
+        let folder = tempfile::tempdir().unwrap();
+        let (home, rng) = (Home::new(folder.path()), &mut crate::protocol::crypto::test_rng(1));
+        let mut database = Database::open(&home).unwrap();
+        for index in 0..40 {
+            let value = Some(vec![index as u8; rng.random_range(0..6000)].into());
+            database
+                .write(&[RecordChange { name: index.to_string(), value, scrub: false }])
+                .unwrap();
+        }
+        let (records, path) = (database.read().unwrap(), home.database_path());
+        let crashed = fs::read(&path).unwrap();
+        drop(database);
+        let (closed, mut refusals) = (fs::read(&path).unwrap(), 0);
+        for trial in 0..1000 {
+            let mut bytes = [&closed, &crashed][trial % 2].clone();
+            // Most of the file is unused, and its start is where every byte matters.
+            let used = bytes.iter().rposition(|byte| *byte != 0).unwrap();
+            let end = [320, 16_384, used, used][rng.random_range(0..4)];
+            let place = rng.random_range(0..end);
+            match trial / 2 % 4 {
+                0 => bytes.truncate(place),
+                1 => bytes[place..].fill(0),
+                2 => bytes[place..].iter_mut().take(4096).for_each(|byte| *byte = 0),
+                _ => bytes[place] ^= 1 << rng.random_range(0..8),
+            }
+            fs::write(&path, &bytes).unwrap();
+            match Database::open(&home) {
+                Ok(mut database) => assert!(database.read().unwrap() == records, "trial {trial}"),
+                Err(error) => {
+                    let text = error.to_string();
+                    assert!(
+                        text.contains("move it away") && text.contains("lost its keys"),
+                        "{text}"
+                    );
+                    assert!(fs::read(&path).unwrap() == bytes, "trial {trial}");
+                    refusals += 1;
+                }
+            }
+        }
+        assert!(refusals > 500, "{refusals}");
     }
 
     #[test]

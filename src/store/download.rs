@@ -11,44 +11,24 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use bytesize::ByteSize;
 use cap_fs_ext::DirExt;
 use cap_std::fs::{Dir, DirBuilder, DirBuilderExt, MetadataExt, OpenOptions};
 
+use super::capacity::check_file_size;
 use super::incremental_hash::{IncrementalHash, Prefix};
 use super::layout::Layout;
 use super::names::Rules;
 use super::placing::TREE;
+use super::remedy::{sync, sync_file_system, sync_parent};
 use super::writeback::Writeback;
 use super::{Home, placing};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges, chunk_span};
 use crate::protocol::endpoint::transfer::{chunks_in, span_len};
 use crate::protocol::onion::TransferId;
+use crate::protocol::proto::Volume;
 
 /// Past this many entries, the whole file system is synced at once.
 const MAX_SINGLE_SYNCS: u64 = 64;
-
-/// Creates the folder to receive into, and checks that it can take `room` bytes.
-pub(crate) fn check_folder(folder: &Path, room: u64) -> io::Result<()> {
-    if folder.exists() && !folder.is_dir() {
-        return Err(io::Error::other("it is not a folder"));
-    }
-    fs::create_dir_all(folder)?;
-    match free_space(folder)? {
-        Some(free) if free < room => {
-            let (room, free) = (ByteSize(room), ByteSize(free));
-            Err(io::Error::other(format!("the transfer needs {room}, and {free} is free")))
-        }
-        _ => Ok(()),
-    }
-}
-
-/// Fails unless a file can be made in `folder`. `None` for a file system that reports no size.
-pub(crate) fn free_space(folder: &Path) -> io::Result<Option<u64>> {
-    let probe = tempfile::tempfile_in(folder).map_err(|error| io::Error::from(error.kind()))?;
-    let space = rustix::fs::fstatvfs(probe)?;
-    Ok((space.f_blocks > 0).then(|| space.f_bavail.saturating_mul(space.f_frsize)))
-}
 
 pub(crate) struct Download {
     id: TransferId,
@@ -87,18 +67,22 @@ impl Download {
     }
 
     /// Makes the staging folder if need be, and finds the chunks in it that match the manifest.
-    pub fn scan(&self, manifest: Manifest) -> io::Result<Ranges> {
+    /// `is_resumed`: some were there before.
+    pub fn scan(&self, manifest: Manifest, is_resumed: bool) -> io::Result<Ranges> {
         let mut layout = self.lock();
         self.go_on()?;
         let (size, mut sound) = (manifest.summary.size, Ranges::default());
         let is_sealed = self.seal.exists();
-        let is_new = create_private(&self.out()?, &self.staging_name())?;
+        let is_new =
+            create_private(&self.chosen_out(is_resumed && !is_sealed)?, &self.staging_name())?;
         let staging = self.staging()?;
         let layout = layout.insert(Layout::new(manifest, probe(&staging), self.place.is_wrapped));
         if is_sealed {
             sound.insert(0..chunks_in(size));
             return Ok(sound);
         }
+        let largest = layout.manifest.entries().map(|(_, entry)| entry.size).max();
+        check_file_size(&open(&staging, "size".as_ref())?, largest.unwrap_or(0))?;
         staging.create_dir_all(TREE)?;
         let tree = self.tree()?;
         for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
@@ -124,7 +108,8 @@ impl Download {
 
     pub fn write(&self, chunk: u64, data: &[u8]) -> io::Result<()> {
         self.go_on()?;
-        let (layout, tree) = (self.lock(), self.tree()?);
+        let tree = self.tree().or_else(|error| self.chosen_out(true).and(Err(error)));
+        let (layout, tree) = (self.lock(), tree?);
         let layout = layout.as_ref().ok_or(io::ErrorKind::NotFound)?;
         layout.manifest.parts(chunk).try_for_each(|part| {
             let (file, bytes) = (open(&tree, &layout.path(part.entry))?, &data[part.in_chunk]);
@@ -147,7 +132,7 @@ impl Download {
             self.writeback().finish()?;
             self.go_on()?;
             File::create(&self.seal)?;
-            self.seal.parent().map(|seals| File::open(seals)?.sync_all()).transpose()?;
+            sync_parent(&self.seal)?;
         }
         let (out, staging) = (self.out()?, self.staging()?);
         let name = match self.place.is_wrapped {
@@ -155,7 +140,7 @@ impl Download {
             false => placing::place_each(&staging, &out, layout)?,
         };
         out.remove_dir_all(self.staging_name())?;
-        out.open(".")?.sync_all()?;
+        sync(&out.open(".")?.into_std())?;
         self.interrupt();
         let folder = self.place.folder();
         Ok(Some(placing::report(name.map_or(folder.clone(), |name| folder.join(name)), layout)))
@@ -166,7 +151,10 @@ impl Download {
         *self.lock() = None;
         fs::remove_file(&self.seal).ok();
         match self.staging() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let absent = self.place.volumes.iter().find(|volume| !volume.is_present());
+                absent.map_or(Ok(()), |volume| Err(volume.absence()))
+            }
             staging => staging.and_then(|_| self.out()?.remove_dir_all(self.staging_name())),
         }
     }
@@ -187,7 +175,7 @@ impl Download {
                 file.set_len(entry.size)?;
             }
             let hash = std::thread::scope(|scope| {
-                let syncing = is_few.then(|| scope.spawn(|| file.sync_all()));
+                let syncing = is_few.then(|| scope.spawn(|| sync(&file)));
                 let prefix = self.incremental_hash().take(index);
                 let hash = self.hash(&file, prefix, &mut buffer)?;
                 let synced = syncing.map(|thread| thread.join().expect("syncing does not panic"));
@@ -199,11 +187,11 @@ impl Download {
         }
         if is_few {
             for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
-                tree.open(layout.path(index))?.sync_all()?;
+                sync(&tree.open(layout.path(index))?.into_std())?;
             }
-            tree.open(".")?.sync_all()?;
+            sync(&tree.open(".")?.into_std())?;
         } else {
-            sync_file_system(tree.open(".")?.into_std())?;
+            sync_file_system(&tree.open(".")?.into_std())?;
         }
         Ok(true)
     }
@@ -248,6 +236,25 @@ impl Download {
     /// The output folder. It is never created here: it may be where a drive is to be mounted.
     fn out(&self) -> io::Result<Dir> {
         Dir::open_ambient_dir(self.place.folder(), cap_std::ambient_authority())
+    }
+
+    /// The same, but only on the disk that the user chose. The staging folder is proof of that. If
+    /// it `is_missed`, only a distinct mark is.
+    fn chosen_out(&self, is_missed: bool) -> io::Result<Dir> {
+        let out = self.out();
+        if out.as_ref().is_ok_and(|out| out.exists(self.staging_name())) {
+            return out;
+        }
+        match self.place.volumes.first() {
+            Some(chosen) if !chosen.is_present() => Err(chosen.absence()),
+            Some(chosen) if *chosen != Volume::of(&self.place.folder())? => {
+                Err(io::Error::other("another disk is there now"))
+            }
+            chosen if is_missed && !chosen.is_some_and(|volume| volume.is_distinct) => Err(
+                io::Error::other("the partial download is not there, so this may be another disk"),
+            ),
+            _ => out,
+        }
     }
 
     fn staging_name(&self) -> String {
@@ -301,15 +308,4 @@ fn probe(staging: &Dir) -> Rules {
         folds: (staging.exists("\u{e9}a") || staging.create("\u{e9}a").is_ok())
             && ["\u{e9}A", "e\u{301}a"].iter().any(|twin| staging.exists(twin)),
     }
-}
-
-#[cfg(target_os = "linux")]
-pub(crate) fn sync_file_system(folder: File) -> io::Result<()> {
-    Ok(rustix::fs::syncfs(folder)?)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn sync_file_system(folder: File) -> io::Result<()> {
-    rustix::fs::sync();
-    folder.sync_all()
 }

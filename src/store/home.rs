@@ -5,17 +5,17 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
+use rustix::io::Errno;
+
+use super::remedy::optional;
 use crate::protocol::endpoint::transfer::Transfer;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 const PRIVATE: u32 = 0o700;
-const SOCKET: &str = "control.sock";
-/// The shortest limit on a socket's path among Unix systems.
-const MAX_SOCKET_PATH: usize = 100;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Home {
@@ -25,6 +25,23 @@ pub(crate) struct Home {
 /// Proof that no other process uses the home.
 pub(crate) struct HomeLock {
     _file: File,
+}
+
+/// A node that starts leaves it alone for as long as this exists.
+pub(crate) struct SpoolFolder {
+    folder: tempfile::TempDir,
+    _lock: File,
+}
+
+impl SpoolFolder {
+    pub fn path(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// The node removes it when its transfer ends.
+    pub fn leave_to_node(mut self) {
+        self.folder.disable_cleanup(true);
+    }
 }
 
 impl Home {
@@ -55,8 +72,13 @@ impl Home {
     }
 
     /// A new folder in the spool, which is removed when dropped.
-    pub fn new_spool_folder(&self) -> io::Result<tempfile::TempDir> {
-        tempfile::Builder::new().prefix("").rand_bytes(12).tempdir_in(self.spool().canonicalize()?)
+    pub fn new_spool_folder(&self) -> io::Result<SpoolFolder> {
+        let spool = self.spool().canonicalize()?;
+        let folder = tempfile::Builder::new().prefix("").rand_bytes(12).tempdir_in(spool)?;
+        let lock = File::open(&folder)?;
+        // Some network file systems lock no folder. Then only a change of node loses the copy.
+        lock.try_lock().ok();
+        Ok(SpoolFolder { folder, _lock: lock })
     }
 
     /// Removes the folders in the spool that these paths are in.
@@ -68,8 +90,26 @@ impl Home {
     pub fn tidy<'a>(&self, transfers: impl Iterator<Item = &'a Transfer>) {
         let open: Vec<_> = transfers.filter(|transfer| transfer.outcome().is_none()).collect();
         let paths = || open.iter().flat_map(|transfer| transfer.paths());
-        sweep(&self.spool(), |folder| !paths().any(|path| path.starts_with(folder)));
-        sweep(&self.seals(), |seal| !open.iter().any(|t| seal.ends_with(t.id.to_string())));
+        let is_held = |folder: &Path| {
+            File::open(folder).is_ok_and(|f| matches!(f.try_lock(), Err(TryLockError::WouldBlock)))
+        };
+        sweep(&self.spool(), |folder| !paths().any(|p| p.starts_with(folder)) && !is_held(folder));
+        for folder in [self.seals(), self.attended()] {
+            sweep(&folder, |file| !open.iter().any(|t| file.ends_with(t.id.to_string())));
+        }
+    }
+
+    /// A mark of this very folder, which a copy of it does not have.
+    pub fn birth(&self) -> io::Result<u64> {
+        let state = self.state().metadata()?;
+        let born = state.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        // FAT keeps the date to a hundredth of a second, and numbers its files anew at each mount.
+        Ok(born.map_or(state.ino(), |born| born.as_millis() as u64 / 10))
+    }
+
+    /// Holds a file for each transfer that a command stayed to follow.
+    pub(super) fn attended(&self) -> PathBuf {
+        self.state().join("attended")
     }
 
     /// Holds an empty file for each download that has been verified.
@@ -84,24 +124,15 @@ impl Home {
         let file = File::create(self.state().join("lock")).explain(ErrorKind::Store, failure())?;
         match file.try_lock() {
             Ok(()) => Ok(HomeLock { _file: file }),
-            Err(TryLockError::WouldBlock) => {
-                let root = self.root.display();
-                let message =
-                    format!("a node already runs on {root}: stop it, or choose another --home");
-                Err(Error::new(ErrorKind::HomeInUse, message))
-            }
+            Err(TryLockError::WouldBlock) => Err(self.in_use()),
             Err(TryLockError::Error(error)) => Err(error).explain(ErrorKind::Store, failure()),
         }
     }
 
-    /// Calls `work` with a path to the control socket that is short enough for the kernel.
-    pub fn with_socket<T>(&self, work: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-        let path = self.state().join(SOCKET);
-        if path.as_os_str().len() <= MAX_SOCKET_PATH {
-            return work(&path);
-        }
-        let folder = File::open(self.state())?;
-        work(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())))
+    pub fn in_use(&self) -> Error {
+        let root = self.root.display();
+        let message = format!("a node already runs on {root}: stop it, or choose another --home");
+        Error::new(ErrorKind::HomeInUse, message)
     }
 
     pub fn state(&self) -> PathBuf {
@@ -117,9 +148,17 @@ impl Home {
                 "it belongs to user {owner}, and you are user {me}"
             )));
         }
-        fs::set_permissions(&state, Permissions::from_mode(PRIVATE))?;
+        set_mode(&state, PRIVATE)?;
         let create = |folder| DirBuilder::new().recursive(true).mode(PRIVATE).create(folder);
-        [self.spool(), self.seals()].into_iter().try_for_each(create)
+        [self.spool(), self.seals(), self.attended()].into_iter().try_for_each(create)
+    }
+}
+
+/// For the user's own files. FAT has no modes, and says that to set one is not permitted.
+pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+    match fs::set_permissions(path, Permissions::from_mode(mode)) {
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => Ok(()),
+        result => optional(result),
     }
 }
 

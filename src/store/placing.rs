@@ -2,15 +2,19 @@
 //!
 //! An entry that is no longer there was moved before a crash, and is not missed.
 
+use std::fs::{File, Permissions};
 use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use cap_std::fs::Dir;
-use rustix::fs::RenameFlags;
+use rustix::fs::{AtFlags, RenameFlags, renameat, renameat_with, statat};
 use rustix::io::Errno;
 
 use super::layout::Layout;
 use super::names::numbered;
+use super::remedy::{Remedy, sync, sync_parent};
 use crate::protocol::endpoint::transfer::Placed;
 use crate::protocol::onion::TransferId;
 
@@ -56,17 +60,39 @@ fn place(staging: &Dir, path: &Path, out: &Dir, wanted: &str) -> io::Result<Opti
         return Ok(None);
     }
     for name in (0..MAX_NAME_ATTEMPTS).map(|attempt| numbered(wanted, attempt)) {
-        match rustix::fs::renameat_with(staging, path, out, &name, RenameFlags::NOREPLACE) {
-            Ok(()) => return Ok(Some(name)),
-            Err(Errno::EXIST) => {}
-            // Some network file systems lack `NOREPLACE`, so there the name is checked first.
-            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-                if out.symlink_metadata(&name).is_err_and(|e| e.kind() == io::ErrorKind::NotFound) {
-                    return staging.rename(path, out, &name).map(|()| Some(name));
-                }
-            }
-            Err(error) => return Err(error.into()),
+        match rename_new(staging, path, out, name.as_ref()) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            result => return result.map(|()| Some(name)),
         }
     }
     Err(io::Error::other("10,000 files there have this name already"))
+}
+
+/// Renames, unless the new name is taken.
+pub(crate) fn rename_new(from: impl AsFd, old: &Path, to: impl AsFd, new: &Path) -> io::Result<()> {
+    match renameat_with(&from, old, &to, new, RenameFlags::NOREPLACE).map_err(io::Error::from) {
+        // Network and FUSE file systems may lack `NOREPLACE`, so there the name is checked first.
+        Err(error) if Remedy::of(&error) == Remedy::DoWithout => {
+            match statat(&to, new, AtFlags::SYMLINK_NOFOLLOW) {
+                Ok(_) => Err(Errno::EXIST.into()),
+                Err(Errno::NOENT) => Ok(renameat(from, old, to, new)?),
+                Err(error) => Err(error.into()),
+            }
+        }
+        result => result,
+    }
+}
+
+/// Copies a file into `folder` under a name that is not taken, and then removes it.
+pub(crate) fn move_into(file: &Path, folder: &Path) -> io::Result<PathBuf> {
+    let mut draft = tempfile::Builder::new();
+    let mut draft = draft.permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    io::copy(&mut File::open(file)?, &mut draft)?;
+    sync(draft.as_file())?;
+    let out = Dir::open_ambient_dir(folder, cap_std::ambient_authority())?;
+    let [old, wanted] = [draft.path(), file].map(|path| path.file_name().unwrap_or_default());
+    let name = place(&out, old.as_ref(), &out, &wanted.to_string_lossy())?;
+    let path = folder.join(name.ok_or(io::ErrorKind::NotFound)?);
+    sync_parent(&path)?;
+    std::fs::remove_file(file).map(|()| path)
 }

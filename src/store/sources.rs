@@ -9,18 +9,23 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use rustix::fs::{Access, OFlags};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::Home;
-use crate::protocol::endpoint::transfer::span_len;
+use super::remedy::Remedy;
+use super::volume::is_mount_point;
 use crate::protocol::endpoint::transfer::summary::MAX_TOP_ENTRIES;
 use crate::protocol::endpoint::transfer::summary::{
     MAX_DEPTH, MAX_ENTRIES, MAX_PATH_LEN, MAX_SIZE,
 };
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw, Manifest, ManifestBuilder, chunk_span};
+use crate::protocol::endpoint::transfer::{Place, Trouble, span_len};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
+use crate::protocol::proto::Volume;
 
 const MAX_LISTED: usize = 1000;
+const MAX_VOLUMES: usize = 256;
 
 /// A path that the user named.
 pub(crate) struct Root {
@@ -41,7 +46,8 @@ pub(crate) struct LeftOut {
 #[derive(Default)]
 pub(crate) struct Survey {
     found: Vec<Found>,
-    pub roots: Vec<PathBuf>,
+    roots: Vec<PathBuf>,
+    volumes: Vec<Volume>,
     pub size: u64,
     pub left_out: LeftOut,
 }
@@ -56,7 +62,7 @@ struct Found {
 impl Root {
     pub fn find(given: &Path) -> Result<Self> {
         let find = || {
-            let path = fs::canonicalize(given)?;
+            let path = fs::canonicalize(given).map_err(|error| with_hint(given, error))?;
             check(&path, &path.symlink_metadata()?)?;
             let name = given.file_name().or(path.file_name()).unwrap_or("root".as_ref()).into();
             io::Result::Ok(Self { path, name })
@@ -83,6 +89,7 @@ impl Survey {
             }
             let (before, path_len) = (survey.found.len(), name.len());
             survey.roots.push(path.clone());
+            survey.note_volume(&path);
             survey.walk(&mut path, name, (0, path_len), keys).map_err(|f| refusal(given, f))?;
             if survey.found.len() == before {
                 let reason = survey.left_out.listed.pop().unwrap_or_default().1;
@@ -90,6 +97,10 @@ impl Survey {
             }
         }
         Ok(survey)
+    }
+
+    pub fn place(&self) -> Place {
+        Place { volumes: self.volumes[..].into(), ..Place::at(&self.roots[..]) }
     }
 
     /// `go_on` is told how much has been read, and stops the work by returning false.
@@ -125,6 +136,11 @@ impl Survey {
         builder.finish(id, is_note).map_err(|flaw| refusal(&first, flaw))
     }
 
+    fn note_volume(&mut self, path: &Path) {
+        let is_new = |new: &Volume| self.volumes.len() < MAX_VOLUMES && !self.volumes.contains(new);
+        self.volumes.extend(Volume::of(path).ok().filter(is_new));
+    }
+
     fn walk(
         &mut self,
         path: &mut PathBuf,
@@ -142,6 +158,9 @@ impl Survey {
                 return Ok(());
             }
         };
+        if size.is_none() && is_mount_point(path).is_ok_and(|is_so| is_so) {
+            self.note_volume(path);
+        }
         self.size = self.size.saturating_add(size.unwrap_or(0));
         self.found.push(Found { name, depth, size });
         Flaw::Size.unless(self.size <= MAX_SIZE)?;
@@ -158,22 +177,51 @@ impl Survey {
     }
 }
 
-/// Errors are sentences for the sender.
-pub(crate) fn read_chunk(
-    roots: &[PathBuf],
-    manifest: &Manifest,
-    chunk: u64,
-) -> Result<Bytes, String> {
-    let mut data = vec![0; span_len(&chunk_span(chunk, manifest.summary.size))];
+/// Only content that has changed on the very disk that held it is lasting trouble.
+pub(crate) fn read_chunk(place: &Place, manifest: &Manifest, chunk: u64) -> Result<Bytes, Trouble> {
+    let (mut data, mut absence) =
+        (vec![0; span_len(&chunk_span(chunk, manifest.summary.size))], None);
     for part in manifest.parts(chunk) {
         let (root, lineage) = manifest.lineage(part.entry);
-        let mut path = roots.get(root).cloned().unwrap_or_default();
+        let mut path = place.paths.get(root).cloned().unwrap_or_default();
         path.extend(lineage[1..].iter().map(|(_, name)| OsStr::from_bytes(name)));
-        open(&path, part.file_size)
-            .and_then(|file| file.read_exact_at(&mut data[part.in_chunk], part.offset))
-            .map_err(|error| format!("{}: {error}", path.display()))?;
+        let read = open(&path, part.file_size)
+            .and_then(|file| file.read_exact_at(&mut data[part.in_chunk], part.offset));
+        let passing =
+            |error: io::Error| Trouble::Passing(format!("cannot read {}: {error}", path.display()));
+        let mut volumes = place.volumes.iter().filter(|volume| path.starts_with(volume.mount()));
+        let absent = volumes.find(|volume| !volume.is_present());
+        absence = absence.or(absent.map(|volume| passing(volume.absence())));
+        let Err(error) = read else { continue };
+        return Err(absence.unwrap_or_else(|| match Errno::from_io_error(&error) {
+            // With no disk on record, a file that is gone may come back.
+            Some(Errno::NOENT) if place.volumes.is_empty() => passing(error),
+            None | Some(Errno::NOENT | Errno::NOTDIR | Errno::ISDIR | Errno::LOOP) => {
+                Trouble::Lasting(format!("{}: {error}", path.display()))
+            }
+            _ if Remedy::of(&error) == Remedy::Wait => passing(error),
+            _ => Trouble::Lasting(format!("{}: {error}", path.display())),
+        }));
     }
-    Ok(data.into())
+    // The same bytes on another disk serve as well.
+    absence.filter(|_| !manifest.matches(chunk, &data)).map_or(Ok(data.into()), Err)
+}
+
+/// For a path that is not there: if it is one that is, with what copying leaves on it, says so.
+pub(crate) fn with_hint(given: &Path, error: io::Error) -> io::Error {
+    let text = given.to_string_lossy();
+    let text = crate::protocol::text::bare(&text);
+    let from_url = text.strip_prefix("file://").map(|path| path.replace("%20", " "));
+    match from_url
+        .into_iter()
+        .chain([text.replace("\\ ", " ")])
+        .find(|path| Path::new(path).exists())
+    {
+        Some(meant) if !given.exists() => {
+            io::Error::other(format!("{error}; did you mean {meant}?"))
+        }
+        _ => error,
+    }
 }
 
 /// A file's size, or a folder's names in order. `keys` is the folder that must never be sent.
@@ -197,7 +245,9 @@ fn check(path: &Path, metadata: &Metadata) -> io::Result<()> {
         return Err(io::Error::other("it is a symbolic link"));
     }
     if !metadata.is_file() && !metadata.is_dir() {
-        return Err(io::Error::other("it is a pipe, a socket or a device"));
+        let problem =
+            "it is a pipe, a socket or a device; for what it gives, use `spores send - < PATH`";
+        return Err(io::Error::other(problem));
     }
     Ok(rustix::fs::access(path, Access::READ_OK)?)
 }

@@ -11,7 +11,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::fuzz::seeded;
-use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, chunks_in};
+use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, Trouble, chunks_in};
 use crate::protocol::onion::TransferId;
 
 const ID: TransferId = TransferId([1; 16]);
@@ -57,7 +57,7 @@ impl Scene {
     /// Writes every chunk, and verifies nothing yet.
     fn stage(&self, manifest: &Manifest, stream: &[u8]) -> Download {
         let download = self.download();
-        download.scan(manifest.clone()).unwrap();
+        download.scan(manifest.clone(), false).unwrap();
         (0..)
             .zip(stream.chunks(CHUNK_LEN))
             .for_each(|(i, chunk)| download.write(i, chunk).unwrap());
@@ -67,7 +67,7 @@ impl Scene {
     fn carry(&self, paths: &[&str]) -> Placed {
         let survey = self.survey(paths);
         let manifest = survey.hash([0; 16], false, |_| true).unwrap();
-        let read = |chunk| read_chunk(&survey.roots, &manifest, chunk).unwrap();
+        let read = |chunk| read_chunk(&survey.place(), &manifest, chunk).unwrap();
         let stream = (0..chunks_in(survey.size)).map(read).collect::<Vec<_>>().concat();
         self.stage(&manifest, &stream).finish().unwrap().unwrap()
     }
@@ -168,11 +168,11 @@ fn a_link_planted_in_the_staging_folder_leads_nowhere() {
     fs::create_dir(scene.path("victim")).unwrap();
     let manifest = Manifest::of_tree(&[(b"d", 0, None), (b"f", 1, Some(b"x"))]).unwrap();
     symlink(scene.path("victim"), scene.staging()).unwrap();
-    assert!(scene.download().scan(manifest.clone()).is_err());
+    assert!(scene.download().scan(manifest.clone(), false).is_err());
     fs::remove_file(scene.staging()).unwrap();
 
     let download = scene.download();
-    download.scan(manifest).unwrap();
+    download.scan(manifest, false).unwrap();
     fs::remove_dir(scene.staging().join("v1/d")).unwrap();
     symlink("../../../victim", scene.staging().join("v1/d")).unwrap();
     assert!(download.write(0, b"x").is_err());
@@ -232,7 +232,11 @@ fn a_file_that_is_cut_grown_swapped_or_deleted_is_named() {
         let survey = scene.survey(&["in"]);
         let manifest = survey.hash([0; 16], false, |_| true).unwrap();
         change(&scene.path("in/file"));
-        assert!(read_chunk(&survey.roots, &manifest, 0).unwrap_err().contains("in/file"));
+        let trouble = read_chunk(&survey.place(), &manifest, 0).unwrap_err();
+        assert!(
+            matches!(&trouble, Trouble::Lasting(why) if why.contains("in/file")),
+            "{trouble:?}"
+        );
         assert!(survey.hash([0; 16], false, |_| true).is_err());
     }
 }
@@ -244,9 +248,12 @@ fn offsets_past_four_gibibytes_are_read_and_written_where_they_belong() {
     let file = fs::File::create(scene.path("sparse")).unwrap();
     std::os::unix::fs::FileExt::write_all_at(&file, b"tail!", size - 5).unwrap();
     let manifest = crate::fuzz::manifest_of_size(size);
-    assert_eq!(read_chunk(&[scene.path("sparse")], &manifest, last).unwrap(), &b"tail!"[..]);
+    assert_eq!(
+        read_chunk(&Place::at([scene.path("sparse")]), &manifest, last).unwrap(),
+        &b"tail!"[..]
+    );
     let download = scene.download();
-    download.scan(manifest).unwrap();
+    download.scan(manifest, false).unwrap();
     download.write(last, b"tail!").unwrap();
     assert_eq!(fs::metadata(scene.staging().join("v1/file")).unwrap().len(), size);
 }
@@ -259,7 +266,10 @@ fn a_damaged_chunk_is_found_and_nothing_gets_its_name() {
     let download = scene.stage(&manifest, &content);
     download.write(1, &[8; CHUNK_LEN]).unwrap();
     assert_eq!(download.finish().unwrap(), None);
-    assert_eq!(Vec::from_iter(scene.download().scan(manifest).unwrap().iter()), [0..1, 2..3]);
+    assert_eq!(
+        Vec::from_iter(scene.download().scan(manifest, false).unwrap().iter()),
+        [0..1, 2..3]
+    );
     download.discard().unwrap();
     assert_eq!(scene.names("out"), [""; 0]);
 }
@@ -297,7 +307,7 @@ fn a_crash_while_placing_or_just_after_makes_no_second_copy() {
             fs::rename(scene.path("out/b"), scene.staging().join("v1/b")).unwrap();
         }
         let download = scene.download();
-        assert_eq!(download.scan(manifest.clone()).unwrap().count(), 1);
+        assert_eq!(download.scan(manifest.clone(), false).unwrap().count(), 1);
         download.finish().unwrap().unwrap();
         assert_eq!(scene.names("out"), ["a", "b"]);
     }
@@ -308,7 +318,7 @@ fn a_partial_download_of_a_newer_format_is_refused_untouched() {
     let scene = Scene::new();
     scene.write(scene.staging().join("v2/a"), b"new");
     let (before, download) = (scene.tree("out"), scene.download());
-    let error = download.scan(Manifest::of("a", b"abc")).unwrap_err();
+    let error = download.scan(Manifest::of("a", b"abc"), false).unwrap_err();
     assert!(error.to_string().contains("newer version"));
     assert!(download.discard().is_err() && scene.tree("out") == before);
 }
@@ -317,7 +327,7 @@ fn a_partial_download_of_a_newer_format_is_refused_untouched() {
 fn a_folder_that_is_too_small_or_no_folder_is_found_first() {
     let scene = Scene::new();
     scene.write("file", b"");
-    let refusal = |path, room| check_folder(&scene.path(path), room).unwrap_err().to_string();
+    let refusal = |path, room| check_folder(&scene.path(path), room, 0).unwrap_err().to_string();
     assert!(refusal("out", u64::MAX).contains("is free"));
     assert!(refusal("file", 0).contains("not a folder"));
 }

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::thread::JoinHandle;
 
+use super::remedy::sync;
+
 /// A sync is begun once this much has been written since the last.
 const STEP: usize = 16 << 20;
 
@@ -20,7 +22,7 @@ impl Writeback {
             self.finish()?;
             self.unsynced = 0;
             // With no thread to be had, the last sync does it all.
-            self.running = std::thread::Builder::new().spawn(move || file.sync_data()).ok();
+            self.running = std::thread::Builder::new().spawn(move || sync(&file)).ok();
         }
         Ok(())
     }
@@ -37,9 +39,8 @@ mod tests {
 
     #[test]
     fn a_sync_that_fails_in_the_background_is_reported_once() {
-        let (unsyncable, _) = std::io::pipe().unwrap();
-        let mut writeback = Writeback::default();
-        writeback.on_written(std::os::fd::OwnedFd::from(unsyncable).into(), STEP).unwrap();
+        let failing = std::thread::spawn(|| Err(rustix::io::Errno::IO.into()));
+        let mut writeback = Writeback { unsynced: 0, running: Some(failing) };
         assert_eq!([writeback.finish().is_err(), writeback.finish().is_err()], [true, false]);
     }
 }

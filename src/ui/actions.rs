@@ -147,7 +147,10 @@ impl Page {
             Action::OpenInbox { folder, quota, days } => {
                 let life = Duration::from_secs(u64::from(days.clamp(1, 3650)) * DAY);
                 let options = OfferOptions::default().lasting(life);
-                node.open_inbox(&absolute(folder)?, quota, options, drop).await?.id.into()
+                node.open_inbox(&absolute(folder)?, quota, options, Vec::new(), drop)
+                    .await?
+                    .id
+                    .into()
             }
             Action::Cancel { id } => json!(node.cancel(&id).await?),
             Action::Dismiss { draft } => self.drafts.dismiss(draft).into(),

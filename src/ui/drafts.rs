@@ -81,12 +81,11 @@ impl Drafts {
 }
 
 async fn send(node: &Client, staged: Staged, on_step: impl FnMut(Preparing)) -> Result<()> {
-    let Staged { mut folder, request, inbox, .. } = staged;
+    let Staged { folder, request, inbox, .. } = staged;
     match inbox {
         Some(inbox) => drop(node.deliver(request, inbox, on_step).await?),
         None => drop(node.offer(request, OfferOptions::default(), on_step).await?),
     }
-    // The node removes it when the transfer ends.
-    folder.disable_cleanup(true);
+    folder.leave_to_node();
     Ok(())
 }

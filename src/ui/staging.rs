@@ -11,21 +11,20 @@ use bytes::Buf;
 use cap_std::fs::{Dir, OpenOptions};
 use futures::StreamExt;
 use serde::Deserialize;
-use tempfile::TempDir;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::daemon::{SendRequest, stopped, system};
 use crate::protocol::endpoint::transfer::summary::{MAX_ENTRIES, MAX_MANIFEST_SIZE, MAX_SIZE};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw};
 use crate::protocol::error::{ErrorKind, Explain, Result};
-use crate::store::{Home, check_folder, sync_file_system};
+use crate::store::{Home, SpoolFolder, check_folder, sync_file_system};
 
 /// Pieces of the body between the browser and the disk.
 const QUEUE: usize = 8;
 
 pub(super) struct Staged {
     /// Removed when dropped.
-    pub folder: TempDir,
+    pub folder: SpoolFolder,
     pub name: String,
     pub request: SendRequest,
     pub inbox: Option<String>,
@@ -72,9 +71,10 @@ fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
     let size = entries.iter().filter_map(|entry| entry.size).fold(0, u64::saturating_add);
     Flaw::Size.unless(size <= MAX_SIZE).map_err(io::Error::other)?;
     Flaw::Entries.unless(entries.len() as u64 <= MAX_ENTRIES).map_err(io::Error::other)?;
-    check_folder(&home.spool(), size)?;
     let folder = home.new_spool_folder()?;
-    let tree = Dir::open_ambient_dir(&folder, cap_std::ambient_authority())?;
+    let largest = entries.iter().filter_map(|entry| entry.size).max();
+    check_folder(folder.path(), size, largest.unwrap_or(0))?;
+    let tree = Dir::open_ambient_dir(folder.path(), cap_std::ambient_authority())?;
     let mut roots = BTreeSet::new();
     for entry in &entries {
         let named = |error| io::Error::other(format!("{}: {error}", entry.path.display()));
@@ -82,10 +82,10 @@ fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
         roots.extend(entry.path.iter().next());
     }
     // The transfer will outlive a power cut, and so must what it sends.
-    sync_file_system(tree.open(".")?.into_std())?;
+    sync_file_system(&tree.open(".")?.into_std())?;
     let first = roots.first().ok_or_else(|| io::Error::other("nothing was chosen"))?;
     let paths = roots.iter().map(|root| folder.path().join(root).into()).collect();
-    let request = SendRequest { paths, is_note, rate_limit };
+    let request = SendRequest { paths, is_note, rate_limit, abandoned: Vec::new() };
     Ok(Staged { name: first.to_string_lossy().into(), folder, request, inbox })
 }
 

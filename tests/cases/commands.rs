@@ -17,7 +17,7 @@ fn bad_input_is_named_with_exit_status_two() {
         (&["send", "no-such-file"][..], "bad_path", "no-such-file: No such file"),
         (&["receive", "no-such-file"], "bad_path", "no-such-file: No such file"),
         (&["receive", note.to_str().unwrap()], "bad_ticket", "cut short"),
-        (&["join", "example.org:80"], "usage", "not a TCP or QUIC address"),
+        (&["join", "/ip4/127.0.0.1"], "usage", "not a TCP or QUIC address"),
         (&["node", "--set", "thetta=1"], "bad_setting", "did you mean \"theta\""),
         (&["dance"], "usage", "dance"),
     ] {

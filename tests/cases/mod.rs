@@ -2,11 +2,13 @@
 
 mod commands;
 mod folders;
+mod homes;
 mod inboxes;
 mod lab;
 mod library;
 mod limits;
 mod links;
+mod repeats;
 mod squads;
 mod stranger;
 mod streams;
@@ -54,6 +56,12 @@ fn failure(mut command: Command, status: i32, code: &str) -> String {
     let found = (output.status.code(), error["event"].as_str(), error["code"].as_str());
     assert_eq!(found, (Some(status), Some("error"), Some(code)), "{output:?}");
     error["message"].as_str().unwrap().into()
+}
+
+/// The line of `doctor` for one check.
+fn finding(mut doctor: Command, check: &str) -> Value {
+    let output = doctor.arg("--json").output().unwrap();
+    lines(&output).into_iter().find(|line| line["check"] == check).unwrap()
 }
 
 /// Runs a command with `input` on its standard input.

@@ -20,7 +20,7 @@ fn a_pipe_crosses_a_restart_and_leaves_no_copy() {
 
     let receive = || swarm.bob().command(&["receive", &ticket, "--yes", "--out", "-"]);
     let full = receive().stdout(fs::File::create("/dev/full").unwrap()).output().unwrap();
-    assert!(!full.status.success() && text(&full).contains("which stays in"), "{full:?}");
+    assert!(!full.status.success() && text(&full).contains("stays in"), "{full:?}");
     let output = receive().output().unwrap();
     assert!(output.status.success() && output.stdout == bytes);
     assert!(is_empty(swarm.bob(), "unprinted"));

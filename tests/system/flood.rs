@@ -1,7 +1,8 @@
-//! A test client that loads one relay with 500 connections of junk, stalled streams and replays.
+//! A test client that loads one relay with connections of junk, stalled streams and replays.
 //!
-//! It takes the relay's address and a file with a sound `RelayRequest`, prints a line once all are
-//! connected, and stops when its standard input ends or after five minutes.
+//! It takes the relay's address, a file with a sound `RelayRequest` and the number of its peers, which
+//! call again when they are hung up on. It prints a line once it has made so many connections,
+//! and stops when its standard input ends or after five minutes.
 
 use std::cell::Cell;
 use std::error::Error;
@@ -21,7 +22,6 @@ use libp2p::{Multiaddr, Transport, noise, tcp, yamux};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-const CONNECTIONS: usize = 500;
 const HANDSHAKES: usize = 32;
 const LONGEST_RUN: Duration = Duration::from_secs(300);
 const STALL: Duration = Duration::from_secs(20);
@@ -105,10 +105,11 @@ async fn press(connection: StreamMuxerBox, load: &Load, sent: &Cell<usize>) {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let [_, address, replay] = &std::env::args().collect::<Vec<_>>()[..] else {
-        return Err("give an address and a file".into());
+    let [_, address, replay, peers] = &std::env::args().collect::<Vec<_>>()[..] else {
+        return Err("give an address, a file and a number".into());
     };
     let (address, loads) = (address.parse()?, loads(&std::fs::read(replay)?));
+    let peers: usize = peers.parse()?;
     let (handshakes, connected, sent) = (Semaphore::new(HANDSHAKES), Cell::new(0), Cell::new(0));
     let peer = async |load| {
         loop {
@@ -116,15 +117,15 @@ async fn main() -> Result<(), Box<dyn Error>> {
             if let Ok(connection) = connect(&address).await {
                 drop(permit);
                 connected.set(connected.get() + 1);
-                if connected.get() == CONNECTIONS {
-                    println!("{CONNECTIONS}");
+                if connected.get() == peers {
+                    println!("{peers}");
                 }
                 press(connection, load, &sent).await;
             }
             sleep(PAUSE).await;
         }
     };
-    let flood = futures::stream::iter(loads.iter().cycle().take(CONNECTIONS));
+    let flood = futures::stream::iter(loads.iter().cycle().take(peers));
     let (stop, stopped) = tokio::sync::oneshot::channel();
     std::thread::spawn(move || stop.send(io::copy(&mut io::stdin(), &mut io::sink())));
     tokio::select! {

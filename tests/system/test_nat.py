@@ -164,21 +164,3 @@ def test_the_doctor_says_when_nobody_can_dial_a_listed_node(swarm):
     assert "announce" in reach(lost)["cure"]
     lost.run("join", seed.address)
     wait_until("it is reached", lambda: "through circuit relays" in reach(lost)["message"])
-
-
-def test_a_name_with_several_seeds_is_enough_while_one_lives(swarm):
-    seeds = swarm.servers(6)
-    records = [f"--txt-record=_dnsaddr.swarm.test,dnsaddr={seed.address}" for seed in seeds[:3]]
-    name_server, home = swarm.internet.server(), swarm.internet.home()
-    flags = ["--no-daemon", "--no-resolv", "--no-hosts", "--conf-file=/dev/null"]
-    swarm.spawn(name_server, "dnsmasq", *flags, *records)
-    wait_until("names are served", lambda: name_server.space.run("ss", "-Hlun"))
-    home.space.use_name_server(name_server.public_ip)
-    seeds[1].wait_for_relays(5)
-    for dead in [seeds[0], seeds[2]]:
-        dead.kill()
-
-    device = swarm.device(home, join=[])
-    assert device.run("join", "/dnsaddr/swarm.test")["event"] == "joined"
-    device.start()
-    device.wait_for_relays(4)

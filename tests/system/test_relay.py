@@ -5,6 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+import pytest
+
 from nodes import EXAMPLES, MIB, Transfer, next_line, wait_until
 
 CLIENT = Path(__file__).parent / "interop" / "client.py"
@@ -21,13 +23,15 @@ def ends_and_guard(swarm):
     return alice, bob, next(relay for relay in relays if relay.host.public_ip == ip)
 
 
-def test_a_flooded_relay_stays_small_and_carries_an_honest_transfer(swarm):
+@pytest.mark.parametrize("peers", [500, 5000])
+def test_a_flooded_relay_stays_small_and_carries_an_honest_transfer(swarm, peers):
     alice, bob, guard = ends_and_guard(swarm)
     stranger, replay = swarm.internet.server(), swarm.folder / "replay"
     stranger.space.run(sys.executable, CLIENT, "request", guard.address, replay)
-    flood = swarm.spawn(stranger, EXAMPLES / "flood", guard.address, replay)
-    assert next_line(flood) == 500
-    wait_until("all are connected at once", lambda: guard.metrics()["direct_connections"] >= 500)
+    command = ["prlimit", "--nofile=8192", EXAMPLES / "flood", guard.address, replay, str(peers)]
+    flood = swarm.spawn(stranger, *command)
+    assert next_line(flood) == peers
+    wait_until("it holds all that it takes", lambda: guard.metrics()["direct_connections"] >= 500)
 
     before = guard.status("relayed_bytes")
     seconds = Transfer(alice, bob, 20 * MIB, "--limit-rate", "1MiB").finish()

@@ -61,7 +61,7 @@ async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> R
     };
     let size = Survey::of(std::slice::from_ref(&source), &context.home)?.size;
     let folder = arguments.out.clone().unwrap_or_else(|| scratch.join("received"));
-    check_folder(&folder, size)
+    check_folder(&folder, size, 0)
         .explain(ErrorKind::BadPath, format!("cannot receive into {}", folder.display()))?;
 
     output.say(format_args!(

@@ -10,9 +10,9 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::address::parse_address;
 use super::core::{Core, expected, stopped};
-use super::request::{Preparing, Request, Response, Responses};
-use super::settings::parse_address;
+use super::request::{Preparing, Request, Response, Responses, RunMode, Stance};
 use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::{Invitation, MAX_NAME_LEN};
 use crate::protocol::endpoint::transfer::Ticket;
@@ -40,8 +40,7 @@ const INVITATION_LIMIT: Duration = Duration::from_secs(8);
 pub(super) struct Service {
     pub core: Core,
     pub home: Home,
-    /// The node lasts only as long as the command that started it.
-    pub is_temporary: bool,
+    pub stance: Stance,
 }
 
 type Steps = watch::Sender<Option<Preparing>>;
@@ -73,14 +72,16 @@ impl Service {
     async fn perform(&self, request: Request, steps: &Steps) -> Result<Response> {
         use EndpointCommand as Do;
         Ok(match request {
-            Request::IsTemporary => self.is_temporary.into(),
+            Request::Stance => self.stance.into(),
+            Request::GiveWay if self.stance.mode == RunMode::Lasting => ().into(),
+            Request::GiveWay => self.core.stop().await?.into(),
             Request::Query(query) => Box::new(self.core.query::<Answer>(query).await?).into(),
             Request::Watch(_) | Request::Events => unreachable!("`serve` makes streams of these"),
             Request::Join(addresses) => self.join(addresses).await?.into(),
             Request::Offer { what, options } => self.offer(what, options, steps).await?.into(),
             Request::Deliver { what, inbox } => self.deliver(what, &inbox, steps).await?.into(),
-            Request::OpenInbox { folder, quota, options } => {
-                self.open_inbox(folder.as_ref(), quota, options, steps).await?.into()
+            Request::OpenInbox { folder, quota, options, abandoned } => {
+                self.open_inbox(folder.as_ref(), quota, options, &abandoned, steps).await?.into()
             }
             Request::LookUp(link) => self.look_up(&link, steps).await?.into(),
             Request::Accept { ticket, folder } => {

@@ -9,14 +9,15 @@ use tokio::time::timeout;
 
 use super::{Service, Steps, tell_if_slow};
 use crate::daemon::core::{Core, expected, stopped};
-use crate::daemon::request::{Delivery, HandReply, Offer, Preparing, SendRequest};
+use crate::daemon::request::{Delivery, Earlier, HandReply, Offer, Preparing, SendRequest};
 use crate::daemon::system;
-use crate::protocol::endpoint::transfer::{Source, Ticket};
+use crate::protocol::endpoint::transfer::{Likeness, Place, Source, Ticket};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::endpoint::{EndpointCommand, Reply};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{Query, TransferSnapshot};
 use crate::protocol::onion::TransferId;
+use crate::protocol::proto::Volume;
 use crate::store::{Home, LeftOut, Survey, check_folder};
 
 const PUBLISHING_LIMIT: Duration = Duration::from_secs(62);
@@ -28,9 +29,12 @@ impl Service {
         options: OfferOptions,
         steps: &Steps,
     ) -> Result<Offer> {
-        let (options, (source, left_out)) = (options.check()?, self.read(what, steps).await?);
-        let offer =
-            self.hand_over(EndpointCommand::Offer { source, options }, options, steps).await?;
+        let (options, abandoned) = (options.check()?, what.abandoned.clone());
+        let (source, left_out) = self.read(what, steps).await?;
+        let (likeness, paths) = (self.likeness(&source, None), source.place.paths.clone());
+        let command = EndpointCommand::Offer { source, options };
+        let offer = self.take_up_or_offer(likeness, &abandoned, command, options, steps).await?;
+        self.home.unspool(if offer.earlier.is_taken_up { &paths } else { &[] });
         Ok(Offer { left_out, ..offer })
     }
 
@@ -40,10 +44,21 @@ impl Service {
         inbox: &str,
         steps: &Steps,
     ) -> Result<Delivery> {
-        let inbox = Ticket::parse(inbox)?;
+        let (inbox, abandoned) = (Ticket::parse(inbox)?, what.abandoned.clone());
         let (source, left_out) = self.read(what, steps).await?;
-        let id: TransferId = self.change(EndpointCommand::Deliver { inbox, source }).await?;
-        Ok(Delivery { id: id.to_string(), left_out })
+        let (id, earlier) =
+            match self.find_earlier(self.likeness(&source, Some(&inbox)), &abandoned).await? {
+                (Some(id), earlier) => {
+                    self.home.unspool(&source.place.paths);
+                    (id, earlier)
+                }
+                (None, earlier) => {
+                    let id: TransferId =
+                        self.change(EndpointCommand::Deliver { inbox, source }).await?;
+                    (id.to_string(), earlier)
+                }
+            };
+        Ok(Delivery { id, left_out, earlier })
     }
 
     pub(super) async fn open_inbox(
@@ -51,12 +66,15 @@ impl Service {
         folder: &Path,
         quota: u64,
         options: OfferOptions,
+        abandoned: &[String],
         steps: &Steps,
     ) -> Result<Offer> {
         let options = options.check()?;
         self.core.query::<bool>(Query::CanStart).await?;
-        let folder = usable_folder(folder, Some(0))?;
-        self.hand_over(EndpointCommand::OpenInbox { folder, quota, options }, options, steps).await
+        let folder = usable_folder(folder, 0, 0)?;
+        let likeness = Likeness::of_inbox(&folder);
+        let command = EndpointCommand::OpenInbox { folder, quota, options };
+        self.take_up_or_offer(likeness, abandoned, command, options, steps).await
     }
 
     pub(super) async fn accept(&self, ticket: String, folder: &Path) -> Result<String> {
@@ -87,6 +105,41 @@ impl Service {
         self.core.flush().await.map(|()| snapshot)
     }
 
+    fn likeness(&self, source: &Source, inbox: Option<&Ticket>) -> Likeness {
+        let spool = self.home.spool().canonicalize().unwrap_or(self.home.spool());
+        Likeness::of_source(source, inbox, |path| !path.starts_with(&spool))
+    }
+
+    /// The id of the transfer to take up, if there is one.
+    async fn find_earlier(
+        &self,
+        likeness: Likeness,
+        abandoned: &[String],
+    ) -> Result<(Option<String>, Earlier)> {
+        let mut alike: Vec<String> = self.core.query(Query::Alike(likeness)).await?;
+        let id = alike.extract_if(.., |id| abandoned.contains(id)).next();
+        Ok((id.clone(), Earlier { is_taken_up: id.is_some(), alike }))
+    }
+
+    /// A ticket is not kept, so only an offer by link can be taken up.
+    async fn take_up_or_offer(
+        &self,
+        likeness: Likeness,
+        abandoned: &[String],
+        command: EndpointCommand,
+        options: OfferOptions,
+        steps: &Steps,
+    ) -> Result<Offer> {
+        let abandoned = if options.by_link { abandoned } else { &[] };
+        Ok(match self.find_earlier(likeness, abandoned).await? {
+            (Some(id), earlier) => {
+                let (link, left_out) = (self.await_link(&id).await?, LeftOut::default());
+                Offer { id, link, ticket: String::new(), left_out, earlier }
+            }
+            (None, earlier) => Offer { earlier, ..self.hand_over(command, options, steps).await? },
+        })
+    }
+
     /// Makes a ticket, and waits until its link can be fetched. Failing that, or if the future is
     /// dropped, the transfer is cancelled, since nobody could use it.
     async fn hand_over(
@@ -100,6 +153,7 @@ impl Service {
         let mut orphan = Orphan(&self.core, Some(id));
         self.core.flush().await?;
         if options.by_link {
+            let id = &id.to_string();
             link = tokio::select! {
                 link = self.await_link(id) => link?,
                 never = tell_if_slow(steps, watch::channel(None).1, "publishing the link") => never,
@@ -111,13 +165,13 @@ impl Service {
             link,
             ticket: ticket.to_text(),
             left_out: LeftOut::default(),
+            earlier: Earlier::default(),
         })
     }
 
-    async fn await_link(&self, id: TransferId) -> Result<String> {
+    async fn await_link(&self, id: &str) -> Result<String> {
         let is_decided = |t: &TransferSnapshot| t.status.link.is_some() || t.status.error.is_some();
-        let decided =
-            timeout(PUBLISHING_LIMIT, self.until(Query::Transfer(id.to_string()), is_decided));
+        let decided = timeout(PUBLISHING_LIMIT, self.until(Query::Transfer(id.into()), is_decided));
         let message = "the swarm did not take the link within a minute: try again, or hand over a \
                        ticket with --ticket FILE";
         let status =
@@ -149,11 +203,15 @@ impl Service {
         result.await.map_err(stopped)?
     }
 
-    async fn check_download(&self, text: String, folder: &Path) -> Result<(Ticket, PathBuf)> {
+    async fn check_download(&self, text: String, folder: &Path) -> Result<(Ticket, Place)> {
         let ticket = Ticket::parse(&text)?;
-        let room = ticket.summary()?.room();
-        let is_new: bool = self.core.query(Query::IsNew(text)).await?;
-        Ok((ticket, usable_folder(folder, is_new.then_some(room))?))
+        let summary = ticket.summary()?;
+        // One that is under way keeps its folder.
+        let place = match self.core.query(Query::IsNew(text)).await? {
+            true => usable_folder(folder, summary.room(), summary.size / summary.entries.max(1))?,
+            false => Place::at([folder.into()]),
+        };
+        Ok((ticket, place))
     }
 }
 
@@ -176,12 +234,18 @@ fn read_source(
     let survey = Survey::of(&paths, home)?;
     let id = system::fresh_rng()?.random();
     let manifest = survey.hash(id, request.is_note, |done| go_on(done, survey.size))?;
-    Ok((Source { paths: survey.roots, manifest, rate_limit: request.rate_limit }, survey.left_out))
+    Ok((
+        Source { place: survey.place(), manifest, rate_limit: request.rate_limit },
+        survey.left_out,
+    ))
 }
 
-/// With `room`, it is also created, and must have that much free.
-fn usable_folder(folder: &Path, room: Option<u64>) -> Result<PathBuf> {
-    let checked = room.map_or(Ok(()), |room| check_folder(folder, room));
-    (checked.and_then(|()| std::path::absolute(folder)))
-        .explain(ErrorKind::BadPath, format!("cannot receive into {}", folder.display()))
+/// Creates it. It must have `room` free, and take a file of `largest` bytes.
+fn usable_folder(folder: &Path, room: u64, largest: u64) -> Result<Place> {
+    let place = || {
+        check_folder(folder, room, largest)?;
+        let volumes = [Volume::of(folder)?].into();
+        std::io::Result::Ok(Place { volumes, ..Place::at([std::path::absolute(folder)?]) })
+    };
+    place().explain(ErrorKind::BadPath, format!("cannot receive into {}", folder.display()))
 }

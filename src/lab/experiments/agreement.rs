@@ -32,7 +32,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
             play("simulator", scenario, Simulation::start(scenario)?.load(scenario)?, &|_| {})?,
         ])
     })?;
-    let columns = "rig devices cells delivered transfers finished lower median upper";
+    let columns = "rig devices cells delivered! transfers finished lower median upper";
     let mut table = Table::new("testbed", "Cells delivered, and seconds for a transfer", columns);
     rows.into_iter().flatten().for_each(|row| table.push(row));
     let (label, bars) = ("seconds, with quartiles", Some(["lower", "upper"]));

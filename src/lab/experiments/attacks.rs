@@ -46,7 +46,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
     })?;
 
     let title = "Shares of routes and cells that attackers get, beside the formulas (the paper has 0.036 at every hop for 0.043)";
-    let columns = "mode attackers both_ends both_ends_formula every_hop every_hop_formula seen_on_those_routes \
+    let columns = "mode attackers both_ends! both_ends_formula every_hop every_hop_formula seen_on_those_routes \
                    seen seen_formula steered steered_formula tor_both_ends tor_every_hop";
     let mut table = Table::new("attacks", title, columns);
     rows.into_iter().flatten().for_each(|row| table.push(row));

@@ -64,8 +64,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
     })?;
 
     let title = "Transfers that finish within 200 rounds, and their seconds (in the paper, three models of four finish none at 0.3)";
-    let columns =
-        "mode model mu transfers left_out finished by_papers_deadline lower median upper log_score";
+    let columns = "mode model mu transfers left_out finished! by_papers_deadline lower median upper log_score!";
     let mut table = Table::new("completion", title, columns);
     rows.into_iter().for_each(|row| table.push(row));
     let plot = Plot { x: "mu", by: &["mode", "model"], ..Plot::default() };

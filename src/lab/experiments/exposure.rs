@@ -31,7 +31,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
     })?;
 
     let title = "People who have had an attacker next to them; only the default mode has guards";
-    let columns = "mode theta transfers neighbours exposed_at_1_percent exposed_at_5_percent";
+    let columns = "mode theta transfers neighbours! exposed_at_1_percent exposed_at_5_percent";
     let mut table = Table::new("exposure", title, columns);
     for (scenario, sizes) in scenarios.iter().zip(results) {
         for (count, sizes) in COUNTS.iter().zip(sizes) {

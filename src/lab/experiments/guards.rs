@@ -48,8 +48,11 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
         progress.run_all(scenarios, |scenario, on_round| play(scenario, &marks, on_round))?;
     let title =
         "People who have had an attacker as a guard, if 1% of devices are attackers and always on";
-    let mut table =
-        Table::new("guards", title, "hours attackers_online guards_used exposed time_with_a_guard");
+    let mut table = Table::new(
+        "guards",
+        title,
+        "hours attackers_online guards_used! exposed time_with_a_guard",
+    );
     for (people, online) in results {
         for (index, mark) in marks.iter().enumerate() {
             let at_mark = || people.iter().map(|person| person.marks[index]);

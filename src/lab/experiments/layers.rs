@@ -50,7 +50,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
         progress.run_all(&scenarios, |scenario, on_round| measure(scenario, &thetas, on_round))?;
     let title = "The share of rounds in which a whole layer is off: by prediction, and at a fixed size with the same mean";
     let mut table =
-        Table::new("layers", title, "mode model mu theta layer_size predicted fixed ratio");
+        Table::new("layers", title, "mode model mu theta layer_size predicted! fixed ratio");
     rows.into_iter().flatten().for_each(|row| table.push(row));
     let (y, by, label) = (&["ratio"], &["mode", "model"], "rounds off, predicted over fixed");
     table.plots.push(Plot { x: "theta", is_x_logarithmic: true, y, by, label, bars: None });

@@ -48,7 +48,10 @@ pub(crate) fn run(
         Kind::Testbed => &[agreement::run],
     };
     for part in parts {
-        seeds::run(*part, experiment, progress)?.into_iter().for_each(&mut on_table);
+        let tables = seeds::run(*part, experiment, progress)?;
+        let checked = tables.iter().try_for_each(Table::check);
+        tables.into_iter().for_each(&mut on_table);
+        checked?;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use crate::lab::plot::Plot;
 use crate::lab::report::mean;
 use crate::lab::{Scenario, Table};
 use crate::protocol::availability::{Method, Predictor};
-use crate::protocol::error::Result;
+use crate::protocol::error::{Error, ErrorKind, Result};
 
 /// As long as the paper's experiments last.
 const ROUNDS: usize = 270;
@@ -21,6 +21,11 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
             .trace
             .as_deref()
             .map_or(ROUNDS, |t| whole(t).min(MAX_ROUNDS).saturating_sub(scenario.history));
+        if rounds == 0 {
+            let message =
+                "the trace is no longer than --history rounds, so there is nothing to score";
+            return Err(Error::new(ErrorKind::Usage, message));
+        }
         let states = scenario.timelines(scenario.history + rounds).concat().into_iter();
         let online =
             mean(states.map(|state| f64::from(state.count_ones()))) / scenario.devices as f64;
@@ -37,7 +42,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
             count
         ]))
     })?;
-    let columns = "model mu devices rounds online default paper plain_count";
+    let columns = "model mu devices rounds online default! paper! plain_count!";
     let mut table =
         Table::new("prediction", "Log scores: 0 is perfect, and a coin gets -0.693", columns);
     rows.into_iter().for_each(|row| table.push(row));

@@ -29,7 +29,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
     let results = progress.run_all(&scenarios, watch)?;
     let title =
         "Senders that a counterpart has singled out, and the devices that it still suspects";
-    let mut table = Table::new("presence", title, "mode rounds singled_out median_suspects");
+    let mut table = Table::new("presence", title, "mode rounds singled_out! median_suspects");
     for (scenario, suspects) in scenarios.iter().zip(results) {
         for rounds in [1, 2, 5, 10, 15, 20, 30, ROUNDS] {
             let counts: Vec<_> =

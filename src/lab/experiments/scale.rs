@@ -49,7 +49,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
             (network.links.bytes - before) as f64 / rounds_on as f64 / 1000.0,
         ]))
     })?;
-    let columns = "mode devices relays_known connections tables_kb stored_kb sent_kb_per_round";
+    let columns = "mode devices relays_known! connections tables_kb stored_kb sent_kb_per_round";
     let mut table = Table::new("scale", "The mean device, with no transfer under way", columns);
     rows.into_iter().rev().for_each(|row| table.push(row));
     let plot = Plot { x: "devices", is_x_logarithmic: true, by: &["mode"], ..Plot::default() };

@@ -58,7 +58,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
         Ok((mean(layers.map(|layer| layer.len() as f64)), delivered(&routes)))
     })?;
 
-    let columns = "mode theta layer_size delivered papers_layer_size papers_delivered";
+    let columns = "mode theta layer_size delivered! papers_layer_size papers_delivered";
     let mut table = Table::new("transit", "Cells that reach the destination's squad", columns);
     let title = "The same with layers of a fixed size";
     let mut baseline =

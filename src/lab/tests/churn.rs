@@ -171,7 +171,6 @@ fn ends_that_sleep_most_of_the_time_are_not_taken_for_a_slow_line() {
             !network.run_until(seconds(6), |net| net.status(BOB, story.download).state.has_ended())
         });
         let rounds = rounds.count();
-        println!("ROUNDS {bobs_round} {rounds}");
-        assert!(rounds < 300, "{bobs_round}: {rounds}");
+        assert!(rounds < 40, "{bobs_round}: {rounds}");
     }
 }

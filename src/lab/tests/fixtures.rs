@@ -36,15 +36,14 @@ fn others() -> Vec<Records> {
     devices
 }
 
-#[test]
-fn a_half_finished_transfer_of_format_1_goes_on() {
-    let folder = tempfile::tempdir().unwrap();
-    copy(FIXTURES.as_ref(), folder.path());
-    let ticket =
-        Ticket::parse(&fs::read_to_string(folder.path().join("ticket.txt")).unwrap()).unwrap();
-    let (home, mut records) = (Home::new(&folder.path().join("home")), others());
-    records[BOB] = Database::open(&home).unwrap().read().unwrap();
+/// The swarm as the release left it, with Bob's home and his partial file copied into `folder`.
+pub(super) fn released_swarm(seed: u64, folder: &Path) -> (Network, Story) {
+    copy(FIXTURES.as_ref(), folder);
+    let ticket = Ticket::parse(&fs::read_to_string(folder.join("ticket.txt")).unwrap()).unwrap();
+    let mut records = others();
+    records[BOB] = Database::open(&Home::new(&folder.join("home"))).unwrap().read().unwrap();
 
+    // With this seed the devices get the keys that the records have.
     let mut network = Network::new(1, Conditions::default());
     network.run_for(seconds(3600));
     for records in records {
@@ -52,20 +51,29 @@ fn a_half_finished_transfer_of_format_1_goes_on() {
         network.set_power(device, Power::Off);
         network.devices[device].records = records;
     }
+    network.rng = rand::SeedableRng::seed_from_u64(seed);
+    network.devices[ALICE].files.insert(SOURCE.into(), content());
     (0..8).for_each(|device| network.set_power(device, Power::On));
     let bob = &network.devices[BOB].node;
     let download =
         bob.endpoint().transfers().check_ticket(bob.view(network.now()), &ticket).unwrap().unwrap();
+    (network, Story { upload: ticket.tail.id(), download, ticket })
+}
+
+#[test]
+fn a_half_finished_transfer_of_format_1_goes_on() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut network, story) = released_swarm(1, folder.path());
+    let (home, bob) = (Home::new(&folder.path().join("home")), &network.devices[BOB].node);
     assert_eq!(bob.status(network.now()).squad[1], network.devices[SERVER].peer().to_string());
 
     // The partial file is read by the real store, and the rest is sent in simulation.
     let manifest =
         bob.endpoint().transfers().iter().find_map(|transfer| transfer.manifest()).unwrap().clone();
     let out: PathBuf = folder.path().join("out");
-    let partial = Download::new(&home, download, Place::at([out.clone()]));
-    assert_eq!(Vec::from_iter(partial.scan(manifest).unwrap().iter().flatten()), [0]);
-    network.devices[ALICE].files.insert(SOURCE.into(), content());
-    network.finish(&Story { upload: ticket.tail.id(), download, ticket });
+    let partial = Download::new(&home, story.download, Place::at([out.clone()]));
+    assert_eq!(Vec::from_iter(partial.scan(manifest, true).unwrap().iter().flatten()), [0]);
+    network.finish(&story);
     for (chunk, data) in
         (0..).zip(network.devices[BOB].files[Path::new(COPY)].chunks(CHUNK_LEN)).skip(1)
     {

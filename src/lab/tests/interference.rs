@@ -6,7 +6,7 @@ use rand::SeedableRng;
 use super::*;
 use crate::lab::relay_tap::RelayTap;
 use crate::protocol::crypto::Rng;
-use crate::protocol::node::Command;
+use crate::protocol::node::{Command, Config};
 use crate::protocol::time::DAY;
 use crate::protocol::transport::NetEvent;
 
@@ -18,14 +18,12 @@ fn busy_and_idle(settings: &[(&str, &str)]) -> [RelayTap; 2] {
     // The next device's generator is the first thing drawn from the network's.
     network.rng = Rng::seed_from_u64(7);
     let (alice, rng) = (network.devices.len(), Rng::from_rng(&mut Rng::seed_from_u64(7)));
-    let mut twin = Node::start(config(settings), &Default::default(), rng, start).unwrap();
     network.relay_tap = Some(RelayTap::new(alice));
     network.add(config(settings));
-    twin.handle_net(
-        start,
-        Face::Device,
-        NetEvent::Listening(vec![network.devices[alice].address.clone()]),
-    );
+    let addresses = vec![network.devices[alice].address.clone()];
+    let twins = Config { announce: addresses.clone(), ..config(settings) };
+    let mut twin = Node::start(twins, &Default::default(), rng, start).unwrap();
+    twin.handle_net(start, Face::Device, NetEvent::Listening(addresses));
     twin.execute(start, Command::Join(seed)).unwrap();
     network.run_for(seconds(30));
 

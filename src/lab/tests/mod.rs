@@ -7,7 +7,6 @@ mod churn;
 mod clocks;
 mod custody;
 mod events;
-mod faults;
 mod fixtures;
 mod guards;
 mod inboxes;
@@ -15,8 +14,10 @@ mod interference;
 mod layers;
 mod lines;
 mod links;
+mod mishaps;
 mod owner;
 mod prediction;
+mod soak;
 mod squads;
 mod transfers;
 mod unmask;
@@ -93,7 +94,7 @@ impl Network {
         self.rng.fill_bytes(&mut content);
         let manifest = Manifest::of("report", &content);
         self.devices[sender].files.insert(SOURCE.into(), content);
-        Source { paths: vec![SOURCE.into()], manifest, rate_limit: None }
+        Source { place: SOURCE.into(), manifest, rate_limit: None }
     }
 
     fn offer_source(&mut self, sender: usize, source: &Source) -> Ticket {

@@ -1,11 +1,9 @@
 //! The rest of what a simulated device's owner can do, which only tests ask for.
 
-use std::path::PathBuf;
-
 use crate::lab::owner::Owned;
 use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::SquadStatus;
-use crate::protocol::endpoint::transfer::Ticket;
+use crate::protocol::endpoint::transfer::{Place, Ticket};
 use crate::protocol::endpoint::{EndpointCommand, Reply, Routed};
 use crate::protocol::error::Result;
 use crate::protocol::node::{Query, Status, TransferSnapshot};
@@ -17,7 +15,7 @@ pub(super) trait Tested: Owned {
         &mut self,
         now: Now,
         ticket: &Ticket,
-        folder: PathBuf,
+        folder: Place,
     ) -> Result<Routed<(TransferId, String)>> {
         self.routed(now, EndpointCommand::AcceptByHand { ticket: ticket.clone(), folder })
     }

@@ -148,7 +148,9 @@ fn a_full_disk_pauses_the_transfer_until_there_is_room() {
     network.run_to_chunk(&story, 5);
     network.devices[BOB].disk_is_full = true;
     assert!(network.run_until(seconds(60), |net| {
-        net.status(BOB, story.download).note.is_some_and(|note| note == "the disk is full")
+        net.status(BOB, story.download)
+            .note
+            .is_some_and(|note| note.starts_with("the disk is full"))
     }));
     network.run_for(seconds(60));
     network.devices[BOB].disk_is_full = false;

@@ -15,6 +15,8 @@ const EXPERTS: usize = 6;
 const SHARED_WEIGHT: f64 = 1e-4;
 /// The times of day and week are told apart this finely, in seconds.
 const SLOT: u64 = 30 * 60;
+/// Estimates that lean on each other would else come so near to certainty that they round to it.
+const LEAST_CHANCE: f64 = 1e-12;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Method {
@@ -72,12 +74,12 @@ impl Predictor {
     pub fn observe(&mut self, state: u16) {
         let is_on = state & self.device != 0;
         if let Some(previous) = self.state {
-            let Forecast { experts, mixture } = self.forecast();
-            let chance = |on: f64| if is_on { on } else { 1.0 - on };
-            for (weight, expert) in self.weights.iter_mut().zip(experts) {
-                let earned = *weight * chance(expert) / chance(mixture);
-                *weight = (1.0 - SHARED_WEIGHT) * earned + SHARED_WEIGHT / EXPERTS as f64;
-            }
+            let chances = self.forecast().experts.map(|on| if is_on { on } else { 1.0 - on });
+            let earned: [f64; EXPERTS] = std::array::from_fn(|i| self.weights[i] * chances[i]);
+            // By their own sum. One taken from the forecast would let rounding errors grow.
+            let total: f64 = earned.iter().sum();
+            self.weights =
+                earned.map(|w| (1.0 - SHARED_WEIGHT) * w / total + SHARED_WEIGHT / EXPERTS as f64);
             let (own, day, week) = self.situation();
             for tally in [
                 &mut self.overall,
@@ -108,7 +110,8 @@ impl Predictor {
             in_state.unwrap_or_default().leaning_to(from_own, 4.0),
             daily,
             self.by_time_of_week[week][own].leaning_to(daily, 1.0),
-        ];
+        ]
+        .map(|on| on.clamp(LEAST_CHANCE, 1.0 - LEAST_CHANCE));
         let mixture = experts.iter().zip(self.weights).map(|(on, weight)| on * weight).sum();
         Forecast { experts, mixture }
     }
@@ -146,6 +149,36 @@ impl Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// Each run of rounds has its length and its state.
+    fn is_always_a_probability(runs: &[(usize, u16)]) -> bool {
+        let mut predictor = Predictor::new(0, 60, 0);
+        runs.iter().flat_map(|(rounds, state)| std::iter::repeat_n(*state, *rounds)).all(|state| {
+            predictor.observe(state);
+            let chances = [Method::Mixture, Method::Markov].map(|m| predictor.forecast().by(m));
+            chances.iter().all(|chance| *chance > 0.0 && *chance < 1.0)
+        })
+    }
+
+    #[test]
+    fn a_laptop_that_is_away_for_weeks_comes_back_with_a_forecast() {
+        let fortnight = [(1410, 0b11), (30, 0b10)].repeat(14);
+        assert!(is_always_a_probability(
+            &[&fortnight[..], &[(13 * 1440, 0b10)], &fortnight].concat()
+        ));
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::fuzz::seeded(64))]
+
+        #[test]
+        fn a_forecast_is_a_probability_after_any_history(
+            runs in proptest::collection::vec((0..16_u32, 1..3_usize, 0..8_u16), 1..24)
+        ) {
+            let runs = runs.iter().map(|(scale, factor, state)| (factor << scale, *state));
+            proptest::prop_assert!(is_always_a_probability(&Vec::from_iter(runs)));
+        }
+    }
 
     #[test]
     fn the_markov_estimate_is_the_papers() {

@@ -1,7 +1,5 @@
 //! What the owner can ask the endpoint to do.
 
-use std::path::PathBuf;
-
 use libp2p::PeerId;
 
 use super::event::Event;
@@ -10,7 +8,7 @@ use super::links::{Link, layer_of_lookup};
 use super::meter::{Measure, Measured};
 use super::router::Router;
 use super::squad::{Invitation, Joining, SquadContext};
-use super::transfer::{Source, Ticket};
+use super::transfer::{Place, Source, Ticket};
 use super::transfers::{OfferOptions, download_id};
 use super::view::{Routed, Shortage, View};
 use super::{Context, Endpoint, WARNED};
@@ -29,13 +27,13 @@ pub(crate) enum EndpointCommand {
     /// `Ticket`.
     Offer { source: Source, options: OfferOptions },
     /// `Ticket`.
-    OpenInbox { folder: PathBuf, quota: u64, options: OfferOptions },
+    OpenInbox { folder: Place, quota: u64, options: OfferOptions },
     /// `Transfer`. Sends to someone's inbox.
     Deliver { inbox: Ticket, source: Source },
     /// `Transfer`.
-    Accept { ticket: Ticket, folder: PathBuf },
+    Accept { ticket: Ticket, folder: Place },
     /// `ByHand`.
-    AcceptByHand { ticket: Ticket, folder: PathBuf },
+    AcceptByHand { ticket: Ticket, folder: Place },
     /// `Transfer`. Takes in a reply that was carried by hand.
     Import(String),
     /// `Transfer`.
@@ -72,8 +70,8 @@ variants! {
     /// What a command gives.
     pub(crate) enum Reply {
         Done(()),
-Yes(bool),
- Later(Later),
+        Yes(bool),
+        Later(Later),
         Ticket(Box<Ticket>),
         Transfer(TransferId),
         ByHand((TransferId, String)),

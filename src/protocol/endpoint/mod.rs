@@ -328,6 +328,7 @@ impl Endpoint {
     pub fn checkpoint(&mut self, journal: &mut Journal) {
         journal.save(SQUAD, &self.squad.take_record());
         self.router.save_guards(journal);
+        self.transfers.checkpoint(journal);
     }
 
     /// The endpoint's slow upkeep. It keeps no pace: the relay's rounds can be read from its

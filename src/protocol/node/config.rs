@@ -18,6 +18,8 @@ pub(crate) struct Config {
     pub guard_config: GuardConfig,
     /// Publish no descriptor and relay nothing.
     pub unlisted: bool,
+    /// Its home was lately found to be a copy.
+    pub is_copy: bool,
     pub policy: AddressPolicy,
     /// Addresses at which the owner says that this device is reached.
     pub announce: Vec<Multiaddr>,
@@ -40,6 +42,7 @@ impl Config {
         RelayConfig {
             sampling,
             unlisted,
+            is_copy: self.is_copy,
             announce: self.announce.clone(),
             cap,
             predictor,

@@ -130,8 +130,8 @@ impl Node {
 
     pub fn handle_net(&mut self, now: Now, face: Face, event: NetEvent) {
         if face != Face::Endpoint {
-            let is_first =
-                matches!(event, NetEvent::Connected { .. }) && !self.relay.is_online(&self.host);
+            let is_first = matches!(event, NetEvent::Connected { .. })
+                && !self.relay.is_online(&self.host.connections);
             if is_first || matches!(event, NetEvent::Listening(_)) {
                 self.on_new_network(now);
             }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::status::{Checkup, Overview, Status, TransferSnapshot, find_transfer, is_settled};
 use crate::protocol::endpoint::squad::{Invitation, InviteProgress, JoinProgress, SquadStatus};
-use crate::protocol::endpoint::transfer::Ticket;
+use crate::protocol::endpoint::transfer::{Likeness, Ticket};
 use crate::protocol::endpoint::{Endpoint, Event, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::relay::sampling::SeedReport;
@@ -32,6 +32,8 @@ pub(crate) enum Query {
     IsNew(String),
     /// `Yes` if the other side of each ended transfer knows of its end.
     IsSettled,
+    /// `Ids`: the open transfers of the same thing.
+    Alike(Likeness),
 }
 
 variants! {
@@ -46,6 +48,7 @@ variants! {
         Invitation(InviteProgress),
         Joining(JoinProgress),
         Yes(bool),
+        Ids(Vec<String>),
     }
 }
 
@@ -88,6 +91,10 @@ impl Query {
             Self::CanStart => transfers.check_can_start(view).map(|()| true)?.into(),
             Self::IsNew(text) => {
                 transfers.check_ticket(view, &Ticket::parse(text)?)?.is_none().into()
+            }
+            Self::Alike(likeness) => {
+                let alike = transfers.iter().filter(|transfer| likeness.fits(transfer));
+                Vec::from_iter(alike.map(|transfer| transfer.id.to_string())).into()
             }
             Self::IsSettled => {
                 let mut ended = transfers.iter().filter(|transfer| transfer.outcome().is_some());

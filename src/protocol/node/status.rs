@@ -1,17 +1,20 @@
 //! How a node stands, as its user is told.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
 use super::warnings::warnings;
 use crate::protocol::endpoint::squad::SquadStatus;
-use crate::protocol::endpoint::transfer::{Transfer, TransferState, TransferStatus};
+use crate::protocol::endpoint::transfer::{Direction, Transfer, TransferState, TransferStatus};
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::onion::TransferId;
+use crate::protocol::relay::Twin;
 use crate::protocol::relay::reachability::Reached;
+use crate::protocol::text::bare;
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,6 +58,12 @@ pub(crate) struct Checkup {
     pub shortage: Option<Shortage>,
     pub has_compared_clocks: bool,
     pub clock_error: Option<i64>,
+    /// It is connected to some other device just now.
+    pub is_online: bool,
+    pub twin: Option<Twin>,
+    pub disk_troubles: Vec<String>,
+    /// For each seed that did not answer: its address, and why.
+    pub silent_seeds: Vec<(String, String)>,
 }
 
 /// All that the page shows of a node.
@@ -83,6 +92,8 @@ pub(crate) struct TransferSnapshot {
     pub is_settled: bool,
     /// Partial data is still being removed.
     pub is_clearing: bool,
+    /// Where an open download goes.
+    pub folder: Option<OsString>,
     /// Of an inbox.
     pub deliveries: Vec<TransferStatus>,
 }
@@ -120,6 +131,16 @@ impl Checkup {
             shortage: endpoint.router().shortage(view),
             has_compared_clocks: sampling.clock_samples.lead().is_some(),
             clock_error: sampling.clock_error(),
+            is_online: relay.is_online(view.connections),
+            twin: relay.twin(view.now),
+            disk_troubles: (endpoint.transfers().iter())
+                .filter_map(|t| Some(format!("transfer {}: {}", t.id, t.disk_trouble()?)))
+                .collect(),
+            silent_seeds: sampling
+                .seeds
+                .failures()
+                .map(|(at, why)| (at.to_string(), why))
+                .collect(),
         }
     }
 }
@@ -159,6 +180,9 @@ impl TransferSnapshot {
             status: describe(view, endpoint, transfer),
             is_settled: is_settled(endpoint, id),
             is_clearing: transfers.iter().any(|t| t.belongs_to(id) && t.is_clearing()),
+            folder: (transfer.direction == Direction::Receive && transfer.outcome().is_none())
+                .then(|| transfer.paths().first().map(Into::into))
+                .flatten(),
             deliveries: deliveries.map(|delivery| describe(view, endpoint, delivery)).collect(),
         }
     }
@@ -173,7 +197,7 @@ impl TransferSnapshot {
 pub(super) fn find_transfer<'a>(endpoint: &'a Endpoint, prefix: &str) -> Result<&'a Transfer> {
     let mut matches = endpoint.transfers().iter().filter(|t| t.id.starts_with(prefix));
     let problem = match (matches.next(), matches.next()) {
-        (Some(transfer), None) if !prefix.trim().is_empty() => return Ok(transfer),
+        (Some(transfer), None) if !bare(prefix).is_empty() => return Ok(transfer),
         (Some(_), Some(_)) => "several transfers have an id that starts with",
         _ => "this home has no transfer with the id",
     };

@@ -1,6 +1,7 @@
 //! What holds a device up or weakens it, and what its user can do.
 
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
+use crate::protocol::relay::Twin;
 
 /// Below this many relays, users are told how few hide them.
 pub(crate) const SMALL_SWARM: usize = 50;
@@ -30,6 +31,7 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
     let when = |is_so: bool, text: &str| is_so.then(|| text.into());
     let all = [
         squad.warning().filter(|_| squad.is_frozen()).map(String::from),
+        relay.twin(now).map(Twin::warning),
         shortage.filter(|shortage| *shortage != Shortage::Looking).map(|s| s.to_string()),
         when(relay.is_daily_cap_reached(now), DAILY_CAP),
         when(has_guards && squad.has_old_sibling(), OLD_SIBLING),

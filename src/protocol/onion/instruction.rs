@@ -40,7 +40,7 @@ impl TransferId {
 
     /// Whether a user who typed `prefix` may have meant this id.
     pub fn starts_with(self, prefix: &str) -> bool {
-        self.to_string().starts_with(&prefix.trim().to_ascii_lowercase())
+        self.to_string().starts_with(&crate::protocol::text::bare(prefix).to_ascii_lowercase())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Being reached: which peers the relay asks for AutoNAT probes and circuits, and the descriptor
 //! that it then publishes.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use libp2p::{Multiaddr, PeerId};
@@ -12,7 +13,7 @@ use crate::protocol::host::Host;
 use crate::protocol::identity::{Availability, Descriptor};
 use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::time::Now;
-use crate::protocol::transport::{AddressPolicy, Circuit, Connections, LOCAL, direct_ip, is_quic};
+use crate::protocol::transport::{Circuit, LOCAL, ShortId, direct_ip, is_quic};
 
 impl Relay {
     pub fn descriptor(&self) -> &Descriptor {
@@ -74,31 +75,48 @@ impl Relay {
         let last = Some(&self.descriptor).filter(|last| last.is_current(now));
         let issued_ms = now.unix_ms().max(last.map_or(0, |last| last.issued_ms + 1));
         self.descriptor = Descriptor::issue(&host.keys, addresses, forecast, issued_ms);
+        self.sampling.twin_watch.on_issued(issued_ms);
     }
 
     pub(super) fn advance_reachability(&mut self, now: Now, host: &mut Host, owner: Owner) {
-        let (is_sought, is_online) = (self.is_sought(owner), self.is_online(host));
+        let (is_sought, is_online) = (self.is_sought(owner), self.is_online(&host.connections));
         let is_needed = self.reachability.needs_circuits() && is_sought;
         let Self { reachability, sampling, forwarding, config, rng, .. } = self;
         let (connections, policy) = (&mut host.connections, &config.sampling.policy);
         reachability.serve(connections, !config.unlisted, forwarding.allowance.has_room(now));
         if reachability.needs_probes() && is_online {
-            reachability.probes.advance(now, connections, |connections| {
-                let public = || sampling.relays(now).filter(|relay| relay.claimed_ip.is_some());
-                let can_probe = |peer: &PeerId| is_afar(connections, peer, policy);
-                let server = public().map(Descriptor::peer).filter(can_probe).choose(rng);
-                // Its swaps open no connection under the identity that is to be dialled.
-                if server.is_none() && config.unlisted && is_sought {
-                    let next = public().choose(rng);
-                    next.map(|next| connections.connect(now, &next.contact, Duration::ZERO));
+            reachability.probes.advance(now, connections, |connections, is_ipv6| {
+                let is_fit = |ip: IpAddr| ip.is_ipv6() == is_ipv6 && policy.admits_ip(ip);
+                // A neighbour on the same network can say nothing about the way in from outside.
+                let can_probe = |peer: &PeerId| connections.ip(peer).is_some_and(is_fit);
+                let seeds = sampling.seeds.circuits().map(|seed| seed.relay);
+                let server =
+                    sampling.relays(now).map(Descriptor::peer).chain(seeds).filter(can_probe);
+                let server = server.choose(rng);
+                // Swaps may open no connection in this family, or under the identity to be dialled.
+                if server.is_none() && is_sought {
+                    let contact = |relay: &Descriptor| {
+                        let mut contact = relay.contact.clone();
+                        contact.addresses.retain(|address| direct_ip(address).is_some_and(is_fit));
+                        let is_free = !connections.is_connected(&contact.peer);
+                        (is_free && !contact.addresses.is_empty()).then_some(contact)
+                    };
+                    let next = sampling.relays(now).filter_map(contact).choose(rng);
+                    next.map(|next| connections.connect(now, &next, Duration::ZERO));
                 }
                 server
             });
         }
         // A circuit through another of the owner's devices would tie the two together in every
         // descriptor. Peers that are connected already are not preferred: that would publish them.
-        let may_serve = |circuit: &Circuit| {
-            !owner.devices.contains(&circuit.relay) && policy.admits_direct(&circuit.address)
+        let lacks_ipv4 = reachability.lacks_ipv4();
+        let way_to = |Circuit { relay, address }: &Circuit| {
+            let known = sampling.directory.get(ShortId::of(relay)).filter(|_| lacks_ipv4);
+            let mut addresses = known.iter().flat_map(|known| &known.contact.addresses);
+            let by_ipv6 = addresses.find(|a| direct_ip(a).is_some_and(|ip| ip.is_ipv6()));
+            let way = by_ipv6.unwrap_or(address).clone();
+            let is_admitted = policy.admits_direct(address) && policy.admits_direct(&way);
+            (is_admitted && !owner.devices.contains(relay)).then_some(way)
         };
         let candidates = || {
             let mut relays =
@@ -112,7 +130,7 @@ impl Relay {
         };
         let held = reachability.reservations.count();
         let reservations = &mut reachability.reservations;
-        reservations.advance(now, connections, is_online, is_needed, may_serve, candidates);
+        reservations.advance(now, connections, is_online, is_needed, way_to, candidates);
         if reachability.reservations.count() != held {
             self.publish_addresses(now, host);
         }
@@ -122,11 +140,6 @@ impl Relay {
         self.reissue(now, host, addresses, self.descriptor.availability);
         self.events.push_back(RelayEvent::Reissued { has_moved: true });
     }
-}
-
-/// A neighbour on the same network can say nothing about the way in from outside.
-fn is_afar(connections: &Connections, peer: &PeerId, policy: &AddressPolicy) -> bool {
-    connections.ip(peer).is_some_and(|ip| policy.admits_ip(ip))
 }
 
 /// A relay that is behind circuits itself serves none. IPv4 comes first, as all devices have it.

@@ -63,6 +63,10 @@ impl Relay {
                 sampling.on_dialled(context, *id, result.clone());
                 self.events.push_back(RelayEvent::Changed);
             }
+            NetEvent::Resolved { id, result } => {
+                sampling.seeds.on_resolved(now, *id, result);
+                self.events.push_back(RelayEvent::Changed);
+            }
             NetEvent::Response { id, frame } => {
                 if let Some(seen) = sampling.on_response(context, *id, frame.clone()) {
                     self.on_swap(now, host, known, seen);

@@ -28,6 +28,7 @@ use dht::Dht;
 pub(crate) use dht::DhtProxy;
 use forwarding::Forwarding;
 use reachability::{Reachability, Reached, Reservations};
+pub(crate) use sampling::Twin;
 use sampling::{Directory, Sampling, Scouts, Seeds};
 
 use crate::protocol::availability::{self, Method, Uptime};
@@ -75,6 +76,7 @@ pub(crate) struct RelayConfig {
     pub sampling: sampling::SamplingConfig,
     /// Publish no descriptor and relay nothing.
     pub unlisted: bool,
+    pub is_copy: bool,
     /// Addresses at which the owner says that this device is reached.
     pub announce: Vec<Multiaddr>,
     pub cap: Cap,
@@ -139,6 +141,7 @@ impl Relay {
         let reservations = Reservations::new(relaying.circuits, now);
         let (policy, announce) = (sampling.policy.clone(), config.announce.clone());
         let seeds = Seeds::new(records.read_or_default(SEEDS)?, now);
+        let is_founder = seeds.is_founder();
         let scouts =
             Scouts::new(&host.keys.salt, &sampling, records.read_or_default(SCOUTED)?, now);
         let visitor =
@@ -150,7 +153,7 @@ impl Relay {
             descriptor: Descriptor::issue(&host.keys, Vec::new(), forecast, now.unix_ms()),
             listeners: Vec::new(),
             sampling: Sampling::new(me, sampling, directory, seeds, now, &mut rng),
-            reachability: Reachability::new(policy, announce, reservations, now),
+            reachability: Reachability::new(policy, announce, is_founder, reservations, now),
             forwarding: Forwarding::new(
                 me,
                 is_listed,
@@ -183,8 +186,12 @@ impl Relay {
         self.visitor.as_ref().and_then(Connections::last_heard).max(device.last_heard())
     }
 
-    pub fn is_online(&self, host: &Host) -> bool {
-        host.connections.is_online() || self.visitor.as_ref().is_some_and(Connections::is_online)
+    pub fn is_online(&self, device: &Connections) -> bool {
+        device.is_online() || self.visitor.as_ref().is_some_and(Connections::is_online)
+    }
+
+    pub fn twin(&self, now: Now) -> Option<Twin> {
+        self.sampling.twin_watch.twin(now).or(self.config.is_copy.then_some(Twin::Possible))
     }
 
     pub fn poll_visitor(&mut self) -> Option<NetCommand> {
@@ -203,8 +210,7 @@ impl Relay {
     /// Remembers an address to join a swarm by, and tries it at once.
     pub fn join(&mut self, now: Now, host: &mut Host, address: Multiaddr) {
         self.sampling.seeds.add(now, address);
-        host.journal.save(SEEDS, &self.sampling.seeds.to_record());
-        self.events.push_back(RelayEvent::Changed);
+        self.on_joining(now, host);
     }
 
     /// Joins the swarm of a device that the owner trusts, unless this one has a swarm already:
@@ -217,9 +223,10 @@ impl Relay {
         peers: Vec<Descriptor>,
     ) {
         if !self.sampling.has_swarm() {
-            seeds.into_iter().for_each(|seed| self.join(now, host, seed));
+            self.sampling.seeds.is_adopted = !peers.is_empty();
+            seeds.into_iter().for_each(|seed| self.sampling.seeds.add(now, seed));
             self.sampling.introduce(now, peers.into_iter());
-            self.events.push_back(RelayEvent::Changed);
+            self.on_joining(now, host);
         }
     }
 
@@ -233,8 +240,8 @@ impl Relay {
         }
         match event {
             NetEvent::Listening(listeners) => self.on_listening(now, host, listeners),
-            NetEvent::Probed { server, address } => {
-                self.reachability.on_probed(now, &host.connections, server, address.clone());
+            NetEvent::Probed { listener, address } => {
+                self.reachability.on_probed(now, listener, address.clone());
                 self.publish_addresses(now, host);
             }
             NetEvent::Reserved { relay, is_limited } => {
@@ -243,7 +250,7 @@ impl Relay {
                 self.publish_addresses(now, host);
             }
             NetEvent::Unreserved(relay) => {
-                let is_online = self.is_online(host);
+                let is_online = self.is_online(&host.connections);
                 self.reachability.reservations.on_unreserved(now, is_online, *relay);
                 self.publish_addresses(now, host);
             }
@@ -318,7 +325,8 @@ impl Relay {
 
     /// When each timer is next due. Ask after [`Self::advance`].
     pub fn timers(&self, now: Now, host: &Host) -> [(RelayTimer, Option<Tick>); RelayTimer::COUNT] {
-        let probe = self.reachability.probes.deadline().filter(|_| self.is_online(host));
+        let probe =
+            self.reachability.probes.deadline().filter(|_| self.is_online(&host.connections));
         [
             (RelayTimer::Sampling, self.sampling.deadline(now)),
             (RelayTimer::Scouting, self.scouts.deadline()),
@@ -339,6 +347,15 @@ impl Relay {
     pub fn checkpoint(&mut self, host: &mut Host) {
         self.save_peers(host);
         self.save_relaying(host);
+    }
+
+    fn on_joining(&mut self, now: Now, host: &mut Host) {
+        host.journal.save(SEEDS, &self.sampling.seeds.to_record());
+        if !self.sampling.seeds.is_founder() {
+            self.reachability.on_joining();
+            self.publish_addresses(now, host);
+        }
+        self.events.push_back(RelayEvent::Changed);
     }
 
     fn has_unsaved_peers(&self) -> bool {

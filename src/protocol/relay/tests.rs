@@ -36,6 +36,7 @@ impl Fixture {
         let config = RelayConfig {
             sampling,
             unlisted,
+            is_copy: false,
             announce,
             cap,
             predictor,

@@ -76,6 +76,11 @@ pub(crate) fn preference(address: &Multiaddr) -> (bool, bool, bool) {
     (ip.is_none(), is_quic(address), !ip.is_some_and(|ip| ip.is_loopback()))
 }
 
+pub(crate) fn has_name(address: &Multiaddr) -> bool {
+    use Protocol::{Dns, Dns4, Dns6, Dnsaddr};
+    matches!(address.iter().next(), Some(Dns(_) | Dns4(_) | Dns6(_) | Dnsaddr(_)))
+}
+
 pub(crate) fn is_quic(address: &Multiaddr) -> bool {
     address.iter().any(|part| matches!(part, Protocol::Udp(_)))
 }

@@ -240,6 +240,13 @@ impl Connections {
         self.dial(None, address)
     }
 
+    pub fn resolve(&mut self, address: Multiaddr) -> DialId {
+        self.last_id += 1;
+        let id = DialId(self.last_id);
+        self.commands.push_back(NetCommand::Resolve { id, address });
+        id
+    }
+
     pub fn request(
         &mut self,
         now: Now,

@@ -75,6 +75,11 @@ pub(crate) enum NetCommand {
         peer: Option<PeerId>,
         address: Multiaddr,
     },
+    /// Looks up the DNS name at the start of an address. One [`NetEvent::Resolved`] follows.
+    Resolve {
+        id: DialId,
+        address: Multiaddr,
+    },
     Request {
         id: RequestId,
         protocol: Protocol,
@@ -90,10 +95,15 @@ pub(crate) enum NetCommand {
     /// Sends a message to the siblings that are listening.
     Publish(Vec<u8>),
     Dht(DhtCommand),
-    /// Asks a connected peer to dial this device back (AutoNAT). A [`NetEvent::Probed`] may follow.
-    Probe(PeerId),
-    /// Asks a relay for a reservation, which is then renewed until [`NetEvent::Unreserved`].
-    Reserve(Circuit),
+    /// Asks a connected peer to dial this device back at one listener's port (AutoNAT). A
+    /// [`NetEvent::Probed`] may follow.
+    Probe {
+        server: PeerId,
+        listener: Multiaddr,
+    },
+    /// Asks a relay for a reservation, which is then renewed until [`NetEvent::Unreserved`]. The
+    /// relay is dialled at the second address.
+    Reserve(Circuit, Multiaddr),
     /// Gives up the reservation at this relay.
     Release(PeerId),
     /// Where this device serves as a circuit relay, and whether it takes new circuits just now.
@@ -126,6 +136,11 @@ pub(crate) enum NetEvent {
         id: DialId,
         result: Result<PeerId, String>,
     },
+    /// The addresses that a name stands for, or why there are none.
+    Resolved {
+        id: DialId,
+        result: Result<Vec<Multiaddr>, String>,
+    },
     /// The peer has answered a ping.
     Alive(PeerId),
     /// A message on the squad's topic.
@@ -143,9 +158,9 @@ pub(crate) enum NetEvent {
         id: RequestId,
         frame: Option<Bytes>,
     },
-    /// The address at which `server` reached this device, if it could.
+    /// The address at which the listener was reached, if it was.
     Probed {
-        server: PeerId,
+        listener: Multiaddr,
         address: Option<Multiaddr>,
     },
     /// A limited relay's circuits carry enough for a hole punch, and no data cell.

@@ -10,7 +10,9 @@ mod messages;
 mod peer;
 mod watch;
 
-pub(crate) use address::{AddressPolicy, Circuit, LOCAL, Prefix, Scale, direct_ip, is_quic};
+pub(crate) use address::{
+    AddressPolicy, Circuit, LOCAL, Prefix, Scale, direct_ip, has_name, is_quic,
+};
 pub(crate) use address::{parse_addresses, parse_own_addresses, preference, without_peer};
 pub(crate) use connections::{Connections, Reach};
 pub(crate) use dht::{DhtCommand, DhtEvent, DhtKey, QueryId};

@@ -182,7 +182,7 @@ impl Senders {
         };
         let devices = (0..inboxes.div_ceil(VICTIMS_PER_SENDER)).map(add).collect();
         scene.wait(DELIVERY_TIME);
-        Ok(Self(devices, Source { paths: vec!["file".into()], manifest, rate_limit: None }))
+        Ok(Self(devices, Source { place: "file".into(), manifest, rate_limit: None }))
     }
 
     /// Makes `count` deliveries to each inbox at once.

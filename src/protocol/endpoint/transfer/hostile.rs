@@ -13,7 +13,7 @@ use crate::protocol::time::DAY;
 /// A receiver that waits for a manifest of one piece, and then for so many chunks.
 fn receiver(chunks: usize) -> (Receiver, Manifest) {
     let manifest = Manifest::of("file", &vec![7; chunks * CHUNK_LEN]);
-    (Receiver::new(manifest.summary.as_ref().clone(), Now::test(0), &mut test_rng(1)), manifest)
+    (Receiver::new(manifest.summary.as_ref().clone(), false, &mut test_rng(1)), manifest)
 }
 
 /// The number of disk tasks that a piece causes.
@@ -65,8 +65,11 @@ fn a_sender_cannot_tell_a_receiver_that_it_has_the_file() {
 #[test]
 fn a_latecomer_is_refused_only_when_it_asks_and_at_a_bounded_rate() {
     let ((ticket, keys), rng) = (offer(), &mut test_rng(3));
-    let source =
-        Source { paths: Vec::new(), manifest: Manifest::of("notes", b"abc"), rate_limit: None };
+    let source = Source {
+        place: Place::default(),
+        manifest: Manifest::of("notes", b"abc"),
+        rate_limit: None,
+    };
     let mut alice = Transfer::offer(&ticket, keys, source, Liveness::new(Now::test(0), rng));
     let [bob, eve] = [(); 2].map(|()| Channel::reply_to(&ticket, rng));
     alice.on_packet(Now::test(0), &seal(&bob, &ticket, Message::default()));

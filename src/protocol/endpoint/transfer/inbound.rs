@@ -1,5 +1,6 @@
 //! What a transfer makes of the packets and the disk's answers that reach it.
 
+use super::disk::{Retry, Trouble};
 use super::receiver::Milestone;
 use super::{ANSWER_PAUSE, Channel, DiskEvent, Ending, Packet, Stage, Transfer};
 use crate::protocol::crypto::Rng;
@@ -34,7 +35,8 @@ impl Transfer {
             }
             self.started_ms = now.unix_ms();
             self.liveness.ask_now(now);
-            self.changes.record = true;
+            // Else a crash could make the ticket good for a second receiver.
+            (self.changes.record, self.changes.stage) = (true, true);
         }
         let opened =
             self.channel.as_mut().and_then(|channel| Some((channel.open(packet)?, channel)));
@@ -67,18 +69,30 @@ impl Transfer {
     pub fn on_disk(&mut self, now: Now, event: DiskEvent, rng: &mut Rng) {
         match (&mut self.stage, event) {
             (Stage::Sending(sender), DiskEvent::Read(chunk, data)) => {
+                let was_away = sender.retry.is_some();
                 let detail = match data.map(|data| sender.on_read(chunk, data)) {
                     Ok(true) => return,
                     Ok(false) => None,
-                    Err(reason) => Some(reason),
+                    Err(Trouble::Lasting(reason)) => Some(reason),
+                    Err(Trouble::Passing(reason)) => {
+                        sender.on_unread(now, chunk, reason);
+                        return self.owe_answer(now, !was_away);
+                    }
                 };
                 self.end(
                     now,
                     Ending { outcome: Outcome::SourceChanged, detail, ..Ending::default() },
                 );
             }
-            (Stage::Ended(ending), DiskEvent::Discarded) => {
-                (ending.is_clearing, self.changes.record) = (false, true);
+            (Stage::Ended(ending), DiskEvent::Discarded(result)) => {
+                ending.is_clearing = false;
+                ending.leftover = match result {
+                    Err(Trouble::Passing(why)) => {
+                        Some(Retry::new(now, why, ending.leftover.take()))
+                    }
+                    _ => None,
+                };
+                self.changes.record |= ending.leftover.is_none();
             }
             (Stage::Receiving(receiver), event) => {
                 let milestone = receiver.on_disk(now, event, rng);
@@ -105,6 +119,9 @@ impl Transfer {
         self.note_stall(now, false);
         let is_live = self.liveness.on_message(now, &message);
         self.owe_answer(now, message.ask);
+        if let Stage::Receiving(receiver) = &mut self.stage {
+            receiver.senders_disk_is_away = message.disk_is_away;
+        }
         match (&mut self.stage, message.body) {
             // Another ending means that both sides ended at once.
             (Stage::Ended(ending), Some(Body::Confirm(_) | Body::End(_))) => {
@@ -150,7 +167,7 @@ impl Transfer {
     /// A slow line lets questions through, and does not change who answers them.
     fn note_stall(&mut self, now: Now, is_held: bool) {
         if let Stage::Sending(sender) = &mut self.stage
-            && (self.liveness.unanswered() >= 2 || is_held != self.liveness.is_parked())
+            && (self.liveness.is_stalled(now) || is_held != self.liveness.is_parked())
         {
             sender.recovery.on_stall(now);
         }
@@ -172,6 +189,10 @@ impl Transfer {
             Some(Milestone::Corrupt(flaw)) => {
                 let detail = Some(flaw.to_string());
                 self.end(now, Ending { outcome: Outcome::Corrupt, detail, ..Ending::default() });
+            }
+            Some(Milestone::Unstorable(reason)) => {
+                let detail = Some(reason);
+                self.end(now, Ending { outcome: Outcome::Unstorable, detail, ..Ending::default() });
             }
             None => {}
         }

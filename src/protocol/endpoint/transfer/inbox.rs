@@ -42,7 +42,7 @@ impl Caller {
     pub fn admit(self, id: TransferId, inbox: &Transfer, now: Now, rng: &mut Rng) -> Transfer {
         let Self { channel, summary, expires } = self;
         let size = summary.size;
-        let stage = Stage::Receiving(Box::new(Receiver::new(summary, now, rng)));
+        let stage = Stage::Receiving(Box::new(Receiver::new(summary, false, rng)));
         Transfer {
             inbox: Some(inbox.id),
             channel: Some(channel),

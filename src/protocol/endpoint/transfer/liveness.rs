@@ -18,6 +18,7 @@ use crate::protocol::time::{Backoff, Now, Tick};
 /// The first question comes after twice the longest recent silence, within these bounds.
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
+const STALL: Duration = Duration::from_secs(10);
 const LONGEST_USUAL_SILENCE: Duration = Duration::from_secs(60);
 const LONGEST_ASKING_PAUSE: Duration = Duration::from_secs(30);
 /// While the other side's squad answers for it, questions only check that nothing was lost.
@@ -103,6 +104,11 @@ impl Liveness {
         self.silence(now).saturating_sub(self.usual_silence)
     }
 
+    /// Whether questions have gone unanswered for longer than the slowest line takes for one.
+    pub fn is_stalled(&self, now: Now) -> bool {
+        self.unanswered >= 2 && self.unusual_silence(now) > STALL
+    }
+
     /// That of the latest question that was answered.
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip
@@ -120,13 +126,8 @@ impl Liveness {
 
     pub fn stamp(&mut self, ask: bool, body: Option<Body>) -> Message {
         self.next_serial += 1;
-        Message {
-            serial: self.next_serial - 1,
-            echo: self.last_received,
-            ask,
-            body,
-            proposal: None,
-        }
+        let (serial, echo) = (self.next_serial - 1, self.last_received);
+        Message { serial, echo, ask, body, ..Message::default() }
     }
 
     /// True if the message shows that its author hears us now.

@@ -146,6 +146,15 @@ impl Manifest {
         &self.encoded
     }
 
+    /// The same for any two manifests of the same names and bytes.
+    pub fn content_hash(&self) -> [u8; 32] {
+        blake3::Hasher::new()
+            .update(&[self.summary.shape as u8])
+            .update(&self.entries)
+            .finalize()
+            .into()
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = (usize, proto::Entry)> {
         (0..self.index.len()).map(|index| (index, self.entry(index)))
     }

@@ -10,6 +10,7 @@ mod holdings;
 mod hostile;
 mod inbound;
 mod inbox;
+mod likeness;
 mod liveness;
 mod manifest;
 mod ranges;
@@ -32,10 +33,12 @@ use std::time::Duration;
 pub(crate) use armour::TicketError;
 pub(crate) use channel::{Channel, NumberedTail, Packet, TicketKeys, seal_held};
 pub(crate) use chunk::{CHUNK_LEN, chunk_span, chunks_in, span_len};
-pub(crate) use disk::{DiskCommand, DiskEvent, DiskTask, Place, Placed};
+use disk::Retry;
+pub(crate) use disk::{DiskCommand, DiskEvent, DiskTask, Place, Placed, Trouble};
 pub(crate) use holdings::MAX_HELD_RANGES;
 pub(crate) use inbound::Reception;
 pub(crate) use inbox::Caller;
+pub(crate) use likeness::Likeness;
 pub(crate) use liveness::Liveness;
 pub(crate) use manifest::{Manifest, ManifestBuilder};
 pub(crate) use ranges::Ranges;
@@ -58,8 +61,8 @@ const FAREWELLS: u32 = 12;
 const ANSWER_PAUSE: Duration = Duration::from_millis(200);
 /// A longer silence is an interruption, and no part of a transfer's speed.
 const INTERRUPTION: Duration = Duration::from_secs(45);
-/// Progress is stored in steps of this many bytes.
-const NOTING_STEP: u64 = 16 << 20;
+/// Progress is stored when it begins, and then no more often than this.
+const NOTING_PAUSE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Transfer {
     pub id: TransferId,
@@ -79,6 +82,7 @@ pub(crate) struct Transfer {
     started_ms: u64,
     /// The progress that was last stored.
     noted_bytes: u64,
+    next_noting: Tick,
     stage: Stage,
     liveness: Liveness,
     speed: Speedometer,
@@ -108,6 +112,8 @@ struct Ending {
     is_confirmed: bool,
     /// Whether partial data is still being removed.
     is_clearing: bool,
+    /// Set while its disk keeps that from being done.
+    leftover: Option<Retry>,
     /// What went wrong on this device, where that is known.
     detail: Option<String>,
     placed: Option<Placed>,
@@ -163,17 +169,17 @@ impl Transfer {
     pub fn accept(
         id: TransferId,
         ticket: &Ticket,
-        folder: PathBuf,
+        place: Place,
         now: Now,
         rng: &mut Rng,
     ) -> Result<Self, TicketError> {
         let summary = ticket.summary()?;
-        let stage = Stage::Receiving(Box::new(Receiver::new(summary.clone(), now, rng)));
+        let stage = Stage::Receiving(Box::new(Receiver::new(summary.clone(), false, rng)));
         let liveness = Liveness::new(now, rng);
         Ok(Self {
             channel: Some(Channel::reply_to(ticket, rng)),
             link: ticket.link.clone(),
-            place: Place::at([folder]),
+            place,
             started_ms: now.unix_ms(),
             ..Self::new(id, ticket.expires, Direction::Receive, summary.size, stage, liveness)
         })
@@ -183,7 +189,7 @@ impl Transfer {
         let size = source.manifest.summary.size;
         let stage = Stage::Sending(Box::new(Sender::new(source.manifest, source.rate_limit)));
         let mut transfer = Self::new(id, expires, Direction::Send, size, stage, liveness);
-        (transfer.place, transfer.changes.manifest) = (Place::at(source.paths), true);
+        (transfer.place, transfer.changes.manifest) = (source.place, true);
         transfer
     }
 
@@ -207,6 +213,7 @@ impl Transfer {
             channel: None,
             started_ms: 0,
             noted_bytes: 0,
+            next_noting: Tick::ZERO,
             stage,
             liveness,
             speed: Speedometer::default(),
@@ -294,6 +301,21 @@ impl Transfer {
 
     pub fn is_clearing(&self) -> bool {
         matches!(self.stage, Stage::Ended(Ending { is_clearing: true, .. }))
+    }
+
+    /// Whether it has ended, and its disk may still hold partial data.
+    pub fn has_leftover(&self) -> bool {
+        self.is_clearing() || matches!(self.stage, Stage::Ended(Ending { leftover: Some(_), .. }))
+    }
+
+    /// Why it waits for a disk of this device's, if it does.
+    pub fn disk_trouble(&self) -> Option<&str> {
+        match &self.stage {
+            Stage::Sending(sender) => sender.retry.as_ref().map(|retry| &*retry.reason),
+            Stage::Receiving(receiver) => receiver.disk_trouble(),
+            Stage::Ended(ending) => ending.leftover.as_ref().map(|retry| &*retry.reason),
+            Stage::Collecting { .. } => None,
+        }
     }
 
     pub fn is_verifying(&self) -> bool {
@@ -394,10 +416,13 @@ impl Transfer {
         if self.is_receipt() && self.liveness.is_due_again(now) {
             self.liveness.ask_now(now);
         }
-        if let Some(done) =
-            self.bytes_done().filter(|d| d.abs_diff(self.noted_bytes) >= NOTING_STEP)
+        if now.tick >= self.next_noting && self.note_progress() {
+            (self.next_noting, self.changes.record) = (now.tick + NOTING_PAUSE, true);
+        }
+        if let Stage::Ended(Ending { leftover: Some(retry), .. }) = &mut self.stage
+            && retry.timer.fire(now)
         {
-            (self.noted_bytes, self.changes.record) = (done, true);
+            self.disk.push(DiskTask::Discard);
         }
         let (usual_silence, is_paused, held) = match &mut self.stage {
             Stage::Sending(sender) => {
@@ -419,6 +444,12 @@ impl Transfer {
         }
     }
 
+    /// True if its record now has to be stored, to show how far it has come.
+    pub fn note_progress(&mut self) -> bool {
+        let done = self.bytes_done().unwrap_or(self.noted_bytes);
+        std::mem::replace(&mut self.noted_bytes, done) != done
+    }
+
     /// Whether the transfer has stalled for long enough to build its route anew.
     pub fn should_repair(&mut self, now: Now) -> bool {
         self.channel.is_some() && self.expects_answers() && self.liveness.should_repair(now)
@@ -434,7 +465,7 @@ impl Transfer {
                 let serial = self.liveness.next_serial();
                 let piece = sender.poll_piece(now, serial, backlog);
                 if piece.is_none() && must_speak {
-                    sender.recovery.on_probe(now, serial);
+                    sender.recovery.on_probe(now, serial, ask);
                 }
                 piece.map(Body::Piece)
             }
@@ -453,16 +484,20 @@ impl Transfer {
         if std::mem::take(&mut self.owes_answer) {
             self.next_answer = now.tick + ANSWER_PAUSE;
         }
-        Some(Message { proposal: self.proposal(), ..self.liveness.stamp(ask, body) })
+        let disk_is_away = matches!(&self.stage, Stage::Sending(sender) if sender.retry.is_some());
+        Some(Message { proposal: self.proposal(), disk_is_away, ..self.liveness.stamp(ask, body) })
     }
 
     pub fn deadline(&self, backlog: usize) -> Option<Tick> {
-        self.channel.as_ref()?;
         let work = match &self.stage {
             Stage::Sending(sender) => sender.deadline(backlog),
             Stage::Receiving(receiver) => receiver.deadline(),
-            _ => None,
+            Stage::Ended(ending) => ending.leftover.as_ref().map(|retry| retry.timer.due()),
+            Stage::Collecting { .. } => None,
         };
+        if self.channel.is_none() {
+            return work;
+        }
         let liveness = self.expects_answers().then(|| self.liveness.deadline());
         earliest([work, liveness, self.probe_due(), self.answer_due()])
     }
@@ -540,8 +575,7 @@ impl Transfer {
 /// What is to be sent.
 #[derive(Clone)]
 pub(crate) struct Source {
-    /// One for each entry at depth 0.
-    pub paths: Vec<PathBuf>,
+    pub place: Place,
     pub manifest: Manifest,
     /// Bytes a second.
     pub rate_limit: Option<u64>,

@@ -12,11 +12,12 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::chunk::{chunk_span, span_len};
+use super::disk::{Retry, Trouble};
 use super::recovery::{MAX_WINDOW, SIZE_RATIO};
 use super::{CHUNK_LEN, DiskEvent, DiskTask, Flaw, Manifest, Placed, Ranges, Summary};
 use crate::protocol::crypto::Rng;
 use crate::protocol::proto::{Ack, Piece};
-use crate::protocol::time::{Backoff, Now, Tick};
+use crate::protocol::time::{Now, Tick, earliest};
 
 pub(super) const MAX_ACK_RANGES: usize = 1024;
 /// The chunks that are kept until the manifest has come.
@@ -27,8 +28,6 @@ const ACK_DELAY: RangeInclusive<Duration> = Duration::from_millis(80)..=Duration
 /// ...or until it covers this many: few at first, while the sender's window is small.
 const PIECES_PER_ACK: RangeInclusive<u64> = 4..=16;
 const MAX_ARRIVALS: usize = 16;
-const FIRST_DISK_RETRY: Duration = Duration::from_secs(2);
-const LONGEST_DISK_RETRY: Duration = Duration::from_secs(30);
 
 pub(super) struct Receiver {
     pub summary: Summary,
@@ -44,7 +43,11 @@ pub(super) struct Receiver {
     ack_due: Option<Tick>,
     /// What the latest piece allowed.
     ack_delay: Duration,
-    disk_retry: Backoff,
+    /// From a failure of the disk until it has taken a chunk again.
+    retry: Option<Retry>,
+    /// Chunks have been on the disk, before a restart or since.
+    has_written: bool,
+    pub senders_disk_is_away: bool,
     has_mismatched: bool,
 }
 
@@ -60,7 +63,7 @@ enum Work {
     Receiving,
     Finishing,
     /// The disk failed. What is on it stays, and it is tried again.
-    Blocked(String),
+    Blocked,
 }
 
 /// What the transfer must know of a step that the receiver took.
@@ -69,10 +72,12 @@ pub(super) enum Milestone {
     Placed(Placed),
     /// The fault is the sender's, so no retry can help.
     Corrupt(Flaw),
+    /// This disk can never hold it.
+    Unstorable(String),
 }
 
 impl Receiver {
-    pub fn new(summary: Summary, now: Now, rng: &mut Rng) -> Self {
+    pub fn new(summary: Summary, has_written: bool, rng: &mut Rng) -> Self {
         Self {
             summary,
             phase: Phase::Gathering(BTreeMap::new()),
@@ -84,14 +89,16 @@ impl Receiver {
             arrivals: Vec::new(),
             ack_due: None,
             ack_delay: Duration::ZERO,
-            disk_retry: Backoff::new(now.tick, FIRST_DISK_RETRY, LONGEST_DISK_RETRY),
+            retry: None,
+            has_written,
+            senders_disk_is_away: false,
             has_mismatched: false,
         }
     }
 
     /// Goes on from whatever is on disk.
     pub fn scan(&mut self, manifest: Manifest, disk: &mut Vec<DiskTask>) {
-        disk.push(DiskTask::Scan(manifest.clone()));
+        disk.push(DiskTask::Scan { manifest: manifest.clone(), is_resumed: self.has_written });
         self.phase = Phase::Working(manifest, Work::Scanning);
     }
 
@@ -132,10 +139,8 @@ impl Receiver {
     }
 
     pub fn disk_trouble(&self) -> Option<&str> {
-        match &self.phase {
-            Phase::Working(_, Work::Blocked(reason)) => Some(reason),
-            _ => None,
-        }
+        let is_waiting = matches!(self.phase, Phase::Working(_, Work::Blocked | Work::Scanning));
+        self.retry.as_ref().filter(|_| is_waiting).map(|retry| &*retry.reason)
     }
 
     pub fn lacks(&self, piece: u64) -> bool {
@@ -243,8 +248,7 @@ impl Receiver {
                 let serial = self.writing.remove(&chunk)?;
                 result.map(|()| {
                     self.have.insert_one(first_chunk + chunk);
-                    self.disk_retry.restart(now, FIRST_DISK_RETRY);
-                    self.has_mismatched = false;
+                    (self.retry, self.has_written, self.has_mismatched) = (None, true, false);
                     self.note_arrival(now, serial);
                 })
             }
@@ -254,15 +258,19 @@ impl Receiver {
             }
             DiskEvent::Finished(Ok(None)) => {
                 self.has_mismatched = true;
-                Err("the partial file was changed on disk, and is being checked".into())
+                Err(Trouble::Passing("the partial file was changed on disk".into()))
             }
             DiskEvent::Finished(Err(reason)) => Err(reason),
-            DiskEvent::Read(..) | DiskEvent::Discarded => Ok(()),
+            DiskEvent::Read(..) | DiskEvent::Discarded(_) => Ok(()),
         };
-        if let Err(reason) = result {
-            self.set_work(Work::Blocked(reason));
-            self.ack_due = Some(now.tick);
+        match result.err()? {
+            Trouble::Lasting(reason) => return Some(Milestone::Unstorable(reason)),
+            Trouble::Passing(reason) => {
+                self.retry = Some(Retry::new(now, reason, self.retry.take()))
+            }
         }
+        self.set_work(Work::Blocked);
+        self.ack_due = Some(now.tick);
         None
     }
 
@@ -279,9 +287,9 @@ impl Receiver {
                 disk.push(DiskTask::Finish);
                 *work = Work::Finishing;
             }
-            Work::Blocked(_) if self.disk_retry.fire(now) => {
-                disk.push(DiskTask::Scan(manifest.clone()));
-                *work = Work::Scanning;
+            Work::Blocked if self.retry.as_mut().is_none_or(|retry| retry.timer.fire(now)) => {
+                let manifest = manifest.clone();
+                self.scan(manifest, disk);
             }
             _ => {}
         }
@@ -301,15 +309,14 @@ impl Receiver {
             run: self.run,
             have: self.have.to_runs(MAX_ACK_RANGES),
             arrivals: Vec::new(),
-            paused: matches!(self.phase, Phase::Working(_, Work::Scanning | Work::Blocked(_))),
+            paused: matches!(self.phase, Phase::Working(_, Work::Scanning | Work::Blocked)),
         }
     }
 
     pub fn deadline(&self) -> Option<Tick> {
-        crate::protocol::time::earliest([
-            self.ack_due,
-            self.disk_trouble().map(|_| self.disk_retry.due()),
-        ])
+        let is_blocked = matches!(self.phase, Phase::Working(_, Work::Blocked));
+        let retry = self.retry.as_ref().filter(|_| is_blocked);
+        earliest([self.ack_due, retry.map(|retry| retry.timer.due())])
     }
 
     fn note_arrival(&mut self, now: Now, serial: u64) {
@@ -321,7 +328,7 @@ impl Receiver {
             true => self.ack_delay.clamp(*ACK_DELAY.start(), *ACK_DELAY.end()),
             false => Duration::ZERO,
         };
-        self.ack_due = crate::protocol::time::earliest([self.ack_due, Some(now.tick + delay)]);
+        self.ack_due = earliest([self.ack_due, Some(now.tick + delay)]);
     }
 
     fn set_work(&mut self, new: Work) {

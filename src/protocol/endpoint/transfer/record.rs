@@ -40,7 +40,8 @@ impl Transfer {
             }
         };
         let is_running = self.outcome().is_none();
-        let paths = self.paths().iter().filter(|_| is_running || self.is_clearing());
+        let needs_disk = is_running || self.has_leftover();
+        let paths = self.paths().iter().filter(|_| needs_disk);
         let channel = self.channel.as_ref().filter(|_| is_running || self.is_receipt());
         proto::TransferRecord {
             id: self.id.0.to_vec(),
@@ -51,6 +52,7 @@ impl Transfer {
             size: self.size,
             started_ms: self.started_ms,
             paths: paths.map(|path| path.as_os_str().as_bytes().to_vec()).collect(),
+            volumes: self.place.volumes.iter().filter(|_| needs_disk).cloned().collect(),
             offer: self.offer.as_ref().filter(|_| is_running).map(TicketKeys::to_record),
             channel: channel.map(Channel::to_record),
             stage: Some(stage),
@@ -76,7 +78,7 @@ impl Transfer {
                 if record.sending {
                     Stage::Sending(Box::new(Sender::new(manifest?, Some(work.rate_limit))))
                 } else {
-                    let mut receiver = Receiver::new(summary, now, rng);
+                    let mut receiver = Receiver::new(summary, noted_bytes > 0, rng);
                     manifest.into_iter().for_each(|manifest| receiver.scan(manifest, &mut disk));
                     Stage::Receiving(Box::new(receiver))
                 }
@@ -105,7 +107,7 @@ impl Transfer {
         Some(Self {
             inbox,
             link: record.link,
-            place: Place { paths, is_wrapped: inbox.is_some() },
+            place: Place { paths, volumes: record.volumes.into(), is_wrapped: inbox.is_some() },
             offer,
             channel,
             started_ms: record.started_ms,

@@ -44,6 +44,7 @@ impl TransferStatus {
                     _ if transfer.channel.is_none() => {
                         Some("waiting for someone to take the offer")
                     }
+                    _ if sender.retry.is_some() => transfer.disk_trouble(),
                     _ if sender.has_sent_all() && transfer.liveness.is_parked() => {
                         Some("the receiver's other devices hold it all: this device may go off")
                     }
@@ -66,8 +67,10 @@ impl TransferStatus {
                         false => (is_silent || transfer.liveness.is_parked())
                             .then_some("waiting for the sender to answer"),
                     };
-                    status.note =
-                        receiver.disk_trouble().or(silence).or(slow_start).map(String::from);
+                    let away =
+                        receiver.senders_disk_is_away.then_some("waiting for the sender's disk");
+                    let note = receiver.disk_trouble().or(silence).or(away).or(slow_start);
+                    status.note = note.map(String::from);
                 }
             }
             Stage::Collecting { used } => {
@@ -75,7 +78,7 @@ impl TransferStatus {
             }
             Stage::Ended(ending) => status.describe_ending(ending),
         }
-        if status.note.is_some() {
+        if status.note.is_some() && !status.state.has_ended() {
             status.state = TransferState::Waiting;
         }
         if let Some(rate) = rate.filter(|_| status.state == TransferState::Transferring) {
@@ -87,6 +90,8 @@ impl TransferStatus {
     }
 
     fn describe_ending(&mut self, ending: &Ending) {
+        self.note = (ending.leftover.as_ref())
+            .map(|retry| format!("its partial data is still to be removed: {}", retry.reason));
         self.seconds = Some(ending.duration_ms as f64 / 1000.0);
         let (kind, message) = match (ending.outcome, ending.by_peer) {
             (Outcome::Complete, _) => {
@@ -129,6 +134,10 @@ impl TransferStatus {
             (Outcome::Corrupt, _) => {
                 (ErrorKind::Corrupt, "the data does not match the ticket: it must be sent again")
             }
+            (Outcome::Unstorable, _) => (
+                ErrorKind::Limit,
+                "the receiver's disk cannot hold it: it must be sent again, to another disk",
+            ),
             (Outcome::Unspecified, _) => {
                 (ErrorKind::Cancelled, "the other side ended the transfer for an unknown reason")
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::chunk::chunk_span;
+use super::disk::Retry;
 use super::holdings::Holdings;
 use super::receiver::{MAX_ACK_RANGES, MAX_EARLY};
 use super::recovery::{Pacer, Recovery, SMALL_PIECE};
@@ -37,6 +38,8 @@ pub(super) struct Sender {
     next_new: u64,
     lost: BTreeSet<u64>,
     reading: usize,
+    /// From a read that failed until one succeeds.
+    pub retry: Option<Retry>,
     /// By number, so that a piece that was lost goes first.
     ready: BTreeMap<u64, Bytes>,
     pub recovery: Recovery,
@@ -65,6 +68,7 @@ impl Sender {
             next_new: 0,
             lost: BTreeSet::new(),
             reading: 0,
+            retry: None,
             ready: BTreeMap::new(),
             recovery: Recovery::default(),
             limiter: Pacer::default(),
@@ -123,11 +127,18 @@ impl Sender {
 
     /// False if the file is no longer what was offered.
     pub fn on_read(&mut self, chunk: u64, data: Bytes) -> bool {
-        self.reading -= 1;
+        (self.reading, self.retry) = (self.reading - 1, None);
         let is_sound = self.manifest.matches(chunk, &data);
         let number = self.manifest.summary.manifest_pieces() + chunk;
         self.ready.extend((!self.covered.contains(number)).then_some((number, data)));
         is_sound
+    }
+
+    /// Call when a read has failed for a reason that may pass.
+    pub fn on_unread(&mut self, now: Now, chunk: u64, reason: String) {
+        self.reading -= 1;
+        self.lost.insert(self.manifest.summary.manifest_pieces() + chunk);
+        self.retry = Some(Retry::new(now, reason, self.retry.take()));
     }
 
     /// Lines up as many pieces as the window has room for. An inbox keeps none that come early.
@@ -138,7 +149,7 @@ impl Sender {
         if self.holdings.expire(now) {
             self.update_covered();
         }
-        if self.pause.is_some() {
+        if self.retry.as_mut().is_some_and(|retry| !retry.timer.fire(now)) || self.pause.is_some() {
             return;
         }
         let room = self.recovery.room().min(READ_AHEAD);
@@ -178,7 +189,8 @@ impl Sender {
     }
 
     pub fn deadline(&self, backlog: usize) -> Option<Tick> {
-        earliest([self.next_departure(backlog), self.recovery.deadline()])
+        let retry = self.retry.as_ref().map(|retry| retry.timer.due());
+        earliest([self.next_departure(backlog), self.recovery.deadline(), retry])
     }
 
     fn next_departure(&self, backlog: usize) -> Option<Tick> {

@@ -66,23 +66,26 @@ impl Job {
             self.routes.iter_mut().for_each(|routes| routes.outbound = None);
         }
         let is_rerouted = self.repair(view, router);
-        let Self { transfer, tail_number, .. } = &*self;
+        let transfer = &self.transfer;
         if changes.manifest {
             let manifest = transfer.manifest().map(|manifest| manifest.encoded().clone());
             journal.change(format!("{MANIFEST}{}", transfer.id), manifest, false);
         }
         if changes.record || is_rerouted {
-            let record = proto::JobRecord {
-                transfer: Some(transfer.to_record()),
-                tail_number: *tail_number,
-            };
-            let has_ended = transfer.outcome().is_some();
-            journal.replace(format!("{JOB}{}", transfer.id), Some(record), has_ended);
+            self.save(journal);
         }
         if changes.stage {
             self.awaited_mark = journal.next_mark();
         }
         is_rerouted
+    }
+
+    pub fn save(&self, journal: &mut Journal) {
+        let Self { transfer, tail_number, .. } = self;
+        let record =
+            proto::JobRecord { transfer: Some(transfer.to_record()), tail_number: *tail_number };
+        let has_ended = transfer.outcome().is_some();
+        journal.replace(format!("{JOB}{}", transfer.id), Some(record), has_ended);
     }
 
     pub fn erase(self, journal: &mut Journal) {

@@ -203,6 +203,14 @@ impl Transfers {
         Turn { touched: due.into_iter().chain(erased).collect(), rerouted }
     }
 
+    pub fn checkpoint(&mut self, journal: &mut Journal) {
+        for job in self.jobs.values_mut() {
+            if job.transfer.note_progress() {
+                job.save(journal);
+            }
+        }
+    }
+
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         earliest([self.schedule.deadline(), now.tick_at(self.next_expiry)])
     }

@@ -1,7 +1,5 @@
 //! The ways in which a user starts a transfer.
 
-use std::path::PathBuf;
-
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
@@ -82,12 +80,12 @@ impl Transfers {
         &mut self,
         view: View,
         router: &mut Router,
-        folder: PathBuf,
+        folder: Place,
         quota: u64,
         options: OfferOptions,
     ) -> Result<Routed<Ticket>> {
         self.issue(view, router, Purpose::Inbox { quota }, options, |ticket, keys, liveness| {
-            Transfer::inbox(ticket, keys, Place::at([folder]), liveness)
+            Transfer::inbox(ticket, keys, folder, liveness)
         })
     }
 
@@ -109,7 +107,7 @@ impl Transfers {
     }
 
     /// Answers a ticket. Given the same one again, it returns the transfer that is under way.
-    pub fn accept(&mut self, view: View, ticket: &Ticket, folder: PathBuf) -> Result<TransferId> {
+    pub fn accept(&mut self, view: View, ticket: &Ticket, folder: Place) -> Result<TransferId> {
         let id = download_id(view, ticket);
         if self.check_ticket(view, ticket)?.is_none() {
             let transfer = Transfer::accept(id, ticket, folder, view.now, &mut self.rng)?;
@@ -125,7 +123,7 @@ impl Transfers {
         view: View,
         router: &mut Router,
         ticket: &Ticket,
-        folder: PathBuf,
+        folder: Place,
     ) -> Result<Routed<(TransferId, String)>> {
         self.check_ticket(view, ticket)?;
         let plan = match router.plan(view, LayerId::Own(download_id(view, ticket))) {
@@ -168,7 +166,7 @@ impl Transfers {
 
     /// Tells the maker of an offer that it is not wanted.
     pub fn decline(&mut self, view: View, ticket: &Ticket) -> Result<TransferId> {
-        let id = self.accept(view, ticket, PathBuf::new())?;
+        let id = self.accept(view, ticket, Place::default())?;
         self.stop(view.now, id, Outcome::Declined);
         Ok(id)
     }

@@ -3,10 +3,10 @@
 mod probes;
 mod reservations;
 
-use libp2p::{Multiaddr, PeerId};
+use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
 
-use probes::Probes;
+use probes::{Kind, Probes};
 pub(crate) use reservations::Reservations;
 
 use crate::protocol::time::Now;
@@ -29,6 +29,7 @@ pub(crate) struct Reachability {
     policy: AddressPolicy,
     /// Believed without a probe, on the owner's word.
     announced: Vec<Multiaddr>,
+    is_founder: bool,
     listeners: Vec<Multiaddr>,
     pub probes: Probes,
     pub reservations: Reservations,
@@ -43,14 +44,16 @@ impl Reachability {
     pub fn new(
         policy: AddressPolicy,
         announced: Vec<Multiaddr>,
+        is_founder: bool,
         reservations: Reservations,
         now: Now,
     ) -> Self {
         Self {
             policy,
             announced,
+            is_founder,
             listeners: Vec::new(),
-            probes: Probes::new(now),
+            probes: Probes::new(now, []),
             reservations,
             direct: Vec::new(),
             has_ipv4: false,
@@ -74,37 +77,53 @@ impl Reachability {
         self.policy.publishable(&direct.cloned().chain(circuits).collect::<Vec<_>>())
     }
 
-    /// Many devices have no IPv6, so an address in that family alone is not enough.
+    /// Many devices have no IPv6, so an address in that family alone is not enough. One with a public
+    /// IPv4 listener first waits to hear whether that is reached.
     pub fn needs_circuits(&self) -> bool {
-        !self.policy.local && !self.has_ipv4
+        let is_public =
+            |listener: &Multiaddr| is_ipv4(listener) && self.policy.admits_direct(listener);
+        let may_be_reached = self.needs_probes()
+            && self.probes.are_new()
+            && self
+                .listeners
+                .iter()
+                .find(|l| is_public(l))
+                .is_some_and(|l| !self.probes.is_closed(l));
+        !self.policy.local && !self.has_ipv4 && !may_be_reached
     }
 
     pub fn needs_probes(&self) -> bool {
-        !self.policy.local && self.announced.is_empty() && !self.listeners.is_empty()
+        !self.policy.local && self.announced.is_empty() && self.probes.deadline().is_some()
+    }
+
+    /// Whether the machine has IPv6 alone, as far as its listeners show.
+    pub fn lacks_ipv4(&self) -> bool {
+        let outward = || self.listeners.iter().filter(|listener| !is_loopback(listener));
+        outward().next().is_some() && !outward().any(is_ipv4)
     }
 
     pub fn on_listening(&mut self, now: Now, listeners: Vec<Multiaddr>) {
         if listeners != self.listeners {
-            (self.listeners, self.probes) = (listeners, Probes::new(now));
+            // A private IPv4 address may have a port forwarded to it.
+            let may_be_reached = |listener: &&Multiaddr| match is_ipv4(listener) {
+                true => !is_loopback(listener),
+                false => self.policy.admits_direct(listener),
+            };
+            self.probes = Probes::new(now, listeners.iter().filter(may_be_reached));
+            self.listeners = listeners;
             self.find_direct();
         }
     }
 
-    pub fn on_probed(
-        &mut self,
-        now: Now,
-        connections: &Connections,
-        server: &PeerId,
-        address: Option<Multiaddr>,
-    ) {
-        if let Some(server_ip) = connections.ip(server) {
-            self.probes.on_verdict(
-                now,
-                server_ip,
-                address.filter(|a| self.policy.admits_direct(a)),
-            );
-            self.find_direct();
-        }
+    /// Call when this device is told of a swarm.
+    pub fn on_joining(&mut self) {
+        self.is_founder = false;
+        self.find_direct();
+    }
+
+    pub fn on_probed(&mut self, now: Now, listener: &Multiaddr, address: Option<Multiaddr>) {
+        self.probes.on_verdict(now, listener, address.filter(|a| self.policy.admits_direct(a)));
+        self.find_direct();
     }
 
     /// Serves as a circuit relay wherever this device is reached directly, if it `is_willing`.
@@ -117,21 +136,29 @@ impl Reachability {
         }
     }
 
-    /// A public listener counts until probes fail, so that a swarm's first node needs nobody's
-    /// word. An address that only others see counts once probes succeed.
+    /// An address counts once probes have reached it: under a VPN, a listener's own would give the
+    /// device away. A swarm's first node has nobody to ask, so its listeners count until probes fail.
     fn find_direct(&mut self) {
         let mut direct = self.announced.clone();
-        let is_open = |address: &&Multiaddr| {
-            direct_ip(address).is_some_and(|ip| !self.probes.is_closed(ip.is_ipv4()))
+        let is_believed = |listener: &&Multiaddr| {
+            self.policy.local || (self.is_founder && !self.probes.is_closed(listener))
         };
-        for address in self.listeners.iter().filter(is_open).chain(self.probes.confirmed()) {
+        for address in self.listeners.iter().filter(is_believed).chain(self.probes.confirmed()) {
             if !direct.contains(address) {
                 direct.push(address.clone());
             }
         }
         self.direct = self.policy.publishable(&direct);
-        self.has_ipv4 = self.direct.iter().filter_map(direct_ip).any(|ip| ip.is_ipv4());
+        self.has_ipv4 = self.direct.iter().any(is_ipv4);
     }
+}
+
+fn is_ipv4(address: &Multiaddr) -> bool {
+    Kind::of(address).is_some_and(|kind| !kind.is_ipv6)
+}
+
+fn is_loopback(address: &Multiaddr) -> bool {
+    direct_ip(address).is_some_and(|ip| ip.is_loopback())
 }
 
 #[cfg(test)]

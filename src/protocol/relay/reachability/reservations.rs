@@ -63,17 +63,19 @@ impl Reservations {
         self.former.iter().map(|circuit| circuit.to_address().to_vec()).collect()
     }
 
-    /// Keeps to the relays that `may_serve`. `candidates` gives more, the best first.
+    /// `way_to` gives the address at which to dial a relay, if it may serve. `candidates` gives more
+    /// relays, the best first.
     pub fn advance(
         &mut self,
         now: Now,
         connections: &mut Connections,
         is_online: bool,
         is_needed: bool,
-        may_serve: impl Fn(&Circuit) -> bool,
+        way_to: impl Fn(&Circuit) -> Option<Multiaddr>,
         candidates: impl FnOnce() -> Vec<Circuit>,
     ) {
-        for unfit in self.held.extract_if(.., |held| !is_needed || !may_serve(&held.circuit)) {
+        for unfit in self.held.extract_if(.., |held| !is_needed || way_to(&held.circuit).is_none())
+        {
             connections.command(NetCommand::Release(unfit.circuit.relay));
         }
         let missing = WANTED - self.held.iter().filter(|held| !held.is_limited).count();
@@ -82,17 +84,18 @@ impl Reservations {
             return;
         }
         // A relay is not to blame while this device is cut off, and then no new one is tried.
-
         self.resting.retain(|_, since| is_online && now.since(*since) < REST);
         let awaited = self.asked.values().filter(|(_, since)| now.since(*since) < HEAD_START);
         let room = missing.saturating_sub(awaited.count()).min(MAX_ASKED - self.asked.len());
         let others = if is_online { candidates() } else { Vec::new() };
-        let mut options = self.former.iter().cloned().chain(others).filter(may_serve);
+        let options = self.former.iter().cloned().chain(others);
+        let mut options = options.filter_map(|circuit| Some((way_to(&circuit)?, circuit)));
         for _ in 0..room {
-            let Some(circuit) = options.find(|circuit| self.is_untried(&circuit.relay)) else {
+            let Some((way, circuit)) = options.find(|(_, circuit)| self.is_untried(&circuit.relay))
+            else {
                 break;
             };
-            connections.command(NetCommand::Reserve(circuit.clone()));
+            connections.command(NetCommand::Reserve(circuit.clone(), way));
             self.asked.insert(circuit.relay, (circuit, now.tick));
         }
     }

@@ -23,14 +23,15 @@ impl Device {
         let mut connections = Connections::new(AddressPolicy::default(), 0);
         connections.on_connected(now, relays[0].relay, direct_ip(&relays[0].address));
         let reservations = Reservations::new(former, now);
-        let mut reachability = Reachability::new(Default::default(), vec![], reservations, now);
+        let mut reachability =
+            Reachability::new(Default::default(), vec![], true, reservations, now);
         reachability.on_listening(now, vec![listener.parse().unwrap()]);
         Self { reachability, connections, relays, millis: 0 }
     }
 
     fn hear(&mut self, verdict: Option<&str>) -> Reached {
-        let (server, address) = (self.relays[0].relay, verdict.map(|text| text.parse().unwrap()));
-        self.reachability.on_probed(Now::test(0), &self.connections, &server, address);
+        let address = verdict.map(|text| text.parse().unwrap());
+        self.reachability.on_probed(Now::test(0), &PRIVATE.parse().unwrap(), address);
         self.reachability.reached()
     }
 
@@ -42,9 +43,10 @@ impl Device {
         for _ in 0..600 {
             self.millis += 100;
             let now = Now::test(self.millis);
-            reservations.advance(now, connections, true, true, |_| true, || self.relays.clone());
+            let way_to = |circuit: &Circuit| Some(circuit.address.clone());
+            reservations.advance(now, connections, true, true, way_to, || self.relays.clone());
             while let Some(command) = connections.poll_command() {
-                let NetCommand::Reserve(Circuit { relay, .. }) = command else { continue };
+                let NetCommand::Reserve(Circuit { relay, .. }, _) = command else { continue };
                 match is_limited(number(relay)) {
                     Some(limited) => reservations.on_reserved(now, connections, relay, limited),
                     None => reservations.on_unreserved(now, true, relay),
@@ -57,7 +59,7 @@ impl Device {
 }
 
 #[test]
-fn a_public_listener_counts_until_two_of_three_probes_fail() {
+fn a_founders_public_listener_counts_until_two_of_three_probes_fail() {
     let mut device = Device::new(PUBLIC, vec![]);
     let verdicts = [None, Some(PUBLIC), None, Some(PUBLIC)].map(|verdict| device.hear(verdict));
     use Reached::*;
@@ -91,4 +93,28 @@ fn a_lost_relay_is_replaced_and_the_others_outlast_a_restart() {
 fn a_limited_relay_serves_only_until_a_better_one_is_found() {
     assert_eq!(Device::new(PRIVATE, vec![]).reserve(|_| Some(true)), [0, 1]);
     assert_eq!(Device::new(PRIVATE, vec![]).reserve(|relay| Some(relay != 4)), [4, 0]);
+}
+
+#[test]
+fn any_other_node_publishes_only_what_was_reached_and_each_kind_is_judged_by_itself() {
+    let Device { mut reachability, mut connections, relays, .. } = Device::new(PUBLIC, vec![]);
+    let all =
+        [PUBLIC, "/ip4/11.0.0.1/udp/1/quic-v1", "/ip6/2a00::1/tcp/1", "/ip6/2a00::1/udp/1/quic-v1"];
+    let all = all.map(|address| address.parse::<Multiaddr>().unwrap());
+    reachability.on_listening(Now::test(0), all.to_vec());
+    reachability.on_joining();
+    assert_eq!((reachability.addresses(), reachability.needs_circuits()), (vec![], false));
+    let mut probed = Vec::new();
+    for _ in 0..8 {
+        reachability.probes.advance(Now::test(0), &mut connections, |_, _| Some(relays[0].relay));
+        let Some(NetCommand::Probe { listener, .. }) = connections.poll_command() else { panic!() };
+        let is_open = listener == all[1] || listener == all[2];
+        reachability.on_probed(Now::test(0), &listener, is_open.then(|| listener.clone()));
+        probed.push(listener);
+    }
+    probed.dedup();
+    assert_eq!(
+        (probed, reachability.addresses()),
+        (all.to_vec(), vec![all[2].clone(), all[1].clone()])
+    );
 }

@@ -12,6 +12,7 @@ mod pace;
 mod partners;
 mod scouts;
 mod seeds;
+mod twin;
 mod unverified;
 mod view;
 mod visits;
@@ -33,6 +34,8 @@ use pace::Pace;
 use partners::Partners;
 pub(crate) use scouts::Scouts;
 pub(crate) use seeds::{SeedReport, Seeds};
+pub(crate) use twin::Twin;
+use twin::TwinWatch;
 use unverified::UnverifiedSample;
 use view::View;
 use visits::Visits;
@@ -84,6 +87,7 @@ pub(crate) struct Sampling {
     is_cut_off: bool,
     pub turned_away: TurnedAway,
     pub clock_samples: ClockSamples,
+    pub twin_watch: TwinWatch,
 }
 
 struct OpenSwap {
@@ -133,6 +137,7 @@ impl Sampling {
             is_cut_off: false,
             turned_away: TurnedAway::default(),
             clock_samples: ClockSamples::default(),
+            twin_watch: TwinWatch::default(),
             config,
         }
     }
@@ -286,10 +291,17 @@ impl Sampling {
         if swap.names > 0 && context.own.is_some() {
             answer.others = self.name(context.now, swap.names, context.rng);
         }
-        Some((
-            answer.encode_to_vec().into(),
-            self.absorb(context, OpenSwap { peer, given }, swap, false),
-        ))
+        let known = self.directory.get(ShortId::of(&peer)).cloned();
+        let seen = self.absorb(context, OpenSwap { peer, given }, swap, false);
+        // A peer that was known at other addresses is shown that descriptor, which may be a twin's.
+        let has_moved = |known: &Descriptor| {
+            seen.iter().any(|new| new.peer() == peer && new.contact != known.contact)
+        };
+        if let Some(known) = known.filter(has_moved) {
+            answer.others.truncate(SWAP_LEN - 1);
+            answer.others.push(known.signed.clone());
+        }
+        Some((answer.encode_to_vec().into(), seen))
     }
 
     /// The descriptors that came; `None` if the request was not a swap.
@@ -469,6 +481,7 @@ impl Sampling {
 
     fn admit(&mut self, now: Now, descriptor: &Descriptor) -> bool {
         if descriptor.peer() == self.me {
+            self.twin_watch.on_own(now, descriptor.issued_ms);
             return false;
         }
         let (timely, public) = (descriptor.is_current(now), self.can_dial(descriptor));

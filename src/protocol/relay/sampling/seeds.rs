@@ -1,4 +1,7 @@
 //! Seeds: the bootstrap addresses that the user gave to join a swarm by. None is built in.
+//!
+//! One that has a DNS name is looked up each time that it is due, and each of its records is then a
+//! seed of its own.
 
 use std::time::Duration;
 
@@ -6,7 +9,7 @@ use libp2p::{Multiaddr, PeerId};
 
 use crate::protocol::proto;
 use crate::protocol::time::{Backoff, Now, Tick};
-use crate::protocol::transport::{Circuit, Connections, DialId, without_peer};
+use crate::protocol::transport::{Circuit, Connections, DialId, has_name, without_peer};
 
 /// Past this many, the seed that was given longest ago is forgotten.
 const MAX_SEEDS: usize = 32;
@@ -18,10 +21,16 @@ const REVISIT: Duration = Duration::from_secs(30 * 60);
 const FEW_PEERS: usize = 16;
 
 #[derive(Default)]
-pub(crate) struct Seeds(Vec<Seed>);
+pub(crate) struct Seeds {
+    all: Vec<Seed>,
+    /// A sibling has brought this device into its swarm.
+    pub is_adopted: bool,
+}
 
 struct Seed {
     address: Multiaddr,
+    /// What the user gave: the same address, or the name that it is a record of.
+    given: Multiaddr,
     timer: Backoff,
     step: Step,
     report: SeedReport,
@@ -33,6 +42,7 @@ struct Seed {
 #[derive(PartialEq)]
 enum Step {
     Idle,
+    Resolving(DialId),
     Dialling(DialId),
     Swapping(PeerId),
 }
@@ -47,7 +57,7 @@ pub(crate) enum SeedReport {
 
 impl Seeds {
     pub fn new(record: proto::SeedsRecord, now: Now) -> Self {
-        let mut seeds = Self::default();
+        let mut seeds = Self { is_adopted: record.is_adopted, ..Self::default() };
         for address in record.addresses.into_iter().filter_map(|bytes| bytes.try_into().ok()) {
             seeds.add(now, address);
         }
@@ -55,38 +65,51 @@ impl Seeds {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
+    }
+
+    /// Whether this device was never told of a swarm, and so is the first of its own.
+    pub fn is_founder(&self) -> bool {
+        self.all.is_empty() && !self.is_adopted
     }
 
     /// Remembers a seed, and tries it at once.
     pub fn add(&mut self, now: Now, address: Multiaddr) {
-        self.0.retain(|seed| seed.address != address);
-        if self.0.len() >= MAX_SEEDS {
-            self.0.remove(0);
+        self.all.retain(|seed| seed.given != address);
+        if self.given().count() >= MAX_SEEDS {
+            let oldest = self.given().next().cloned();
+            self.all.retain(|seed| Some(&seed.given) != oldest.as_ref());
         }
-        self.0.push(Seed {
-            address,
-            timer: Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY),
-            step: Step::Idle,
-            report: SeedReport::Pending,
-            answered_at: None,
-            peer: None,
-        });
+        self.all.push(Seed::new(now, address.clone(), address));
     }
 
-    pub fn report(&self, address: &Multiaddr) -> Option<&SeedReport> {
-        self.0.iter().find(|seed| seed.address == *address).map(|seed| &seed.report)
+    /// A name has answered once one of its records has, and has failed once they all have.
+    pub fn report(&self, given: &Multiaddr) -> Option<&SeedReport> {
+        let reports = self.all.iter().filter(|seed| seed.given == *given).map(|seed| &seed.report);
+        reports.min_by_key(|report| match report {
+            SeedReport::Answered => 0,
+            SeedReport::Pending => 1,
+            SeedReport::Failed(_) => 2,
+        })
+    }
+
+    pub fn failures(&self) -> impl Iterator<Item = (&Multiaddr, String)> {
+        self.given().filter_map(|given| match self.report(given)? {
+            SeedReport::Failed(reason) => Some((given, reason.clone())),
+            _ => None,
+        })
     }
 
     /// A seed may be a circuit relay, whether or not it is a SPORES node.
     pub fn circuits(&self) -> impl Iterator<Item = Circuit> {
         let circuit =
             |seed: &Seed| Some(Circuit { relay: seed.peer?, address: without_peer(&seed.address) });
-        self.0.iter().filter(|seed| seed.report != SeedReport::Pending).filter_map(circuit)
+        self.all.iter().filter(|seed| seed.report != SeedReport::Pending).filter_map(circuit)
     }
 
     pub fn to_record(&self) -> proto::SeedsRecord {
-        proto::SeedsRecord { addresses: self.0.iter().map(|seed| seed.address.to_vec()).collect() }
+        let addresses = self.given().map(Multiaddr::to_vec).collect();
+        proto::SeedsRecord { addresses, is_adopted: self.is_adopted }
     }
 
     /// Returns the seeds to swap with that are connected already.
@@ -97,13 +120,16 @@ impl Seeds {
         peers_known: usize,
     ) -> Vec<PeerId> {
         let mut due = Vec::new();
-        for seed in self.0.iter_mut().filter(|seed| seed.step == Step::Idle) {
+        for seed in self.all.iter_mut().filter(|seed| seed.step == Step::Idle) {
             let is_recent = seed.answered_at.is_some_and(|at| now.since(at) < REVISIT);
             if seed.timer.fire(now) && (!is_recent || peers_known < FEW_PEERS) {
                 let ready = seed.peer.filter(|peer| connections.is_ready(now, peer));
                 due.extend(ready);
                 seed.step = match ready {
                     Some(peer) => Step::Swapping(peer),
+                    None if has_name(&seed.address) => {
+                        Step::Resolving(connections.resolve(seed.address.clone()))
+                    }
                     None => Step::Dialling(connections.dial_seed(seed.address.clone())),
                 };
             }
@@ -112,7 +138,30 @@ impl Seeds {
     }
 
     pub(super) fn deadline(&self) -> Option<Tick> {
-        self.0.iter().filter(|seed| seed.step == Step::Idle).map(|seed| seed.timer.due()).min()
+        self.all.iter().filter(|seed| seed.step == Step::Idle).map(|seed| seed.timer.due()).min()
+    }
+
+    /// Records that are gone are dropped, unless the look-up has failed.
+    pub fn on_resolved(&mut self, now: Now, id: DialId, result: &Result<Vec<Multiaddr>, String>) {
+        let Some(place) = self.all.iter().position(|seed| seed.step == Step::Resolving(id)) else {
+            return;
+        };
+        let mut name = self.all.remove(place);
+        let (given, records) = (name.given.clone(), result.as_deref().unwrap_or_default());
+        self.all.retain(|seed| {
+            seed.given != given || result.is_err() || records.contains(&seed.address)
+        });
+        let is_new = |record: &&Multiaddr| {
+            !self.all.iter().any(|seed| seed.given == given && seed.address == **record)
+        };
+        let new: Vec<_> = records.iter().filter(is_new).cloned().collect();
+        self.all.extend(new.into_iter().map(|record| Seed::new(now, record, given.clone())));
+        // It goes last, so that its report counts only where no record has one.
+        let reason =
+            result.as_ref().err().map_or("it has no address of a kind that is spoken", |e| e);
+        (name.step, name.report) = (Step::Idle, SeedReport::Failed(reason.into()));
+        name.answered_at = result.is_ok().then_some(now.tick);
+        self.all.push(name);
     }
 
     /// The peer to swap with, if this dial was a seed's and it answered.
@@ -121,7 +170,7 @@ impl Seeds {
         id: DialId,
         result: Result<PeerId, String>,
     ) -> Option<PeerId> {
-        let seed = self.0.iter_mut().find(|seed| seed.step == Step::Dialling(id))?;
+        let seed = self.all.iter_mut().find(|seed| seed.step == Step::Dialling(id))?;
         match result {
             Ok(peer) => {
                 (seed.step, seed.peer) = (Step::Swapping(peer), Some(peer));
@@ -135,7 +184,7 @@ impl Seeds {
     }
 
     pub(super) fn on_swapped(&mut self, now: Now, peer: PeerId, answered: bool) {
-        for seed in self.0.iter_mut().filter(|seed| seed.step == Step::Swapping(peer)) {
+        for seed in self.all.iter_mut().filter(|seed| seed.step == Step::Swapping(peer)) {
             seed.step = Step::Idle;
             seed.answered_at = answered.then_some(now.tick);
             seed.report = match answered {
@@ -143,5 +192,51 @@ impl Seeds {
                 false => SeedReport::Failed("it does not answer as a SPORES node".into()),
             };
         }
+    }
+
+    fn given(&self) -> impl Iterator<Item = &Multiaddr> {
+        self.all.iter().filter(|seed| seed.address == seed.given).map(|seed| &seed.given)
+    }
+}
+
+impl Seed {
+    fn new(now: Now, address: Multiaddr, given: Multiaddr) -> Self {
+        let timer = Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY);
+        let (step, report) = (Step::Idle, SeedReport::Pending);
+        Self { address, given, timer, step, report, answered_at: None, peer: None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::transport::NetCommand;
+
+    #[test]
+    fn each_record_of_a_name_is_dialled_and_one_answer_is_enough() {
+        let (name, now): (Multiaddr, _) = ("/dnsaddr/swarm.example".parse().unwrap(), Now::test(0));
+        let records = [1, 2, 3].map(|host| format!("/ip4/11.0.0.{host}/tcp/1").parse().unwrap());
+        let (mut seeds, connections) =
+            (Seeds::default(), &mut Connections::new(Default::default(), 0));
+        seeds.add(now, name.clone());
+        seeds.advance(now, connections, 0);
+        let Some(NetCommand::Resolve { id, .. }) = connections.poll_command() else { panic!() };
+        seeds.on_resolved(now, id, &Ok(records.to_vec()));
+        seeds.advance(now, connections, 0);
+        let dials = records.clone().map(|record| match connections.poll_command() {
+            Some(NetCommand::Dial { id, address, .. }) if address == record => id,
+            other => panic!("{other:?}"),
+        });
+        let peer = crate::protocol::identity::test_devices(1, 1)[0].0.peer();
+        seeds.on_dialled(dials[0], Err("refused".into()));
+        assert_eq!(seeds.report(&name), Some(&SeedReport::Pending));
+        seeds.on_dialled(dials[2], Ok(peer));
+        seeds.on_swapped(now, peer, true);
+        assert_eq!(seeds.report(&name), Some(&SeedReport::Answered));
+        assert_eq!(
+            Vec::from_iter(seeds.circuits()),
+            [Circuit { relay: peer, address: records[2].clone() }]
+        );
+        assert_eq!(seeds.to_record().addresses, [name.to_vec()]);
     }
 }

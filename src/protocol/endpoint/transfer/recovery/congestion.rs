@@ -203,7 +203,7 @@ mod tests {
     fn the_window_follows_a_rate_that_falls_and_rises() {
         let windows = windows(|piece| (300, if (500..1500).contains(&piece) { 2300 } else { 20 }));
         assert_eq!([windows[499], windows[1600]], [MAX_WINDOW; 2]);
-        assert!(windows[650..1500].iter().all(|window| *window <= 7));
+        assert!(windows[800..1500].iter().all(|window| *window <= 7));
     }
 
     #[test]

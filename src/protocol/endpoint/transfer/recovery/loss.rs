@@ -23,6 +23,8 @@ const MIN_LOSS_DELAY: Duration = Duration::from_secs(1);
 const MAX_LOSS_DELAY: Duration = Duration::from_secs(180);
 /// For a data cell, while no round trip of any kind has been measured.
 const INITIAL_RTT: Duration = Duration::from_secs(10);
+/// No more is concluded from a probe's delay: what the first window takes at 256 kbit/s.
+const MAX_GUESS: Duration = Duration::from_secs(40);
 /// RFC 9002's packet threshold, as a time: a piece may wait while this many later ones cross. It is
 /// high because two guards' connections can share a narrow line very unevenly.
 const REORDERING: u32 = 8;
@@ -39,8 +41,9 @@ const MIN_PROBE_PAUSE: Duration = Duration::from_millis(250);
 pub(super) struct LossDetector {
     /// By serial, which is also the order of sending.
     flights: BTreeMap<u64, Flight>,
-    /// The latest messages in control cells: their serials, and when they left.
-    probes: VecDeque<(u64, Tick)>,
+    /// The latest messages in control cells: their serials, when they left, and whether they asked for
+    /// an answer. The echo of one that did not comes whenever the other side next speaks.
+    probes: VecDeque<(u64, Tick, bool)>,
     rtt: Option<RttEstimator>,
     /// The latest and the least round trip of a probe.
     probe_rtt: Option<(Duration, Duration)>,
@@ -100,16 +103,16 @@ impl LossDetector {
             Flight { piece, len, sent: now.tick, rtt_limit, departure: state, is_lost: false };
         self.flights.insert(serial, flight);
         if len <= SMALL_PIECE {
-            self.on_probe(now, serial);
+            self.on_probe(now, serial, true);
         }
         if self.flights.len() > MAX_FLIGHTS {
             self.flights.extract_if(.., |_, flight| flight.is_lost).next();
         }
     }
 
-    pub fn on_probe(&mut self, now: Now, serial: u64) {
+    pub fn on_probe(&mut self, now: Now, serial: u64, asks: bool) {
         self.probes.drain(..self.probes.len().saturating_sub(MAX_PROBES - 1));
-        self.probes.push_back((serial, now.tick));
+        self.probes.push_back((serial, now.tick, asks));
     }
 
     pub fn on_stall(&mut self, now: Now) {
@@ -118,8 +121,8 @@ impl LossDetector {
 
     /// The message with this serial has arrived.
     pub fn on_echo(&mut self, now: Now, serial: u64) {
-        if let Some((_, sent)) = self.probes.iter().find(|(probe, _)| *probe == serial) {
-            if serial > self.last_probe && *sent >= self.last_stall {
+        if let Some((_, sent, asks)) = self.probes.iter().find(|(probe, ..)| *probe == serial) {
+            if *asks && serial > self.last_probe && *sent >= self.last_stall {
                 let rtt = now.since(*sent);
                 let least = self.probe_rtt.map_or(rtt, |(_, least)| least.min(rtt));
                 self.probe_rtt = Some((rtt, least));
@@ -163,12 +166,13 @@ impl LossDetector {
         let (serial, latest) =
             self.live().last().filter(|(serial, _)| **serial >= self.last_probe)?;
         let silent_since = latest.sent.max(self.last_delivery);
-        let sent = self.probes.iter().filter(|(probe, at)| probe > serial && *at >= silent_since);
+        let sent =
+            self.probes.iter().filter(|(probe, at, _)| probe > serial && *at >= silent_since);
         let pause = self.probe_rtt.map_or(Duration::ZERO, |(rtt, _)| rtt).max(MIN_PROBE_PAUSE);
         let first = silent_since + (self.rtt?.smoothed() * 5 / 4).max(MIN_PROBE_PAUSE);
         match sent.enumerate().last() {
             None => Some(first),
-            Some((index, (_, at))) => {
+            Some((index, (_, at, _))) => {
                 (index + 1 < TAIL_PROBES).then(|| first.max(*at + pause * (1 << index)))
             }
         }
@@ -195,7 +199,9 @@ impl LossDetector {
 
     /// What a data cell's round trip may be, going by a probe's. `None` once it has been measured.
     pub fn guessed_rtt(&self) -> Option<Duration> {
-        self.probe_rtt.filter(|_| self.rtt.is_none()).map(|(latest, _)| SIZE_RATIO * latest)
+        self.probe_rtt
+            .filter(|_| self.rtt.is_none())
+            .map(|(latest, _)| (SIZE_RATIO * latest).min(MAX_GUESS))
     }
 
     fn lost_at(&self, serial: u64, flight: &Flight, path: Path) -> Option<Tick> {
@@ -210,18 +216,20 @@ impl LossDetector {
         let Some(rtt) = self.rtt else {
             return Some(flight.sent + bounded(2 * self.guessed_rtt().unwrap_or(INITIAL_RTT)));
         };
-        let mut by_piece =
-            flight.sent + bounded(rtt.expected() + rtt.margin() + REORDERING * path.piece_time);
+        // A narrow line shows in the round trip too. A rate that is low without it comes of loss.
+        let piece_time = path.piece_time.min(rtt.smoothed() / 2);
+        let reordering = REORDERING * piece_time;
+        let mut by_piece = flight.sent + bounded(rtt.expected() + rtt.margin() + reordering);
         let mut overdue = flight.sent + rtt.margin();
         // At the end, on a line that has fallen idle, a needless copy takes no other's place.
         if path.is_ending {
-            let idle = self.last_delivery + IDLE_PIECES * path.piece_time;
+            let idle = self.last_delivery + IDLE_PIECES * piece_time;
             by_piece = by_piece.min(idle.max(flight.sent + bounded(rtt.expected())));
             overdue = flight.sent;
         }
         let queueing = probe_rtt.zip(least).map_or(Duration::ZERO, |(rtt, least)| rtt - least);
         let by_probe = overdue.max(self.last_delivery)
-            + bounded(rtt.smoothed() * 5 / 4 + SIZE_RATIO * queueing);
+            + bounded(rtt.smoothed() * 5 / 4 + (SIZE_RATIO * queueing).min(MAX_GUESS));
         earliest([
             (serial < self.last_piece).then_some(by_piece),
             (serial < self.last_probe).then_some(by_probe),

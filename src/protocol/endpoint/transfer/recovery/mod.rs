@@ -76,8 +76,8 @@ impl Recovery {
     }
 
     /// Call for a message that carries no piece.
-    pub fn on_probe(&mut self, now: Now, serial: u64) {
-        self.detector.on_probe(now, serial);
+    pub fn on_probe(&mut self, now: Now, serial: u64, asks: bool) {
+        self.detector.on_probe(now, serial, asks);
     }
 
     /// Call when either end is known to have been off, or cut off.

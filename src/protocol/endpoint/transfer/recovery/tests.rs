@@ -18,7 +18,7 @@ fn ack(recovery: &mut Recovery, millis: u64, serials: Range<u64>) {
 }
 
 fn probe(recovery: &mut Recovery, serial: u64, millis: Range<u64>) {
-    recovery.on_probe(Now::test(millis.start), serial);
+    recovery.on_probe(Now::test(millis.start), serial, true);
     recovery.on_echo(Now::test(millis.end), serial);
 }
 
@@ -49,7 +49,7 @@ fn a_loss_leaves_the_window_as_it_is_and_a_timeout_does_not() {
     assert_eq!(recovery.room(), MAX_WINDOW - 1);
     probe(&mut recovery, 10, 1050..1070);
     assert_eq!(next_loss(&mut recovery), Some((1220, vec![9])));
-    assert_eq!(recovery.room(), MIN_WINDOW);
+    assert_eq!(recovery.room(), 3 * 6, "only the last burst still counts");
 }
 
 #[test]
@@ -112,7 +112,7 @@ fn a_few_probes_follow_a_last_piece_that_is_overdue() {
     ack(&mut recovery, 400, 1..2);
     let probe = |serial| {
         let millis = recovery.next_probe()?.as_millis() as u64;
-        recovery.on_probe(Now::test(millis), serial);
+        recovery.on_probe(Now::test(millis), serial, true);
         Some(millis)
     };
     assert_eq!((3..20).map_while(probe).collect::<Vec<_>>(), [900, 1150, 1650, 2650]);
@@ -142,4 +142,14 @@ fn pieces_that_waited_out_a_stall_open_the_window_and_slow_no_timer() {
     send(&mut recovery, 60_000, 8..10, CHUNK_LEN);
     ack(&mut recovery, 60_500, 9..10);
     assert!(next_loss(&mut recovery).is_some_and(|(millis, _)| millis < 66_000));
+}
+
+#[test]
+fn the_late_echo_of_an_answer_is_no_sign_of_a_slow_line() {
+    let mut recovery = Recovery::default();
+    probe(&mut recovery, 1, 0..100);
+    send(&mut recovery, 100, 2..3, CHUNK_LEN);
+    recovery.on_probe(Now::test(200), 3, false);
+    recovery.on_echo(Now::test(8200), 3);
+    assert_eq!(recovery.take_lost(Now::test(8200)), [2]);
 }
