@@ -44,7 +44,7 @@ class Disk:
 
 @pytest.fixture
 def slot(tmp_path):
-    """A mount point whose mounts reach the nodes, each of which has a mount namespace of its own."""
+    """A mount point whose mounts reach the nodes in their own mount namespaces."""
     media = tmp_path / "media"
     (media / "slot").mkdir(parents=True)
     run("mount", "--bind", "--make-shared", media, media)

@@ -3,9 +3,9 @@
 import json
 
 import pytest
+from kubo import Kubo
 
 from internet import Host, Namespace
-from kubo import Kubo
 from nodes import MIB, Transfer, wait_until
 
 
@@ -22,7 +22,7 @@ def test_kubo_connects_pings_and_identifies_over_tcp_and_quic(swarm, algorithm):
 
 
 def test_devices_behind_routers_punch_holes_through_a_kubo_relay(swarm):
-    # kubo puts only addresses in a reservation that it takes for public. No route leads to this one.
+    # kubo reserves only on an address that it takes for public. No route leads out to this one.
     server = Host(Namespace(), "11.0.0.1")
     swarm.internet.plug_in(server.space, server.public_ip)
     server.space.ip("route add 198.18.0.0/15 dev wan")

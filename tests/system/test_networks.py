@@ -6,7 +6,9 @@ from internet import PUBLIC_RANGE
 from nodes import EXAMPLES, MIB, Transfer, wait_until
 
 RANGES = [PUBLIC_RANGE, "2001:db8::/32"]
-BOTH = [f"/{ip}/{to}" for ip in ["ip4/0.0.0.0", "ip6/::"] for to in ["tcp/4001", "udp/4001/quic-v1"]]
+BOTH = [
+    f"/{ip}/{to}" for ip in ["ip4/0.0.0.0", "ip6/::"] for to in ["tcp/4001", "udp/4001/quic-v1"]
+]
 
 
 def name_server(swarm, *records):
@@ -92,7 +94,7 @@ def test_each_transport_and_family_is_published_only_if_it_is_reached(swarm):
 
 def test_a_host_with_only_ipv6_gets_circuits_and_carries_a_file(swarm):
     servers = [swarm.internet.server() for _ in range(7)]
-    seed = [with_ipv6(host) for host in servers][0]
+    seed, *_ = [with_ipv6(host) for host in servers]
     relays = [dual_node(swarm, host) for host in servers[:-1]]
     for relay in relays:
         wait_until("it has IPv6", lambda r=relay: "/ip6/" in str(r.status("published_addresses")))
