@@ -20,13 +20,13 @@ pub(crate) fn parse_address(given: &str) -> Result<Multiaddr, String> {
 }
 
 fn read_multiaddr(text: &str) -> Option<Multiaddr> {
-    // A peer id is the only part whose case matters, and the only one with so many letters in a row.
-    let fold = |part: &str| match part.len() > 40 {
-        true => format!("/{part}"),
-        false => format!("/{}", part.to_ascii_lowercase()),
-    };
-    let text: String = text.split('/').filter(|part| !part.is_empty()).map(fold).collect();
-    let address: Multiaddr = text.parse().ok()?;
+    let mut folded = String::new();
+    for part in text.split('/').filter(|part| !part.is_empty()) {
+        // Case matters only in a peer id.
+        let is_peer = folded.ends_with("/p2p") || folded.ends_with("/ipfs");
+        folded += &format!("/{}", if is_peer { part.into() } else { part.to_ascii_lowercase() });
+    }
+    let address: Multiaddr = folded.parse().ok()?;
     let is_transport =
         |part| matches!(part, Protocol::Tcp(_) | Protocol::QuicV1 | Protocol::Dnsaddr(_));
     address.iter().any(is_transport).then(|| address.clone())

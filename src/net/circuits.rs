@@ -1,6 +1,6 @@
 //! Circuit relay v2: reservations at relays, and serving as one.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -22,6 +22,8 @@ pub(super) struct Circuits {
     reservations: Vec<Reservation>,
     /// The relays that last gave this device a limited circuit to someone.
     limited: VecDeque<PeerId>,
+    /// Connected peers that run other software.
+    pub foreign: BTreeSet<PeerId>,
     pub events: VecDeque<NetEvent>,
     pub is_open: Arc<AtomicBool>,
 }
@@ -69,6 +71,20 @@ impl Circuits {
 
     pub fn is_reserved_at(&self, peer: &PeerId) -> bool {
         self.reservations.iter().any(|held| held.relay == *peer)
+    }
+
+    /// libp2p's client takes circuits only on the connection with the reservation, which is the
+    /// oldest, while go-libp2p's relay offers them on any. So a foreign relay is left no other.
+    /// Returns whether `peer` is such a relay.
+    pub fn keep_one_connection(&self, swarm: &mut Swarm<Behaviour>, peer: &PeerId) -> bool {
+        let applies = self.foreign.contains(peer) && self.is_reserved_at(peer);
+        if applies {
+            let direct = swarm.behaviour().gate.connections(peer).iter().filter(|c| !c.is_circuit);
+            for later in direct.skip(1).map(|open| open.id).collect::<Vec<_>>() {
+                swarm.close_connection(later);
+            }
+        }
+        applies
     }
 
     /// Whether the connection in use is a circuit whose byte limit a cell would exceed, which would

@@ -280,6 +280,7 @@ impl Network {
             } => {
                 self.gauge(endpoint.is_relayed()).dec();
                 if num_established == 0 {
+                    self.circuits.foreign.remove(&peer_id);
                     self.emit(NetEvent::Disconnected(peer_id));
                 }
                 self.outside.on_closed(&mut self.swarm, &mut self.dials, connection_id);
@@ -331,16 +332,31 @@ impl Network {
             }
             Ping(event) => self.on_ping(event),
             Identify(identify::Event::Received { connection_id, peer_id, info }) => {
+                if info.agent_version != swarm::AGENT {
+                    self.circuits.foreign.insert(peer_id);
+                }
                 let Self { swarm, dials, outside, options, .. } = self;
                 outside.on_identified(swarm, dials, &options.policy, connection_id, peer_id, info);
+                self.suit_foreign_relay(&peer_id);
             }
             Nat(NatEvent::Probe(event)) => {
                 let event = self.prober.on_event(&mut self.swarm, event);
                 self.incoming.extend(event.map(Incoming::Event));
             }
-            Nat(NatEvent::Client(event)) => self.circuits.on_client_event(event),
+            Nat(NatEvent::Client(event)) => {
+                if let relay::client::Event::ReservationReqAccepted { relay_peer_id, .. } = &event {
+                    self.suit_foreign_relay(relay_peer_id);
+                }
+                self.circuits.on_client_event(event)
+            }
             Nat(NatEvent::Server(event)) => self.on_server_event(event),
             _ => {}
+        }
+    }
+
+    fn suit_foreign_relay(&mut self, peer: &PeerId) {
+        if self.circuits.keep_one_connection(&mut self.swarm, peer) {
+            self.outside.forget_spare_mirror(peer);
         }
     }
 

@@ -123,6 +123,10 @@ impl Outside {
         }
     }
 
+    pub fn forget_spare_mirror(&mut self, peer: &PeerId) {
+        self.spare_mirrors.retain(|(known, _)| known != peer);
+    }
+
     pub fn update_punching(&mut self, swarm: &mut Swarm<Behaviour>) {
         let addresses = swarm.external_addresses().chain(&self.observed);
         let addresses: BTreeSet<_> = addresses.cloned().collect();

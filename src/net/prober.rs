@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use libp2p::autonat::{self, OutboundProbeError, OutboundProbeEvent, ProbeId, ResponseError};
+use libp2p::autonat::{self, InboundProbeEvent, OutboundProbeError, OutboundProbeEvent};
+use libp2p::autonat::{ProbeId, ResponseError};
 use libp2p::core::transport::ListenerId;
 use libp2p::multiaddr::Protocol;
 use libp2p::swarm::{ExpiredListenAddr, FromSwarm, NetworkBehaviour, NewListenAddr};
@@ -36,6 +37,11 @@ impl Prober {
         swarm: &mut Swarm<Behaviour>,
         event: autonat::Event,
     ) -> Option<NetEvent> {
+        if let autonat::Event::InboundProbe(InboundProbeEvent::Response { peer, address, .. }) =
+            &event
+        {
+            close_dial_back(swarm, peer, address);
+        }
         let autonat::Event::OutboundProbe(event) = event else { return None };
         let (id, address) = match event {
             OutboundProbeEvent::Request { probe_id, .. } => {
@@ -66,6 +72,15 @@ impl Prober {
             .on_swarm_event(FromSwarm::ExpiredListenAddr(ExpiredListenAddr { listener_id, addr }));
         autonat.remove_server(&server);
         Some(listener)
+    }
+}
+
+/// Left open, these would fill the peer's share of connections, and its next probes would fail.
+fn close_dial_back(swarm: &mut Swarm<Behaviour>, peer: &PeerId, address: &Multiaddr) {
+    let connections = swarm.behaviour().gate.connections(peer).iter();
+    let dialled = connections.rev().find(|open| without_peer(&open.way) == without_peer(address));
+    if let Some(id) = dialled.map(|open| open.id) {
+        swarm.close_connection(id);
     }
 }
 

@@ -36,6 +36,7 @@ const RELAY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/por/1.0.0");
 const SAMPLING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/rps/1.0.0");
 const SQUAD_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/squad/1.0.0");
 const PAIRING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/pair/1.0.0");
+pub(super) const AGENT: &str = "spores";
 
 /// Well above the pause between greetings to guards, which thus stay connected.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
@@ -116,7 +117,7 @@ impl Behaviour {
     fn new(identity: &Keypair, options: &Options, nat: Nat) -> Self {
         // Every node gives the same agent and version, and none of its local addresses.
         let identify = identify::Config::new("/spores/1.0.0".into(), identity.public())
-            .with_agent_version("spores".into())
+            .with_agent_version(AGENT.into())
             .with_hide_listen_addrs(true)
             .with_cache_size(0)
             .with_interval(IDENTIFY_INTERVAL);

@@ -85,6 +85,7 @@ impl Relay {
         let (connections, policy) = (&mut host.connections, &config.sampling.policy);
         reachability.serve(connections, !config.unlisted, forwarding.allowance.has_room(now));
         if reachability.needs_probes() && is_online {
+            let is_early = reachability.probes.is_early();
             reachability.probes.advance(now, connections, |connections, is_ipv6| {
                 let is_fit = |ip: IpAddr| ip.is_ipv6() == is_ipv6 && policy.admits_ip(ip);
                 // A neighbour on the same network can say nothing about the way in from outside.
@@ -95,14 +96,20 @@ impl Relay {
                 let server = server.choose(rng);
                 // Swaps may open no connection in this family, or under the identity to be dialled.
                 if server.is_none() && is_sought {
-                    let contact = |relay: &Descriptor| {
+                    let in_family = |relay: &Descriptor| {
                         let mut contact = relay.contact.clone();
                         contact.addresses.retain(|address| direct_ip(address).is_some_and(is_fit));
-                        let is_free = !connections.is_connected(&contact.peer);
-                        (is_free && !contact.addresses.is_empty()).then_some(contact)
+                        (!contact.addresses.is_empty()).then_some(contact)
                     };
-                    let next = sampling.relays(now).filter_map(contact).choose(rng);
-                    next.map(|next| connections.connect(now, &next, Duration::ZERO));
+                    let contacts = sampling.relays(now).filter_map(in_family);
+                    let (taken, free): (Vec<_>, Vec<_>) =
+                        contacts.partition(|contact| connections.is_connected(&contact.peer));
+                    // In a small swarm, all may be connected in the other family.
+                    let taken = taken.into_iter().filter(|_| is_early && free.is_empty());
+                    if let Some(next) = taken.chain(free.clone()).choose(rng) {
+                        connections.hang_up(next.peer);
+                        connections.connect(now, &next, Duration::ZERO);
+                    }
                 }
                 server
             });

@@ -297,6 +297,13 @@ impl Connections {
         self.news.add(&peer);
     }
 
+    pub fn hang_up(&mut self, peer: PeerId) {
+        if self.is_connected(&peer) {
+            self.command(NetCommand::HangUp(peer));
+            self.on_disconnected(&peer);
+        }
+    }
+
     pub fn on_disconnected(&mut self, peer: &PeerId) {
         self.open.remove(peer);
         self.news.add(peer);

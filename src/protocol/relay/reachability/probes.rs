@@ -18,6 +18,8 @@ const FIRST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
 /// The turns in which the first verdicts should come.
 const FIRST_TURNS: usize = 6;
+/// The turns in which every kind should have had its verdicts.
+const EARLY_TURNS: usize = 4 * FIRST_TURNS;
 
 /// In the order of probing.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,6 +83,10 @@ impl Probes {
 
     pub fn deadline(&self) -> Option<Tick> {
         (!self.kinds.is_empty()).then(|| self.timer.due())
+    }
+
+    pub fn is_early(&self) -> bool {
+        self.turns <= EARLY_TURNS
     }
 
     pub(super) fn are_new(&self) -> bool {
