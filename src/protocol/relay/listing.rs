@@ -29,7 +29,13 @@ impl Relay {
     }
 
     pub fn reached(&self) -> Reached {
-        self.reachability.reached()
+        match self.reachability.reached() {
+            // An unlisted device has no cause to ask for probes until it has a sibling.
+            Reached::OutboundOnly if self.config.unlisted && self.reachability.looks_public() => {
+                Reached::Directly
+            }
+            reached => reached,
+        }
     }
 
     /// Whether it is behind NAT, and no circuit relay has taken it.

@@ -80,16 +80,14 @@ impl Reachability {
     /// Many devices have no IPv6, so an address in that family alone is not enough. One with a public
     /// IPv4 listener first waits to hear whether that is reached.
     pub fn needs_circuits(&self) -> bool {
-        let is_public =
-            |listener: &Multiaddr| is_ipv4(listener) && self.policy.admits_direct(listener);
-        let may_be_reached = self.needs_probes()
-            && self.probes.are_new()
-            && self
-                .listeners
-                .iter()
-                .find(|l| is_public(l))
-                .is_some_and(|l| !self.probes.is_closed(l));
+        let may_be_reached = self.needs_probes() && self.probes.are_new() && self.looks_public();
         !self.policy.local && !self.has_ipv4 && !may_be_reached
+    }
+
+    /// Whether it has a public IPv4 listener that no probes have found closed.
+    pub fn looks_public(&self) -> bool {
+        let public = self.listeners.iter().find(|l| is_ipv4(l) && self.policy.admits_direct(l));
+        public.is_some_and(|listener| !self.probes.is_closed(listener))
     }
 
     pub fn needs_probes(&self) -> bool {
