@@ -13,10 +13,21 @@ pub(super) const ADDRESS_EXAMPLE: &str = "/ip4/203.0.113.7/tcp/4001";
 pub(crate) fn parse_address(given: &str) -> Result<Multiaddr, String> {
     let text = bare(given).trim_end_matches('/');
     let address = read_multiaddr(text).or_else(|| read_host_and_port(text));
-    address.ok_or_else(|| match guess(text) {
-        Some(meant) => format!("\"{given}\" is not a TCP or QUIC address; did you mean {meant}?"),
-        None => format!("\"{given}\" is not a TCP or QUIC address such as {ADDRESS_EXAMPLE}"),
-    })
+    address.ok_or_else(|| format!("\"{given}\" is not a TCP or QUIC address{}", advice(text)))
+}
+
+fn advice(text: &str) -> String {
+    let numbers = || text.split(['/', ':', ' ']).filter_map(|word| word.parse::<u64>().ok());
+    if text.contains(',') {
+        ": give each address by itself".into()
+    } else if numbers().any(|number| number > u16::MAX.into()) {
+        format!(": a port is at most {}", u16::MAX)
+    } else if let Ok(port) = text.trim_start_matches(':').parse::<u16>() {
+        format!(": put a host before the port; to listen on any, write 0.0.0.0:{port}")
+    } else {
+        guess(text)
+            .map_or(format!(" such as {ADDRESS_EXAMPLE}"), |to| format!("; did you mean {to}?"))
+    }
 }
 
 fn read_multiaddr(text: &str) -> Option<Multiaddr> {
@@ -112,6 +123,17 @@ mod tests {
             let error = parse_address(typed).unwrap_err();
             assert!(error.ends_with(&format!("did you mean {meant}?")), "{error}");
         }
-        assert!(parse_address("10.0.0.256:1").unwrap_err().ends_with(ADDRESS_EXAMPLE));
+    }
+
+    #[test]
+    fn what_cannot_be_put_right_is_explained() {
+        for (typed, advice) in [
+            ("10.0.0.256:1", ADDRESS_EXAMPLE),
+            ("10.0.0.1:1,10.0.0.2:2", "by itself"),
+            ("10.0.0.1:99999", "at most 65535"),
+            (":4200", "write 0.0.0.0:4200"),
+        ] {
+            assert!(parse_address(typed).unwrap_err().ends_with(advice), "{typed}");
+        }
     }
 }

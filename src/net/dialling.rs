@@ -7,6 +7,7 @@ use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{ConnectionId, DialError};
 use libp2p::{Multiaddr, PeerId, Swarm, TransportError};
 
+use super::gate::ip_of;
 use super::swarm::Behaviour;
 use crate::protocol::transport::{Circuit, DialId, NetEvent, without_peer};
 
@@ -201,8 +202,14 @@ pub(super) fn dial_cause(error: &DialError) -> String {
 }
 
 pub(super) fn transport_cause(error: &TransportError<std::io::Error>) -> String {
-    let TransportError::Other(error) = error else {
-        return "it is not a TCP or QUIC address".into();
+    let error = match error {
+        TransportError::Other(error) => error,
+        TransportError::MultiaddrNotSupported(address) => {
+            return match ip_of(address).is_some_and(|ip| ip.is_unspecified()) {
+                true => "only a listener takes that for a host: give the device's own".into(),
+                false => "it is not a TCP or QUIC address".into(),
+            };
+        }
     };
     let causes =
         std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
