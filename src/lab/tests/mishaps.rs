@@ -70,6 +70,37 @@ fn a_copy_that_runs_too_is_noticed_and_a_move_is_not_taken_for_one() {
 }
 
 #[test]
+fn a_sibling_passes_on_no_receipt_that_a_crash_could_undo() {
+    let mut network = swarm_with_unlisted_ends(6, 10, &[]);
+    let sibling = network.add(Config { unlisted: true, ..config(&[]) });
+    network.pair(&[BOB, sibling]);
+    let story = network.begin(8);
+    network.run_to_chunk(&story, 1);
+    network.devices[BOB].store_is_stuck = true;
+    assert_eq!(network.run_to_end(BOB, story.download).state, TransferState::Complete);
+    network.run_for(seconds(5));
+    network.set_power(BOB, Power::Off);
+    network.run_for(seconds(120));
+    assert!(!network.status(ALICE, story.upload).state.has_ended());
+    network.set_power(BOB, Power::On);
+    network.finish(&story);
+}
+
+#[test]
+fn a_transfer_ends_when_the_other_side_takes_it_to_have_ended() {
+    let mut network = swarm(7, 10, &[]);
+    let story = network.begin(40);
+    network.run_to_chunk(&story, 5);
+    let backup = network.devices[BOB].records.clone();
+    network.with_node(BOB, |node, now| node.cancel(now, story.download));
+    network.run_to_end(ALICE, story.upload);
+    network.set_power(BOB, Power::Off);
+    network.devices[BOB].records = backup;
+    network.set_power(BOB, Power::On);
+    assert_eq!(network.run_to_end(BOB, story.download).state, TransferState::Cancelled);
+}
+
+#[test]
 fn nothing_is_sent_while_a_crash_could_make_the_ticket_good_again() {
     let mut network = swarm(5, 10, &[]);
     let ticket = network.offer(ALICE, 100);
@@ -77,6 +108,7 @@ fn nothing_is_sent_while_a_crash_could_make_the_ticket_good_again() {
     let story = network.answer(ticket);
     network.run_for(seconds(30));
     assert_eq!(network.status(BOB, story.download).bytes_done, 0);
+    assert!(network.status(ALICE, story.upload).note.unwrap().contains("this device's home"));
     [Power::Off, Power::On].into_iter().for_each(|power| network.set_power(ALICE, power));
     network.finish(&story);
 }

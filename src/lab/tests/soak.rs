@@ -1,6 +1,6 @@
 //! The soak: one transfer for each seed, under a random mix of mishaps that may overlap, judged by a
-//! simple model. `SOAK=0..20000` chooses the seeds. Any change to the core changes what a seed
-//! plays, so what one finds becomes a story in `mishaps.rs`.
+//! simple model. `SOAK=0..20000` chooses the seeds, and a single one is told step by step. Any change
+//! to the core changes what a seed plays, so what one finds becomes a story in `mishaps.rs`.
 
 use std::ops::Range;
 use std::panic::catch_unwind;
@@ -65,8 +65,8 @@ fn no_mix_of_mishaps_gives_a_wrong_byte_a_loss_or_a_hang() {
     let (queue, results) = (Mutex::new(seeds.iter()), Mutex::new(Vec::new()));
     let work = || {
         while let Some(&seed) = { queue.lock().unwrap().next() } {
-            let result =
-                catch_unwind(|| play(seed)).inspect_err(|_| eprintln!("seed {seed} failed"));
+            let result = catch_unwind(|| play(seed, seeds.len() == 1))
+                .inspect_err(|_| eprintln!("seed {seed} failed"));
             results.lock().unwrap().push((seed, result.ok()));
         }
     };
@@ -82,7 +82,7 @@ fn no_mix_of_mishaps_gives_a_wrong_byte_a_loss_or_a_hang() {
 }
 
 /// True if the file arrived.
-fn play(seed: u64) -> bool {
+fn play(seed: u64, is_told: bool) -> bool {
     let mut run = if seed.is_multiple_of(10) { Run::upgraded(seed) } else { Run::new(seed) };
     let rng = &mut run.network.rng;
     let conditions = Conditions {
@@ -94,6 +94,10 @@ fn play(seed: u64) -> bool {
     run.network.conditions = conditions;
     for (pause, mishap, device, begins) in run.draw_mishaps() {
         run.pass(pause, |_| false);
+        if is_told {
+            let states = run.statuses().map(|status| status.map(|status| status.state));
+            println!("after {pause:?}, {states:?}: {mishap:?} at {device}, begins: {begins}");
+        }
         if begins { run.strike(mishap, device) } else { run.mend(mishap, device) }
     }
     run.judge()
@@ -201,7 +205,7 @@ impl Run {
                 // Past a week an end may rightly take it to have expired. An inbox refuses a delivery
                 // whose dates disagree with its own clock.
                 if device.clock_lead > 6 * DAY as i64 || self.ticket.is_none() {
-                    self.excused.push(ErrorKind::Expired);
+                    self.excused.extend([ErrorKind::Expired, ErrorKind::Cancelled]);
                 }
             }
             Mishap::SlowLine => {
@@ -289,7 +293,9 @@ impl Run {
             let now = self.network.now().tick;
             for ((end, status), standing) in [ALICE, BOB].into_iter().zip(self.statuses()).zip(0..)
             {
-                let (Some(status), standing) = (status, &mut self.standing[standing]) else {
+                let standing = &mut self.standing[standing];
+                let Some(status) = status else {
+                    *standing = (0, now);
                     continue;
                 };
                 let progress = status.bytes_done + status.bytes_held;

@@ -152,7 +152,7 @@ fn a_full_disk_pauses_the_transfer_until_there_is_room() {
             .note
             .is_some_and(|note| note.starts_with("the disk is full"))
     }));
-    network.run_for(seconds(60));
+    assert!(!network.run_until(seconds(60), |net| net.status(BOB, story.download).note.is_none()));
     network.devices[BOB].disk_is_full = false;
     network.finish(&story);
 }

@@ -59,7 +59,10 @@ impl TransferList {
         self.next_look.take_if(|due| *due <= now.tick)?;
         self.last_look = now.tick;
         let open = || transfers.iter().filter(|transfer| transfer.is_open());
-        let state = |t: &Transfer| (t.id, (t.outcome().is_some(), t.last_word()));
+        // A sibling would pass on an ending that a crash could still undo.
+        let last_word = |t: &Transfer| t.last_word().filter(|_| transfers.is_stored(t.id));
+        let has_ended = |t: &Transfer| t.outcome().is_some() && transfers.is_stored(t.id);
+        let state = |t: &Transfer| (t.id, (has_ended(t), last_word(t)));
         let states = Some(open().map(state).collect());
         if states == self.told {
             return None;
@@ -70,7 +73,7 @@ impl TransferList {
             let (id, sending) = (transfer.id.0.to_vec(), transfer.direction == Direction::Send);
             let layer = transfer.layer().0.to_vec();
             let mut entry = proto::OpenTransfer { id, sending, layer, ..Default::default() };
-            if let (Some(channel), body @ Some(_)) = (transfer.channel(), transfer.last_word()) {
+            if let (Some(channel), body @ Some(_)) = (transfer.channel(), last_word(transfer)) {
                 let message = Message { body, ..Message::default() };
                 let packet = channel.seal(&message, &NumberedTail::default(), rng);
                 if let Some(left) = room.checked_sub(packet.encoded_len()) {

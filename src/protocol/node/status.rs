@@ -218,7 +218,9 @@ fn describe(view: View, endpoint: &Endpoint, transfer: &Transfer) -> TransferSta
     let shortage =
         endpoint.router().guards.obstacle().or(endpoint.transfers().shortage(transfer.id));
     let shortage = shortage.map(|shortage| shortage.to_string());
-    let obstacle = view.check_clock().err().map(|error| error.to_string()).or(shortage);
+    let store = (endpoint.transfers().waits_for_store(view.now, transfer.id))
+        .then(|| "waiting for the disk that holds this device's home".into());
+    let obstacle = view.check_clock().err().map(|error| error.to_string()).or(store).or(shortage);
     if obstacle.is_some() && !status.state.has_ended() {
         (status.state, status.note) = (TransferState::Waiting, obstacle);
     }

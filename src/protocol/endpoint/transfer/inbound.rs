@@ -136,6 +136,12 @@ impl Transfer {
                 };
                 self.end(now, Ending { outcome, by_peer: true, ..Ending::default() });
             }
+            // The other side has taken this one to have ended, as when an inbox has turned a sender
+            // away and then let a late message of its in. It will do no more.
+            (_, Some(Body::Confirm(_))) if is_live => {
+                let outcome = Outcome::Cancelled;
+                self.end(now, Ending { outcome, by_peer: true, ..Ending::default() });
+            }
             (Stage::Sending(sender), body) => {
                 let before = sender.recovery.in_flight();
                 if let Some(Body::Ack(ack)) = body {

@@ -140,7 +140,12 @@ impl Receiver {
 
     pub fn disk_trouble(&self) -> Option<&str> {
         let is_waiting = matches!(self.phase, Phase::Working(_, Work::Blocked | Work::Scanning));
-        self.retry.as_ref().filter(|_| is_waiting).map(|retry| &*retry.reason)
+        self.last_disk_trouble().filter(|_| is_waiting)
+    }
+
+    /// A full disk passes a scan, so only the next chunk shows whether this still holds.
+    pub fn last_disk_trouble(&self) -> Option<&str> {
+        self.retry.as_ref().map(|retry| &*retry.reason)
     }
 
     pub fn lacks(&self, piece: u64) -> bool {

@@ -69,7 +69,8 @@ impl TransferStatus {
                     };
                     let away =
                         receiver.senders_disk_is_away.then_some("waiting for the sender's disk");
-                    let note = receiver.disk_trouble().or(silence).or(away).or(slow_start);
+                    let note = receiver.disk_trouble().or(silence).or(away);
+                    let note = note.or(receiver.last_disk_trouble()).or(slow_start);
                     status.note = note.map(String::from);
                 }
             }

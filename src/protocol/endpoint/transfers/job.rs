@@ -8,7 +8,7 @@ use crate::protocol::endpoint::transfer::{NumberedTail, Transfer};
 use crate::protocol::endpoint::view::{Routed, Shortage, View};
 use crate::protocol::proto::{self, Message};
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
-use crate::protocol::time::Now;
+use crate::protocol::time::{Now, Tick};
 
 const JOB: &str = "job/";
 const MANIFEST: &str = "manifest/";
@@ -19,6 +19,7 @@ pub(super) struct Job {
     pub routes: Routed<Routes>,
     /// It says nothing to the other side until the records are stored up to this mark.
     awaited_mark: u64,
+    pub unsaved_since: Option<Tick>,
     tail_number: u64,
 }
 
@@ -31,7 +32,8 @@ pub(super) struct Routes {
 
 impl Job {
     pub fn new(transfer: Transfer) -> Self {
-        Self { transfer, routes: Err(Shortage::Looking), awaited_mark: 0, tail_number: 0 }
+        let routes = Err(Shortage::Looking);
+        Self { transfer, routes, awaited_mark: 0, unsaved_since: None, tail_number: 0 }
     }
 
     pub fn read_all(
@@ -77,6 +79,8 @@ impl Job {
         if changes.stage {
             self.awaited_mark = journal.next_mark();
         }
+        self.unsaved_since =
+            (!self.is_saved(journal)).then(|| self.unsaved_since.unwrap_or(view.now.tick));
         is_rerouted
     }
 

@@ -31,6 +31,7 @@ use crate::protocol::time::{DAY, Now, Tick, earliest};
 
 /// How often a transfer looks again that has no route, or no room in the router's queue.
 const BLOCKED_POLL: Duration = Duration::from_millis(100);
+const SLOW_STORE: Duration = Duration::from_secs(5);
 /// An expired transfer is listed for this long, so that its user can learn what became of it.
 const EXPIRED_LISTING: u64 = DAY;
 /// Chunks on their way to disk, over all transfers: 32 MiB.
@@ -95,6 +96,17 @@ impl Transfers {
     pub fn shortage(&self, id: TransferId) -> Option<Shortage> {
         let job = self.jobs.get(&id).filter(|job| job.transfer.is_talking())?;
         job.routes.as_ref().err().copied()
+    }
+
+    /// Whether a transfer's beginning or ending would outlast a crash.
+    pub fn is_stored(&self, id: TransferId) -> bool {
+        self.jobs.get(&id).is_some_and(|job| job.unsaved_since.is_none())
+    }
+
+    /// Whether a transfer has been kept silent for long, because its record is not stored.
+    pub fn waits_for_store(&self, now: Now, id: TransferId) -> bool {
+        let since = self.jobs.get(&id).and_then(|job| job.unsaved_since);
+        since.is_some_and(|since| now.since(since) >= SLOW_STORE)
     }
 
     /// An inbox's open deliveries end with it.
