@@ -10,6 +10,8 @@ use crate::protocol::proto::Outcome;
 
 /// The way is called slow if the first chunk is expected to take this long.
 const SLOW_WAY: Duration = Duration::from_secs(8);
+/// It is called slow too if no chunk has come for this long, while small cells do.
+const STANDSTILL: Duration = Duration::from_secs(45);
 
 impl TransferStatus {
     pub(crate) fn of(transfer: &Transfer) -> Self {
@@ -35,7 +37,8 @@ impl TransferStatus {
         };
         let is_silent = !transfer.liveness.has_been_heard() || transfer.liveness.unanswered() >= 3;
         let rate = transfer.speed.bytes_per_second();
-        let slow_start = (rate.is_none() && transfer.liveness.usual_silence() >= SLOW_WAY)
+        let starts_slowly = rate.is_none() && transfer.liveness.usual_silence() >= SLOW_WAY;
+        let slowness = (starts_slowly || transfer.speed.standstill() >= STANDSTILL)
             .then_some("waiting for a chunk: a line on the way is slow");
         match &transfer.stage {
             Stage::Sending(sender) => {
@@ -54,7 +57,7 @@ impl TransferStatus {
                     Some(Pause::CustodyFull) => {
                         Some("the receiver is off, and its other devices have no room for more")
                     }
-                    None => slow_start,
+                    None => slowness,
                 }
                 .map(String::from);
             }
@@ -70,7 +73,7 @@ impl TransferStatus {
                     let away =
                         receiver.senders_disk_is_away.then_some("waiting for the sender's disk");
                     let note = receiver.disk_trouble().or(silence).or(away);
-                    let note = note.or(receiver.last_disk_trouble()).or(slow_start);
+                    let note = note.or(receiver.last_disk_trouble()).or(slowness);
                     status.note = note.map(String::from);
                 }
             }

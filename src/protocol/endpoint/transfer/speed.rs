@@ -14,27 +14,36 @@ const SHORTEST_STEP: Duration = Duration::from_millis(500);
 
 /// When, and how many bytes were done by then.
 #[derive(Default)]
-pub(super) struct Speedometer(VecDeque<(Tick, u64)>);
+pub(super) struct Speedometer {
+    steps: VecDeque<(Tick, u64)>,
+    noted: Tick,
+}
 
 impl Speedometer {
     pub fn note(&mut self, now: Now, done: u64) {
-        match self.0.back() {
+        self.noted = now.tick;
+        match self.steps.back() {
             Some((_, last)) if done < *last => self.restart(now, done),
             Some((at, last)) if done == *last || now.since(*at) < SHORTEST_STEP => {}
             _ => {
-                self.0.drain(..self.0.len().saturating_sub(STEPS));
-                self.0.push_back((now.tick, done));
+                self.steps.drain(..self.steps.len().saturating_sub(STEPS));
+                self.steps.push_back((now.tick, done));
             }
         }
     }
 
     /// Call while nothing can move, which says nothing of the speed afterwards.
     pub fn restart(&mut self, now: Now, done: u64) {
-        self.0 = [(now.tick, done)].into();
+        self.steps = [(now.tick, done)].into();
+    }
+
+    /// For how long nothing has moved, though it could have.
+    pub fn standstill(&self) -> Duration {
+        self.steps.back().map_or(Duration::ZERO, |(at, _)| self.noted.saturating_sub(*at))
     }
 
     pub fn bytes_per_second(&self) -> Option<f64> {
-        let ((start, before), (end, done)) = self.0.front().zip(self.0.back())?;
+        let ((start, before), (end, done)) = self.steps.front().zip(self.steps.back())?;
         (end > start).then(|| (done - before) as f64 / (*end - *start).as_secs_f64())
     }
 }
@@ -55,5 +64,8 @@ mod tests {
         assert!(rates[..100].iter().all(Option::is_none));
         assert!(rates[100..=2000].iter().all(|rate| *rate == Some(100.0)));
         assert_eq!(rates[2060], Some(10_000.0));
+        meter.restart(Now::test(400_000), 7);
+        meter.note(Now::test(450_000), 7);
+        assert_eq!(meter.standstill(), Duration::from_secs(50));
     }
 }
