@@ -204,7 +204,9 @@ def test_another_users_home_is_refused_and_an_unreadable_source_is_waited_for(sw
         assert sending.wait(PATIENCE) == 0
 
 
-@pytest.mark.parametrize(("typed", "said"), [("hello", "not in this text"), ("spores1qq", "cut short")])
+@pytest.mark.parametrize(
+    ("typed", "said"), [("hello", "not in this text"), ("spores1qq", "cut short")]
+)
 def test_a_wrong_word_at_the_prompt_is_answered_without_a_second_enter(swarm, typed, said):
     node, (keyboard, terminal) = swarm.device(swarm.internet.server()), pty.openpty()
     command = [node.binary, "--home", node.home, "receive"]
