@@ -43,7 +43,7 @@ numbers = itertools.count(1)
 
 def run(*command: str | Path, text: str | None = None) -> str:
     done = subprocess.run(command, input=text, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
+    assert done.returncode == 0, f"{done.returncode}, {command}: {done.stdout}{done.stderr}"
     return done.stdout
 
 
