@@ -4,6 +4,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
     let files = [
         "links.proto",
+        "nearby.proto",
         "onion.proto",
         "sampling.proto",
         "squad.proto",

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::Daemon;
 use crate::daemon::system::{self, Clock};
 use crate::daemon::{HandReply, Unprinted, stopped};
-use crate::protocol::endpoint::transfer::Ticket;
+use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::proto::{Shape, TicketKind};
 
@@ -51,7 +51,7 @@ impl Daemon {
 
     /// Starts to receive into `folder`, where nothing is overwritten, and returns the transfer's id.
     pub async fn accept(&self, offer: &Incoming, folder: &Path) -> Result<String> {
-        self.client().accept(&offer.ticket, folder).await
+        self.client().accept(&offer.ticket, folder, Way::Swarm).await
     }
 
     /// The same, but nothing is sent until the sender has given the reply to [`Self::import`].
@@ -89,6 +89,6 @@ impl Daemon {
 
     /// Tells the sender that it is not wanted, which ends the offer.
     pub async fn decline(&self, offer: &Incoming) -> Result<()> {
-        self.client().decline(&offer.ticket).await.map(drop)
+        self.client().decline(&offer.ticket, Way::Swarm).await.map(drop)
     }
 }

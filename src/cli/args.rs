@@ -9,6 +9,7 @@ use libp2p::Multiaddr;
 use super::values::{parse_assignment, parse_life, parse_rate, parse_round, parse_seconds};
 use super::values::{parse_share, parse_size, typed_path};
 use crate::daemon::parse_address;
+use crate::protocol::relay::sampling::SwarmName;
 
 /// Anonymous file transfer between everyday devices, with no server.
 #[derive(Parser)]
@@ -34,14 +35,10 @@ pub(super) enum Command {
     /// Run this device's node in the foreground
     Node(NodeArguments),
     /// Remember a swarm, and report whether it answers
-    Join {
-        /// An address of any node in the swarm
-        #[arg(required = true, value_name = "ADDR", value_parser = parse_address)]
-        addresses: Vec<Multiaddr>,
-        /// The swarm is on a private network or on this machine
-        #[arg(long)]
-        local: bool,
-    },
+    Join(JoinArguments),
+    /// Bring others into this device's swarm
+    #[command(subcommand)]
+    Swarm(SwarmCommand),
     /// Offer files and print the link to hand to their receiver, or deliver them to an inbox
     Send(SendArguments),
     /// Take what a link or ticket offers
@@ -97,7 +94,7 @@ impl Command {
         match self {
             #[cfg(feature = "lab")]
             Self::Lab(_) => false,
-            Self::Demo(_) | Self::Status { .. } | Self::Doctor => false,
+            Self::Demo(_) | Self::Status { .. } | Self::Swarm(_) | Self::Doctor => false,
             Self::Completions { .. } | Self::Manual { .. } => false,
             _ => true,
         }
@@ -118,6 +115,30 @@ pub(super) struct UiArguments {
     /// The swarm is on a private network or on this machine
     #[arg(long)]
     pub local: bool,
+}
+
+#[derive(Args)]
+pub(super) struct JoinArguments {
+    /// An invitation, a file that holds one, - for standard input, or the address of any node in the
+    /// swarm [default: ask]
+    #[arg(value_name = "SOURCE", value_parser = typed_path())]
+    pub sources: Vec<PathBuf>,
+    /// Find the swarm of this name through the IPFS DHT, whose nodes see who asks
+    #[arg(long, value_name = "NAME", num_args = 0..=1, default_missing_value = SwarmName::PUBLIC, value_parser = SwarmName::parse)]
+    pub public: Option<SwarmName>,
+    /// The swarm is on a private network or on this machine
+    #[arg(long)]
+    pub local: bool,
+}
+
+#[derive(Subcommand)]
+pub(super) enum SwarmCommand {
+    /// Print an invitation to this swarm, and its QR code
+    Invite {
+        /// Give addresses, even if the swarm has a name: for someone who uses a proxy
+        #[arg(long)]
+        addresses: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -175,6 +196,9 @@ pub(super) struct NodeArguments {
     /// Join the swarm that a node at this address belongs to, and remember it
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub join: Vec<Multiaddr>,
+    /// Join the swarm of this name through the IPFS DHT, and announce this device there
+    #[arg(long, value_name = "NAME", num_args = 0..=1, default_missing_value = SwarmName::PUBLIC, value_parser = SwarmName::parse)]
+    pub public: Option<SwarmName>,
     /// Admit loopback and private addresses, for a LAN or a test
     #[arg(long)]
     pub local: bool,
@@ -202,6 +226,9 @@ pub(super) struct SendArguments {
     pub to: Option<PathBuf>,
     #[command(flatten)]
     pub options: OfferArguments,
+    /// Send straight to a device on this network, with no swarm. It is not anonymous
+    #[arg(long, conflicts_with_all = ["to", "ticket"])]
+    pub nearby: bool,
     /// Send no more than this each second, as in 2MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     pub limit_rate: Option<u64>,
@@ -229,6 +256,9 @@ pub(super) struct ReceiveArguments {
     /// [default: this folder; a note is only shown]
     #[arg(long, value_name = "DIR", value_parser = typed_path())]
     pub out: Option<PathBuf>,
+    /// Receive straight from a device on this network, with no swarm. It is not anonymous
+    #[arg(long, conflicts_with = "reply")]
+    pub nearby: bool,
     /// Accept without asking
     #[arg(long, short)]
     pub yes: bool,

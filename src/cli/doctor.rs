@@ -38,7 +38,9 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     // Before the node starts, since it mends the mode of its own folder.
     let mut findings = vec![("permissions", permissions(root))];
     match examine(context).await {
-        Ok((checkup, is_running)) => findings.extend([
+        Ok((checkup, proxy_answers, is_running)) => findings.extend([
+            ("proxy", proxy(&checkup, proxy_answers)),
+            ("discovery", discovery(&checkup)),
             ("clock", clock(&checkup)),
             ("ports", ports(&checkup, is_running)),
             ("reach", reach(&checkup, is_running)),
@@ -54,7 +56,7 @@ pub(super) async fn run(context: &Context) -> Result<()> {
         }
     }
     findings.insert(1, ("disk", disk(root)));
-    findings.extend([("leftovers", leftovers(context)), ("proxy", proxy()), ("files", files())]);
+    findings.extend([("leftovers", leftovers(context)), ("files", files())]);
 
     let (output, mut wrong) = (context.output, Vec::new());
     for (check, finding) in &findings {
@@ -76,13 +78,14 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     }
 }
 
-/// The node's own account, and whether it was running already.
-async fn examine(context: &Context) -> Result<(Checkup, bool)> {
+/// The node's own account, its proxy's, and whether it was running already.
+async fn examine(context: &Context) -> Result<(Checkup, Result<()>, bool)> {
     let mut session = Session::open(context).await?;
     let mut checkup = session.client.checkup();
     let has_started = |checkup: &Checkup| !checkup.shortage.is_some_and(Shortage::is_passing);
     timeout(PATIENCE, session.until(&mut checkup, has_started)).await.ok().transpose()?;
-    Ok((session.ask(async |_| checkup.get().await).await?, !session.is_temporary()))
+    let proxy = session.ask(async |node| node.check_proxy().await).await;
+    Ok((session.ask(async |_| checkup.get().await).await?, proxy, !session.is_temporary()))
 }
 
 fn permissions(root: &Path) -> Finding {
@@ -182,7 +185,7 @@ fn swarm(Checkup { shortage, status, silent_seeds, .. }: &Checkup) -> Finding {
 }
 
 /// Every warning that has no check of its own, each of which names its own cure.
-fn guards(Checkup { shortage, status, twin, .. }: &Checkup) -> Finding {
+fn guards(Checkup { shortage, status, twin, troubles, .. }: &Checkup) -> Finding {
     let found =
         format!("{} in use, and {} used in the last 90 days", status.guards, status.guards_used);
     let told_elsewhere = [
@@ -190,10 +193,9 @@ fn guards(Checkup { shortage, status, twin, .. }: &Checkup) -> Finding {
         shortage.filter(|s| !s.is_of_guards()).map(|s| s.to_string()),
         Some(too_few(status.relays_known)),
     ];
-    let others = status
-        .warnings
-        .iter()
-        .filter(|warning| !told_elsewhere.iter().flatten().any(|told| told == *warning));
+    let others = status.warnings.iter().filter(|warning| {
+        !told_elsewhere.iter().flatten().chain(troubles).any(|told| told == *warning)
+    });
     match others.map(|warning| sentence(warning)).collect::<Vec<_>>().join(" ") {
         cure if shortage.is_some_and(Shortage::is_of_guards) => Finding::Wrong(found, cure),
         cure if cure.is_empty() => Finding::Fine(found),
@@ -230,10 +232,27 @@ fn leftovers(context: &Context) -> Finding {
     }
 }
 
-fn proxy() -> Finding {
-    ignored_proxy().map_or(Finding::Fine("no variable names one".into()), |found| {
-        Finding::Weak(found, "to hide this device's address from relays, use a VPN".into())
-    })
+fn proxy(checkup: &Checkup, answers: Result<()>) -> Finding {
+    let cure = "set it to one that runs, as in proxy = \"socks5://127.0.0.1:9050\"".into();
+    match (answers, ignored_proxy()) {
+        (Err(error), _) => Finding::Wrong(error.to_string(), cure),
+        _ if checkup.status.proxied => {
+            Finding::Fine("it answers, and carries every connection".into())
+        }
+        (_, Some(found)) => Finding::Weak(found, cure),
+        (_, None) => Finding::Fine("none is set".into()),
+    }
+}
+
+fn discovery(Checkup { status, troubles, .. }: &Checkup) -> Finding {
+    match (&troubles[..], &status.swarm_name) {
+        ([], None) => Finding::Fine("the swarm has no name, so the IPFS DHT is never asked".into()),
+        ([], Some(name)) => Finding::Fine(format!("the swarm is found by the name \"{name}\"")),
+        _ => Finding::Weak(
+            troubles.join("; "),
+            "check the network, the router and those settings".into(),
+        ),
+    }
 }
 
 fn files() -> Finding {

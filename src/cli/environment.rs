@@ -25,6 +25,6 @@ pub(super) fn ignored_proxy() -> Option<String> {
     let mut names = PROXY_VARIABLES.iter().flat_map(|name| [name.to_string(), name.to_lowercase()]);
     let name = names.find(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty()))?;
     Some(format!(
-        "{name} is set, but SPORES uses no proxy: other devices see this one's own address"
+        "{name} is set, but SPORES ignores it: only its own setting \"proxy\" hides this device's address"
     ))
 }

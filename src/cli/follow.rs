@@ -25,7 +25,13 @@ pub(super) async fn after_start(
     if detach {
         context.output.say(format_args!("The node has the job. To follow it: spores wait {id}"));
         let status = session.ask(async |node| node.status().get().await).await?;
-        status.warning.iter().for_each(|warning| context.output.say(sentence(warning)));
+        let is_nearby =
+            status.transfers.iter().any(|transfer| transfer.id == id && transfer.nearby);
+        status
+            .warning
+            .iter()
+            .filter(|_| !is_nearby)
+            .for_each(|warning| context.output.say(sentence(warning)));
         return Ok(());
     }
     until_end(context, session, id, None, |status| conclude(context.output, status)).await
@@ -77,7 +83,7 @@ pub(super) async fn until_end(
     let limit = limit.and_then(|limit| started.checked_add(limit));
     let status = loop {
         let TransferSnapshot { status, deliveries, .. } = &snapshot;
-        if display.is_first_contact(status) {
+        if !status.nearby && display.is_first_contact(status) {
             let node = session.ask(async |node| node.status().get().await).await?;
             node.warning.iter().for_each(|warning| display.say(&sentence(warning)));
         }

@@ -6,9 +6,9 @@ use serde_json::json;
 use super::args::InboxArguments;
 use super::context::Context;
 use super::earlier::Abandoned;
-use super::follow;
 use super::outlet::{show_preparation, warn_of_hours};
 use super::session::Session;
+use super::{first_use, follow};
 use crate::daemon::Client;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
@@ -21,6 +21,7 @@ pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<
     let (output, (options, outlet)) = (context.output, options.check()?);
     let folder = std::path::absolute(&out).explain(ErrorKind::BadPath, "cannot use --out")?;
     let mut session = Session::open_for_transfer(context, None, detach).await?;
+    first_use::find_way(&mut session, false).await?;
     warn_of_hours(output, &mut session).await?;
     let abandoned = Abandoned::find(context, (options, quota));
     let open = async |node: &Client| {

@@ -7,9 +7,10 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::output::Output;
-use crate::protocol::endpoint::links::Link;
+use crate::protocol::endpoint::links::{Link, has_link_or_ticket};
 use crate::protocol::endpoint::transfer::{MAX_TICKET_TEXT, TicketError, armour};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
+use crate::protocol::node::SwarmInvitation;
 use crate::store::with_hint;
 
 const MAX_ANSWER: u64 = 4096;
@@ -31,6 +32,9 @@ pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<
         return read_pasted(output).explain(ErrorKind::BadTicket, failure);
     };
     let argument = path.to_string_lossy();
+    if SwarmInvitation::is_meant(&argument) && !has_link_or_ticket(&argument) && !path.exists() {
+        return Ok(argument.into_owned());
+    }
     if (armour::has_marker(&argument) || is_link(&argument)) && !path.exists() {
         output.warn(format_args!(
             "Other users of this machine can read arguments: next time, give the {noun} in a file."
@@ -42,6 +46,22 @@ pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<
         .map_err(|error| with_hint(path, error))
         .and_then(read_text)
         .explain(ErrorKind::BadPath, failure)
+}
+
+/// Whether a person is there to be asked.
+pub(super) fn is_attended(output: Output) -> bool {
+    !output.is_json && io::stdin().is_terminal() && io::stderr().is_terminal()
+}
+
+/// The next line, trimmed; `None` at the end of the input.
+pub(super) fn ask(question: &str, input: &mut impl BufRead) -> Option<String> {
+    let (terminal, mut answer) = (console::Term::stderr(), String::new());
+    terminal.write_str(&format!("{question} ")).ok()?;
+    if !matches!(input.take(MAX_ANSWER).read_line(&mut answer), Ok(1..)) {
+        terminal.write_line("").ok();
+        return None;
+    }
+    Some(answer.trim().into())
 }
 
 pub(super) fn cannot_ask() -> Error {
@@ -59,14 +79,8 @@ pub(super) fn confirm(output: Output, question: &str, stdin_is_spent: bool) -> R
     };
     // Either answer uses a ticket up, so a stray Enter is neither.
     loop {
-        let terminal = console::Term::stderr();
-        terminal.write_str(&format!("{question} [y/n] ")).map_err(|_| cannot_ask())?;
-        let mut answer = String::new();
-        if !matches!(input.by_ref().take(MAX_ANSWER).read_line(&mut answer), Ok(1..)) {
-            output.say("");
-            return Err(cannot_ask());
-        }
-        match answer.trim().to_lowercase().as_str() {
+        let answer = ask(&format!("{question} [y/n]"), &mut input).ok_or_else(cannot_ask)?;
+        match answer.to_lowercase().as_str() {
             "y" | "yes" => return Ok(true),
             "n" | "no" => return Ok(false),
             _ if io::stdin().is_terminal() || stdin_is_spent => {}
@@ -96,22 +110,18 @@ pub(super) fn read_text(source: impl Read) -> io::Result<String> {
     Ok(crate::protocol::text::decode(&bytes))
 }
 
-/// Reads until a link or a ticket is whole. Words may come before it, so a text that has none is
-/// over only once the paste pauses. One that is cut short is waited for until an empty line.
+/// Reads until the paste pauses. A link or ticket that is then cut short is waited for until an empty
+/// line.
 fn read_pasted(output: Output) -> io::Result<String> {
     let mut input = io::stdin().lock().take(MAX_TICKET_TEXT as u64);
     let (mut bytes, mut has_asked) = (Vec::new(), false);
     while let length @ 1.. = input.read_until(b'\n', &mut bytes)? {
         let text = String::from_utf8_lossy(&bytes);
-        if is_whole(&text) {
-            break;
-        }
         let stdin = io::stdin();
         if poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&PASTE_PAUSE))? > 0 {
             continue;
         }
-        let has_begun = armour::has_marker(&text) || Link::is_meant(&text);
-        if !has_begun || (has_asked && length == 1) {
+        if is_whole(&text) || !has_link_or_ticket(&text) || (has_asked && length == 1) {
             break;
         }
         if !std::mem::replace(&mut has_asked, true) {

@@ -8,6 +8,7 @@ mod display;
 mod doctor;
 mod earlier;
 mod environment;
+mod first_use;
 mod follow;
 mod inbox;
 mod input;
@@ -23,6 +24,7 @@ mod session;
 mod signals;
 mod source;
 mod squad;
+mod swarm;
 #[cfg(feature = "ui")]
 mod ui;
 mod values;
@@ -34,7 +36,7 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use args::{Arguments, Command, GuardsCommand, SquadCommand};
+use args::{Arguments, Command, GuardsCommand, JoinArguments, SquadCommand, SwarmCommand};
 use context::Context;
 use output::Output;
 
@@ -75,16 +77,17 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
     let mut settings = Settings::load(&home)?;
     match &arguments.command {
         Command::Node(flags) => node::apply_flags(flags, &mut settings)?,
-        Command::Join { local, .. } | Command::Squad(SquadCommand::Join { local, .. }) => {
-            settings.local |= local
-        }
+        Command::Join(JoinArguments { local, .. })
+        | Command::Squad(SquadCommand::Join { local, .. }) => settings.local |= local,
         #[cfg(feature = "ui")]
         Command::Ui(flags) => settings.local |= flags.local,
         _ => {}
     }
     start_logging(&settings);
     environment::allow_more_files();
-    if let Some(warning) = environment::ignored_proxy().filter(|_| arguments.command.joins_in()) {
+    if let Some(warning) = environment::ignored_proxy()
+        .filter(|_| arguments.command.joins_in() && settings.proxy().is_none())
+    {
         output.warn(output::sentence(&warning));
     }
     let context = Context { home: Home::new(&home), settings, output };
@@ -96,7 +99,10 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Completions { shell } => manual::completions(shell),
             Command::Manual { folder } => manual::man_pages(&folder),
             Command::Node(_) => node::run(&context).await,
-            Command::Join { addresses, .. } => node::join(&context, &addresses).await,
+            Command::Join(arguments) => swarm::join(&context, arguments).await,
+            Command::Swarm(SwarmCommand::Invite { addresses }) => {
+                swarm::invite(&context, addresses).await
+            }
             Command::Send(arguments) => send::run(&context, arguments).await,
             Command::Receive(arguments) => receive::run(&context, arguments).await,
             Command::Inbox(arguments) => inbox::run(&context, arguments).await,

@@ -1,21 +1,25 @@
-//! `node`, `join` and `status`.
+//! `node`, `guards reset` and `status`.
+
+use std::collections::BTreeSet;
 
 use bytesize::ByteSize;
-use libp2p::Multiaddr;
 use serde_json::json;
 
 use super::args::NodeArguments;
 use super::context::Context;
-use super::output::sentence;
+use super::output::{Output, sentence};
 use super::session::{Session, find_or_read};
 use super::signals::interruption;
-use crate::daemon::{RunMode, Settings};
+use super::swarm::first_of;
+use crate::daemon::{Client, RunMode, Settings};
 use crate::protocol::endpoint::Shortage;
 use crate::protocol::endpoint::transfer::TransferStatus;
 use crate::protocol::error::{Error, ErrorKind, Result};
-use crate::protocol::node::Status;
+use crate::protocol::node::{Checkup, Status};
 use crate::protocol::relay::reachability::Reached;
 use crate::protocol::transport::{LOCAL, direct_ip, without_peer};
+
+const MAX_REMARKS: usize = 16;
 
 pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Result<()> {
     for (name, value) in &flags.set {
@@ -25,6 +29,7 @@ pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Res
         settings.listen.clone_from(&flags.listen);
     }
     settings.join.extend(flags.join.iter().cloned());
+    settings.swarm_name = flags.public.clone().or(settings.swarm_name.take());
     settings.local |= flags.local;
     settings.unlisted |= flags.unlisted;
     Ok(())
@@ -37,23 +42,62 @@ pub(super) async fn run(context: &Context) -> Result<()> {
         return Err(home.in_use());
     };
     let peer_id = node.peer.to_string();
-    let announced = settings.announce.iter().map(|address| format!("{address}/p2p/{peer_id}"));
+    let status = node.client.status().get().await?;
+    let announced = settings
+        .announce
+        .iter()
+        .filter(|_| !status.proxied)
+        .map(|address| format!("{address}/p2p/{peer_id}"));
     let addresses: Vec<_> = announced.chain(node.addresses()).collect();
     output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
-    output.say("The node is running. Others can join its swarm by any of these addresses:");
+    output.say(match status.proxied {
+        true => "The node is running. It is unlisted, and connects only through its proxy.",
+        false => "The node is running. Others can join its swarm by any of these addresses:",
+    });
     for_strangers(&addresses).into_iter().for_each(|address| output.line(address));
     let policy = settings.core().policy;
     let is_public = |text: &String| text.parse().is_ok_and(|a| policy.admits(&without_peer(&a)));
-    if !settings.unlisted && !addresses.iter().any(is_public) {
+    if !settings.unlisted
+        && !status.proxied
+        && !settings.port_mapping
+        && !addresses.iter().any(is_public)
+    {
         output.warn(
             "None of them is public, so it will be reached through the swarm's circuit relays. If \
              the swarm is on a LAN, add --local.",
         );
     }
+    if let Err(error) = node.client.check_proxy().await {
+        output.warn(sentence(&error.to_string()));
+    }
     tokio::select! {
         () = interrupted => Ok(()),
+        never = report(*output, &node.client) => never,
         () = node.stopped() => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
     }
+}
+
+/// Tells an operator whether the swarm was found, and whether the router has opened a port.
+async fn report<T>(output: Output, node: &Client) -> T {
+    let (mut checkup, mut told) = (node.checkup(), BTreeSet::new());
+    while let Ok(Checkup { status, shortage, troubles, .. }) = checkup.next().await {
+        let news = status.swarm_name.iter().flat_map(|name| {
+            [
+                (shortage == Some(Shortage::First))
+                    .then(|| first_of(name) + " " + &sentence(&Shortage::First.to_string())),
+                (status.relays_known > 0)
+                    .then(|| format!("This device is in the swarm \"{name}\".")),
+                status.announced.then(|| "Newcomers can now find it by that name.".into()),
+            ]
+        });
+        for line in news.flatten().chain(troubles.iter().map(|trouble| sentence(trouble))) {
+            // Each is told once, and a log is not filled by a router's varying excuses.
+            if told.len() < MAX_REMARKS && told.insert(line.clone()) {
+                output.say(line);
+            }
+        }
+    }
+    std::future::pending().await
 }
 
 /// People copy the first, so those that work only on this machine go last. Link-local ones never work.
@@ -79,33 +123,6 @@ pub(super) fn reached(status: &Status) -> String {
         "{way}{}",
         if is_listed { "" } else { "; it lists no address, and so relays for nobody" }
     )
-}
-
-pub(super) async fn join(context: &Context, addresses: &[Multiaddr]) -> Result<()> {
-    let output = context.output;
-    let mut session = Session::open(context).await?;
-    let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
-    let failures = session.ask(async |node| node.join(addresses.clone()).await).await?;
-    let silent = addresses.iter().zip(&failures);
-    let silent: Vec<_> = silent
-        .filter_map(|(a, why)| Some(format!("{a} did not answer: {}", why.as_ref()?)))
-        .collect();
-    if silent.len() == addresses.len() {
-        let message = format!(
-            "{}; check the address (it is remembered, and will be tried again)",
-            silent.join("; ")
-        );
-        return Err(Error::new(ErrorKind::Unreachable, message));
-    }
-    silent.iter().for_each(|line| output.warn(line));
-    let status = session.ask(async |node| node.status().get().await).await?;
-    let known = status.relays_known;
-    output.result(
-        &json!({ "event": "joined", "relays_known": known, "warning": status.warning }),
-        format_args!("The swarm answers. Relays known so far: {known}."),
-    );
-    status.warning.iter().for_each(|warning| output.say(sentence(warning)));
-    Ok(())
 }
 
 pub(super) async fn reset_guards(context: &Context) -> Result<()> {
@@ -137,12 +154,23 @@ pub(super) async fn status(context: &Context) -> Result<()> {
         status.warnings.insert(0, absent.into());
         status.warning = Some(absent.into());
     }
+    if is_running && let Err(error) = node.check_proxy().await {
+        status.warnings.insert(0, error.to_string());
+        status.warning = Some(error.to_string());
+    }
     let output = context.output;
     let mut object = json!(status);
     object["running"] = is_running.into();
     output.json(&object);
 
     output.line(format_args!("Device     {}", status.peer_id));
+    if let Some(name) = &status.swarm_name {
+        let announced = if status.announced { ", where newcomers find this device" } else { "" };
+        output.line(format_args!("Swarm      \"{name}\"{announced}"));
+    }
+    if status.proxied {
+        output.line("Proxy      every connection goes through it");
+    }
     if is_running {
         output.line(format_args!("Reached    {}", reached(&status)));
         for address in &status.published_addresses {
@@ -172,6 +200,7 @@ fn describe(transfer: &TransferStatus) -> Vec<String> {
     let (done, total) = (ByteSize(transfer.bytes_done), ByteSize(transfer.bytes_total));
     let name = name.as_deref().unwrap_or_default();
     let details = [
+        transfer.nearby.then(|| "Nearby, and so not anonymous.".into()),
         note.as_deref().map(sentence),
         error.as_ref().map(|error| sentence(&error.to_string())),
         transfer.link.as_ref().map(|link| format!("Link: {link}")),

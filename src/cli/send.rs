@@ -14,10 +14,10 @@ use super::outlet::{show_preparation, warn_of_hours};
 use super::output::{Output, event};
 use super::session::Session;
 use super::signals::unless_interrupted;
-use super::{follow, input, source};
+use super::{first_use, follow, input, source};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, Content, Delivery, NOTE_NAME, Offer, SendRequest};
-use crate::protocol::endpoint::transfer::{Ticket, read_reply};
+use crate::protocol::endpoint::transfer::{Ticket, Way, read_reply};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::proto::TicketKind;
 use crate::store::{LeftOut, Root};
@@ -31,12 +31,18 @@ pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<(
         None => (None, None),
     };
     let mut session = Session::open_for_transfer(context, session, arguments.detach).await?;
-    if inbox.is_none() {
+    let way = match arguments.nearby {
+        true => Way::Nearby,
+        false => first_use::find_way(&mut session, inbox.is_none() && options.by_link).await?,
+    };
+    if way == Way::Nearby {
+        output.warn(first_use::NOT_ANONYMOUS);
+    } else if inbox.is_none() {
         warn_of_hours(output, &mut session).await?;
     }
-    let abandoned = Abandoned::find(context, (options, arguments.limit_rate));
+    let abandoned = Abandoned::find(context, (options, arguments.limit_rate, way));
     let start = async |what| {
-        let what = SendRequest { abandoned: abandoned.ids(), ..what };
+        let what = SendRequest { abandoned: abandoned.ids(), way, ..what };
         let request = async |node: &Client| {
             let (what, on_step) = (what.clone(), show_preparation(output));
             Ok(match inbox.clone() {
@@ -60,9 +66,10 @@ pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<(
     let mut started = json!({ "event": "started", "id": id, "left_out": paths });
     if let Some(offer) = offer {
         outlet.hand_over(&mut session, output, &offer, &mut started).await?;
-        output.say(
-            "Hand it over in private: whoever first gives it to `spores receive` gets it all.",
-        );
+        let flag = if way == Way::Nearby { " --nearby" } else { "" };
+        output.say(format_args!(
+            "Hand it over in private: whoever first gives it to `spores receive{flag}` gets it all."
+        ));
     }
     output.json(&started);
     follow::after_start(context, session, &id, arguments.detach).await

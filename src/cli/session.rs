@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::context::Context;
-use crate::daemon::{self, Client, RunMode, Running, Stance, Watch};
+use crate::daemon::{self, Client, RunMode, Running, Settings, Stance, Watch};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::Answer;
 
@@ -21,6 +21,8 @@ const MAX_TAKEOVERS: usize = 4;
 pub(super) struct Session<'a> {
     context: &'a Context,
     pub client: Client,
+    /// Those of a node that this command starts.
+    settings: Settings,
     /// What this command needs, and what the node gives.
     needs: RunMode,
     mode: RunMode,
@@ -40,10 +42,16 @@ impl<'a> Session<'a> {
 
     /// Another command's node gives way if it does not serve.
     pub async fn open_as(context: &'a Context, needs: RunMode) -> Result<Self> {
-        let start = || daemon::launch(&context.home, context.settings.clone(), needs);
+        Self::open_with(context, context.settings.clone(), needs).await
+    }
+
+    async fn open_with(context: &'a Context, settings: Settings, needs: RunMode) -> Result<Self> {
+        let start = || daemon::launch(&context.home, settings.clone(), needs);
         let (client, limit) = (Client::of(&context.home), Instant::now() + HANDOVER);
-        let serves = |Stance { mode, is_local }| {
-            mode == RunMode::Lasting || (mode >= needs && (is_local || !context.settings.local))
+        let is_safe = |stance: Stance| settings.proxy().is_none_or(|own| stance.proxy == Some(own));
+        let serves = |stance @ Stance { mode, is_local, .. }| {
+            mode == RunMode::Lasting
+                || (mode >= needs && (is_local || !settings.local) && is_safe(stance))
         };
         loop {
             let own_node = match find_or(context, start).await? {
@@ -54,7 +62,20 @@ impl<'a> Session<'a> {
                 Ok(stance) if !serves(stance) && Instant::now() < limit => client.give_way().await,
                 // The node that was found is on its way out.
                 Err(error) if error.kind() == ErrorKind::NoNode && Instant::now() < limit => {}
-                stance => return Ok(Self { context, client, needs, mode: stance?.mode, own_node }),
+                Ok(stance) if !is_safe(stance) => {
+                    let message = "the node that runs on this home does not use the proxy that is set: restart it";
+                    return Err(Error::new(ErrorKind::BadSetting, message));
+                }
+                stance => {
+                    return Ok(Self {
+                        context,
+                        client,
+                        settings,
+                        needs,
+                        mode: stance?.mode,
+                        own_node,
+                    });
+                }
             }
             sleep(LOCK_PAUSE).await;
         }
@@ -109,8 +130,32 @@ impl<'a> Session<'a> {
         if self.own_node.take().is_some() {
             sleep(COURTESY).await;
         }
-        *self = Self::open_as(self.context, self.needs).await?;
+        *self = Self::open_with(self.context, self.settings.clone(), self.needs).await?;
         Ok(())
+    }
+
+    /// Has the node admit private addresses, unless it is one that lasts.
+    pub async fn go_local(&mut self) -> Result<()> {
+        if self.is_temporary() && !std::mem::replace(&mut self.settings.local, true) {
+            self.reopen().await?;
+        }
+        Ok(())
+    }
+
+    /// Has this command run a node that relays, unless one that lasts runs already.
+    #[cfg(feature = "ui")]
+    pub async fn relay(&mut self, maps_ports: bool) -> Result<()> {
+        if self.is_temporary() {
+            self.settings.local |= self.client.stance().await?.is_local;
+            self.settings.port_mapping |= maps_ports;
+            self.needs = RunMode::Lasting;
+            self.reopen().await?;
+        }
+        Ok(())
+    }
+
+    pub fn context(&self) -> &'a Context {
+        self.context
     }
 
     /// [`Watch::until`], which outlasts such a change of node.

@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use super::context::Context;
-use super::input;
 use super::outlet::show_preparation;
 use super::session::Session;
+use super::{first_use, input};
 use crate::daemon::system::Clock;
-use crate::protocol::endpoint::links::Link;
-use crate::protocol::error::Result;
+use crate::protocol::endpoint::links::{Link, has_link_or_ticket};
+use crate::protocol::endpoint::transfer::Way;
+use crate::protocol::error::{Error, ErrorKind, Result};
+use crate::protocol::node::SwarmInvitation;
 use crate::protocol::proto::TicketKind;
 
 /// The text of the ticket or invitation, and the session if one had to be opened for it.
@@ -18,20 +20,32 @@ pub(super) async fn read<'a>(
     wanted: TicketKind,
 ) -> Result<(String, Option<Session<'a>>)> {
     let noun = if wanted == TicketKind::Invitation { "invitation" } else { "link or ticket" };
-    look_up(context, input::read(context.output, source, noun)?, wanted).await
+    look_up(context, input::read(context.output, source, noun)?, wanted, false).await
 }
 
-/// The same for a text that has been read.
+/// The same for a text that has been read. `is_agreed`: a swarm that it invites to is joined unasked.
 pub(super) async fn look_up<'a>(
     context: &'a Context,
     text: String,
     wanted: TicketKind,
+    is_agreed: bool,
 ) -> Result<(String, Option<Session<'a>>)> {
-    let Some(link) = Link::find(&text, Clock::start().now(), wanted)? else {
-        return Ok((text, None));
-    };
-    let mut session = Session::open(context).await?;
+    if SwarmInvitation::is_meant(&text) && !has_link_or_ticket(&text) {
+        let message = "this is an invitation to a swarm, which is for `spores join`";
+        return Err(Error::new(ErrorKind::BadTicket, message));
+    }
+    let (link, way) = (Link::find(&text, Clock::start().now(), wanted)?, Way::of(wanted));
+    let mut session = None;
+    if let Some(swarm) = SwarmInvitation::find(&text)?.filter(|_| way == Way::Swarm) {
+        first_use::take_invitation(session.insert(Session::open(context).await?), swarm, is_agreed)
+            .await?;
+    }
+    let Some(link) = link else { return Ok((text, session)) };
+    let mut session = Session::reuse(context, session).await?;
+    if way == Way::Swarm {
+        first_use::find_way(&mut session, false).await?;
+    }
     let found =
-        session.ask(async |node| node.look_up(&link, show_preparation(context.output)).await);
+        session.ask(async |node| node.look_up(&link, way, show_preparation(context.output)).await);
     Ok((found.await?, Some(session)))
 }

@@ -13,7 +13,7 @@ use super::session::Session;
 use super::signals::interruption;
 use crate::daemon::RunMode;
 use crate::protocol::error::{ErrorKind, Explain, Result};
-use crate::ui::Server;
+use crate::ui::{Server, Wish};
 
 const OPENER: &str = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
 
@@ -21,7 +21,13 @@ pub(super) async fn run(context: &Context, arguments: UiArguments) -> Result<()>
     let (output, interrupted) = (context.output, interruption()?);
     let folder = std::path::absolute(arguments.out.unwrap_or_else(downloads));
     let folder = folder.explain(ErrorKind::BadPath, "cannot use --out")?;
-    let server = Server::bind(&context.home, arguments.port.unwrap_or(0), folder).await?;
+    let (server, mut wishes) = Server::bind(
+        &context.home,
+        context.settings.core().policy,
+        arguments.port.unwrap_or(0),
+        folder,
+    )
+    .await?;
     let mut session = Session::open_as(context, RunMode::Inviting).await?;
     let url = server.url();
     output.say("The page is at this address. Whoever has it can act as you, so show it to nobody:");
@@ -37,12 +43,21 @@ pub(super) async fn run(context: &Context, arguments: UiArguments) -> Result<()>
     }
     let keep_node = async {
         loop {
-            match session.client.checkup().until(|_| false).await {
-                Err(error) if error.kind() == ErrorKind::NoNode && session.is_temporary() => {}
-                // The page says so, and goes on when the user starts that node again.
-                _ => return std::future::pending().await,
+            let mut checkup = session.client.checkup();
+            let has_stopped = async {
+                match checkup.until(|_| false).await {
+                    Err(error) if error.kind() == ErrorKind::NoNode && session.is_temporary() => {}
+                    // The page says so, and goes on when the user starts that node again.
+                    _ => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                () = has_stopped => session.reopen().await?,
+                Some((wish, _granted)) = wishes.recv() => match wish {
+                    Wish::Local => session.go_local().await?,
+                    Wish::Relay { maps_ports } => session.relay(maps_ports).await?,
+                },
             }
-            session.reopen().await?;
         }
     };
     tokio::select! {

@@ -1,6 +1,6 @@
 //! An address to listen at or to join by, as people type and paste it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
@@ -14,6 +14,23 @@ pub(crate) fn parse_address(given: &str) -> Result<Multiaddr, String> {
     let text = bare(given).trim_end_matches('/');
     let address = read_multiaddr(text).or_else(|| read_host_and_port(text));
     address.ok_or_else(|| format!("\"{given}\" is not a TCP or QUIC address{}", advice(text)))
+}
+
+/// Takes `socks5://HOST:PORT`. No error repeats the text, which may hold a password.
+pub(super) fn parse_proxy(given: &str) -> Result<SocketAddr, &'static str> {
+    let text = bare(given).trim_end_matches('/').to_ascii_lowercase();
+    let place = match text.split_once("://") {
+        Some(("socks5" | "socks5h", place)) => place,
+        Some(_) => return Err("only SOCKS5 is spoken"),
+        None => &text,
+    };
+    match place.replacen("localhost:", "127.0.0.1:", 1).parse::<SocketAddr>() {
+        Ok(proxy) if proxy.port() > 0 => Ok(proxy),
+        _ if place.contains('@') => {
+            Err("it takes no user or password, since each role has its own")
+        }
+        _ => Err("it needs a port, and an IP address or localhost, since no name is looked up"),
+    }
 }
 
 fn advice(text: &str) -> String {
@@ -122,6 +139,21 @@ mod tests {
         ] {
             let error = parse_address(typed).unwrap_err();
             assert!(error.ends_with(&format!("did you mean {meant}?")), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_proxy_is_an_address_and_never_a_name_to_look_up() {
+        for typed in ["socks5://127.0.0.1:9050", "SOCKS5H://localhost:9050/ ", "127.0.0.1:9050"] {
+            assert_eq!(parse_proxy(typed), Ok(([127, 0, 0, 1], 9050).into()));
+        }
+        for (typed, cause) in [
+            ("http://127.0.0.1:8080", "SOCKS5"),
+            ("socks5://me:secret@127.0.0.1:9050", "password"),
+            ("socks5://tor.example:9050", "name"),
+            ("socks5://127.0.0.1", "port"),
+        ] {
+            assert!(parse_proxy(typed).unwrap_err().contains(cause), "{typed}");
         }
     }
 

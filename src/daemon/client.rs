@@ -10,16 +10,19 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use super::control;
 use super::core::{expected, stopped};
 use super::request::{Delivery, Event, HandReply, Offer, Preparing, Request, Response, Responses};
-use super::request::{SendRequest, Stance};
+use super::request::{Joined, SendRequest, Stance};
 use super::service::Service;
 use super::system::Clock;
 use crate::protocol::endpoint::links::Link;
 #[cfg(feature = "lab")]
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::{InviteProgress, JoinProgress, SquadStatus};
+use crate::protocol::endpoint::transfer::Way;
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::Result;
-use crate::protocol::node::{Answer, Checkup, Node, Overview, Query, Status, TransferSnapshot};
+use crate::protocol::node::{
+    Answer, Checkup, Node, Overview, Query, Status, SwarmInvitation, TransferSnapshot,
+};
 use crate::protocol::proto::TicketKind;
 use crate::store::Home;
 
@@ -88,6 +91,11 @@ impl Client {
         self.watch(Query::Invitation(text.into()))
     }
 
+    /// It has addresses if the swarm has no name, or `by_address`.
+    pub fn swarm_invitation(&self, by_address: bool) -> Watch<SwarmInvitation> {
+        self.watch(Query::SwarmInvitation { by_address })
+    }
+
     pub fn joining(&self) -> Watch<JoinProgress> {
         self.watch(Query::Joining)
     }
@@ -116,6 +124,16 @@ impl Client {
     /// Remembers the addresses, and gives for each why it did not answer, if it did not.
     pub async fn join(&self, addresses: Vec<String>) -> Result<Vec<Option<String>>> {
         self.ask(Request::Join(addresses), drop).await
+    }
+
+    /// Remembers a swarm's name and addresses. It fails unless some way in works.
+    pub async fn join_swarm(&self, swarm: SwarmInvitation) -> Result<Joined> {
+        self.ask(Request::JoinSwarm(swarm), drop).await
+    }
+
+    /// Fails if the node has a proxy that does not answer.
+    pub async fn check_proxy(&self) -> Result<()> {
+        self.ask(Request::CheckProxy, drop).await
     }
 
     /// Waits for as long as too few relays are known.
@@ -151,21 +169,26 @@ impl Client {
     }
 
     /// The text of the ticket or invitation behind a link.
-    pub async fn look_up(&self, link: &Link, on_step: impl FnMut(Preparing)) -> Result<String> {
-        self.ask(Request::LookUp(link.to_text()), on_step).await
+    pub async fn look_up(
+        &self,
+        link: &Link,
+        way: Way,
+        on_step: impl FnMut(Preparing),
+    ) -> Result<String> {
+        self.ask(Request::LookUp(link.to_text(), way), on_step).await
     }
 
     /// The same for a text that holds a link of the `wanted` kind. Any other is returned as it is.
     pub async fn resolve(&self, text: &str, wanted: TicketKind) -> Result<String> {
         match Link::find(text, Clock::start().now(), wanted)? {
-            Some(link) => self.look_up(&link, drop).await,
+            Some(link) => self.look_up(&link, Way::of(wanted), drop).await,
             None => Ok(text.into()),
         }
     }
 
     /// Gives the transfer's id.
-    pub async fn accept(&self, ticket: &str, folder: &Path) -> Result<String> {
-        self.ask(Request::Accept { ticket: ticket.into(), folder: folder.into() }, drop).await
+    pub async fn accept(&self, ticket: &str, folder: &Path, way: Way) -> Result<String> {
+        self.ask(Request::Accept { ticket: ticket.into(), folder: folder.into(), way }, drop).await
     }
 
     pub async fn accept_by_hand(
@@ -184,8 +207,8 @@ impl Client {
     }
 
     /// Gives the id of the transfer that tells the sender.
-    pub async fn decline(&self, ticket: &str) -> Result<String> {
-        self.ask(Request::Decline(ticket.into()), drop).await
+    pub async fn decline(&self, ticket: &str, way: Way) -> Result<String> {
+        self.ask(Request::Decline(ticket.into(), way), drop).await
     }
 
     /// Returns once the transfer's keys and partial data are gone.

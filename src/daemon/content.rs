@@ -57,7 +57,7 @@ impl Content {
         let paths = paths.iter().chain(spooled.iter().map(|spooled| &spooled.path));
         let paths = paths.map(|path| absolute(path).map(Into::into)).collect::<Result<_>>()?;
         let started =
-            start(SendRequest { paths, is_note, rate_limit, abandoned: Vec::new() }).await?;
+            start(SendRequest { paths, is_note, rate_limit, ..SendRequest::default() }).await?;
         spooled.into_iter().for_each(Spooled::leave_to_node);
         Ok(started)
     }

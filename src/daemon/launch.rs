@@ -14,7 +14,7 @@ use super::service::Service;
 use super::settings::Settings;
 use super::system::{self, Clock};
 use super::{control, files, metrics, workers};
-use crate::net::{Faces, Network, Options, default_addresses};
+use crate::net::{Faces, Network, Options, PortMapper, default_addresses};
 use crate::protocol::error::Result;
 use crate::protocol::node::{Command, Config, Node};
 use crate::protocol::proto::LastRunRecord;
@@ -82,6 +82,13 @@ fn load(home: &Home, settings: &mut Settings, mode: RunMode) -> Result<Loaded> {
         settings.local |= last_run.local;
         settings.unlisted = true;
     }
+    // A forgotten variable or flag must not show the device to the guards that the proxy hid it from.
+    settings.proxy.get_or_insert(last_run.proxy.parse().ok());
+    last_run.proxy = settings.proxy().map(|proxy| proxy.to_string()).unwrap_or_default();
+    if settings.proxy().is_some() {
+        (settings.unlisted, settings.port_mapping) = (true, false);
+        (settings.listen, settings.announce) = Default::default();
+    }
     let clock = Clock::start();
     let (now, birth) = (clock.now().unix(), home.birth().unwrap_or(last_run.birth));
     if ![0, birth].contains(&std::mem::replace(&mut last_run.birth, birth)) {
@@ -105,6 +112,10 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
     for address in &settings.join {
         node.execute(clock.now(), Command::Join(address.clone()))?;
     }
+    let known = &node.view(clock.now()).relay.sampling().seeds.name;
+    if let Some(name) = settings.swarm_name.clone().filter(|name| Some(name) != known.as_ref()) {
+        node.execute(clock.now(), Command::JoinByName(name))?;
+    }
     // The identity is on disk before anyone hears of it.
     let (changes, mark) = node.take_record_changes();
     database.write(&changes)?;
@@ -120,12 +131,13 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
     let (stop, stopping) = oneshot::channel();
     let events = broadcast::Sender::new(QUEUE);
     let core = Core { inputs: input.clone(), events: events.downgrade() };
-    let stance = Stance { mode, is_local: settings.local };
+    let stance = Stance { mode, is_local: settings.local, proxy: settings.proxy() };
     let service = Service { core, home: home.clone(), stance };
 
     // Guards reach a device over the connections that it makes, so a brief one need not listen.
-    let uses_defaults =
-        settings.listen.is_empty() && !(mode == RunMode::Temporary && settings.core().guards);
+    let uses_defaults = settings.listen.is_empty()
+        && stance.proxy.is_none()
+        && !(mode == RunMode::Temporary && settings.core().guards);
     let listening = Listening {
         wanted: if uses_defaults { default_addresses() } else { settings.listen.clone() },
         last_run: last_run
@@ -134,10 +146,9 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
             .filter_map(|bytes| bytes.clone().try_into().ok())
             .collect(),
         best_effort: uses_defaults,
-        options: Options {
-            is_capped: settings.core().cap.is_set(),
-            policy: settings.core().policy,
-        },
+        options: settings.network(),
+        mapper: (settings.port_mapping && mode == RunMode::Lasting)
+            .then(|| PortMapper::new(settings.round)),
         metrics: settings.metrics.filter(|_| mode == RunMode::Lasting),
     };
     let (net_thread, Bound { listeners, ports }) =
@@ -147,7 +158,7 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
     node.handle_net(clock.now(), Face::Device, NetEvent::Listening(listeners.clone()));
 
     last_run.local = settings.local;
-    if mode == RunMode::Lasting {
+    if mode == RunMode::Lasting && stance.proxy.is_none() {
         last_run.listeners = ports.iter().map(Multiaddr::to_vec).collect();
     }
     let change = RecordChange {
@@ -185,6 +196,7 @@ struct Listening {
     last_run: Vec<Multiaddr>,
     best_effort: bool,
     options: Options,
+    mapper: Option<PortMapper>,
     metrics: Option<std::net::SocketAddr>,
 }
 
@@ -225,10 +237,18 @@ fn start_network(
         };
         match open.await {
             Ok((bound, network, socket)) => {
+                let listeners = watch::Sender::new(bound.listeners.clone());
                 report.send(Ok(bound)).ok();
                 let input = service.core.inputs.clone();
                 tokio::spawn(control::serve(socket, service));
-                workers::run_network(Faces::new(network), commands, input).await;
+                let mut mapper = listening.mapper;
+                tokio::select! {
+                    () = workers::run_network(Faces::new(network), commands, &input, &listeners) => {}
+                    () = workers::run_mapper(mapper.as_mut(), listeners.subscribe(), &input) => {}
+                }
+                if let Some(mapper) = &mut mapper {
+                    mapper.release().await;
+                }
             }
             Err(error) => drop(report.send(Err(error))),
         }

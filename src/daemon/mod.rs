@@ -22,7 +22,7 @@ pub use content::Content;
 pub(crate) use core::stopped;
 pub(crate) use launch::{Running, launch, read_stored};
 pub use request::{Delivery, Event, HandReply, Offer};
-pub(crate) use request::{Earlier, Preparing, RunMode, SendRequest, Stance};
+pub(crate) use request::{Earlier, Joined, Preparing, RunMode, SendRequest, Stance};
 #[cfg(any(test, fuzzing))]
 pub(crate) use request::{Request, Response};
 pub use settings::Settings;

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 #[cfg(feature = "lab")]
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::SquadStatus;
-use crate::protocol::endpoint::transfer::TransferStatus;
+use crate::protocol::endpoint::transfer::{TransferStatus, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::Result;
-use crate::protocol::node::{Answer, Query, Status};
+use crate::protocol::node::{Answer, Query, Status, SwarmInvitation};
 use crate::protocol::variants::variants;
 use crate::store::LeftOut;
 
@@ -25,6 +25,8 @@ pub(crate) enum Request {
     Watch(Query),
     Events,
     Join(Vec<String>),
+    JoinSwarm(SwarmInvitation),
+    CheckProxy,
     Offer {
         what: SendRequest,
         options: OfferOptions,
@@ -39,17 +41,18 @@ pub(crate) enum Request {
         options: OfferOptions,
         abandoned: Vec<String>,
     },
-    LookUp(String),
+    LookUp(String, Way),
     Accept {
         ticket: String,
         folder: OsString,
+        way: Way,
     },
     AcceptByHand {
         ticket: String,
         folder: OsString,
     },
     Import(String),
-    Decline(String),
+    Decline(String, Way),
     Cancel(String),
     Invite {
         name: Option<String>,
@@ -72,6 +75,20 @@ pub(crate) enum Request {
     Measure(Measure),
 }
 
+impl Request {
+    /// Whether its user would wait in vain for a proxy that is down.
+    pub(super) fn needs_swarm(&self) -> bool {
+        match self {
+            Self::Offer { what: SendRequest { way, .. }, .. }
+            | Self::LookUp(_, way)
+            | Self::Accept { way, .. } => *way == Way::Swarm,
+            Self::Join(_) | Self::JoinSwarm(_) | Self::CheckProxy | Self::Deliver { .. } => true,
+            Self::OpenInbox { .. } | Self::AcceptByHand { .. } | Self::JoinSquad { .. } => true,
+            _ => false,
+        }
+    }
+}
+
 variants! {
     #[derive(Serialize, Deserialize)]
     pub(crate) enum Response {
@@ -82,6 +99,7 @@ variants! {
         Text(String),
         MaybeText(Option<String>),
         Failures(Vec<Option<String>>),
+        Joined(Joined),
         Offer(Offer),
         Delivery(Delivery),
         HandReply(HandReply),
@@ -106,6 +124,17 @@ pub(crate) struct SendRequest {
     pub rate_limit: Option<u64>,
     /// The ids of transfers of which one is taken up, if it is of the same thing.
     pub abandoned: Vec<String>,
+    /// For an offer.
+    pub way: Way,
+}
+
+/// What came of joining a swarm.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Joined {
+    /// Nobody else was found under its name.
+    pub is_first: bool,
+    /// The ways in that did not work, though another did.
+    pub failures: Vec<String>,
 }
 
 /// What was open already when the same thing was asked for.
@@ -133,6 +162,7 @@ pub(crate) enum RunMode {
 pub(crate) struct Stance {
     pub mode: RunMode,
     pub is_local: bool,
+    pub proxy: Option<std::net::SocketAddr>,
 }
 
 /// What happens before there is a ticket.

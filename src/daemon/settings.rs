@@ -11,7 +11,8 @@ use ipnet::IpNet;
 use libp2p::Multiaddr;
 use tracing::level_filters::LevelFilter;
 
-use super::address::{ADDRESS_EXAMPLE, parse_address};
+use super::address::{ADDRESS_EXAMPLE, parse_address, parse_proxy};
+use crate::net::{Bootstrap, Medium, Options};
 use crate::protocol::availability::Method;
 use crate::protocol::endpoint::custody::Quota;
 use crate::protocol::endpoint::router::{GuardConfig, MAX_GUARD_LIMIT};
@@ -19,10 +20,10 @@ use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::Config;
 use crate::protocol::onion::{MAX_CLAIM_PERCENT, MAX_MEMBERS, Persistence, Picker};
 use crate::protocol::relay::Cap;
-use crate::protocol::relay::sampling::SAMPLES;
+use crate::protocol::relay::sampling::{SAMPLES, SwarmName};
 use crate::protocol::transport::{AddressPolicy, LOCAL, without_peer};
 
-const NAMES: [&str; 19] = [
+const NAMES: [&str; 24] = [
     "theta",
     "layer_size",
     "guards",
@@ -31,6 +32,11 @@ const NAMES: [&str; 19] = [
     "round_seconds",
     "listen",
     "join",
+    "swarm_name",
+    "bootstrap",
+    "bootstrap_protocol",
+    "proxy",
+    "port_mapping",
     "local",
     "unlisted",
     "treat_as_public",
@@ -55,6 +61,11 @@ pub struct Settings {
     pub(crate) round: Duration,
     pub(crate) listen: Vec<Multiaddr>,
     pub(crate) join: Vec<Multiaddr>,
+    pub(crate) swarm_name: Option<SwarmName>,
+    bootstrap: Bootstrap,
+    /// `None` if it is not set, so that the last run's holds; `Some(None)` if it is set to none.
+    pub(crate) proxy: Option<Option<SocketAddr>>,
+    pub(crate) port_mapping: bool,
     pub(crate) local: bool,
     pub(crate) unlisted: bool,
     treat_as_public: Vec<IpNet>,
@@ -76,6 +87,13 @@ impl Default for Settings {
             round: Duration::from_secs(60),
             listen: Vec::new(),
             join: Vec::new(),
+            swarm_name: None,
+            bootstrap: Bootstrap {
+                addresses: vec!["/dnsaddr/bootstrap.libp2p.io".parse().expect("a literal address")],
+                protocol: "/ipfs/kad/1.0.0".into(),
+            },
+            proxy: None,
+            port_mapping: false,
             local: false,
             unlisted: false,
             treat_as_public: Vec::new(),
@@ -118,6 +136,19 @@ impl Settings {
             .map_err(|problem| Error::new(ErrorKind::BadSetting, problem))
     }
 
+    pub(crate) fn proxy(&self) -> Option<SocketAddr> {
+        self.proxy.flatten()
+    }
+
+    pub(crate) fn network(&self) -> Options {
+        Options {
+            policy: self.core().policy,
+            is_capped: self.cap.is_set(),
+            medium: self.proxy().map_or(Medium::Internet, Medium::Proxy),
+            bootstrap: self.bootstrap.clone(),
+        }
+    }
+
     pub(crate) fn core(&self) -> Config {
         Config {
             picker: Picker {
@@ -142,6 +173,7 @@ impl Settings {
             policy: AddressPolicy {
                 local: self.local,
                 treat_as_public: self.treat_as_public.clone(),
+                is_proxied: self.proxy().is_some(),
             },
         }
     }
@@ -204,6 +236,30 @@ impl Settings {
             "round_seconds" => self.round = Duration::from_secs(number(1..=3600)?),
             "listen" => self.listen = addresses()?,
             "join" => self.join = addresses()?,
+            "swarm_name" => self.swarm_name = Some(SwarmName::parse(&text)?),
+            "bootstrap" => {
+                let given = Some(addresses()?).filter(|given: &Vec<_>| !given.is_empty());
+                self.bootstrap.addresses = given.ok_or_else(|| wrong("one address or more"))?;
+            }
+            "bootstrap_protocol" => {
+                let is_name = |name: &&str| {
+                    name.starts_with('/')
+                        && name.len() <= 128
+                        && name.chars().all(|c| c.is_ascii_graphic())
+                };
+                let name = Some(text.trim()).filter(is_name);
+                self.bootstrap.protocol = name.ok_or_else(|| wrong("like /ipfs/kad/1.0.0"))?.into();
+            }
+            "proxy" if text.trim() == "none" => self.proxy = Some(None),
+            "proxy" => {
+                let wrong = |why| {
+                    format!(
+                        "the setting \"proxy\" must be none, or like socks5://127.0.0.1:9050: {why}"
+                    )
+                };
+                self.proxy = Some(Some(parse_proxy(&text).map_err(wrong)?));
+            }
+            "port_mapping" => self.port_mapping = switch()?,
             "local" => self.local = switch()?,
             "unlisted" => self.unlisted = switch()?,
             "treat_as_public" => {
@@ -294,6 +350,8 @@ mod tests {
                     predictor = 'markov'\ncustody_per_ticket = '10MB'\ncustody_total = '10 MiB'\n\
                     announce = '/ip4/11.0.0.1/tcp/1'\nmetrics = '[::1]:9464'\n\
                     guard_count = 3\nguard_limit = 9\nrelay_rate = '2MB/s'\nrelay_per_day = 'none'\n\
+                    swarm_name = 'Club'\nbootstrap = '11.0.0.1:1'\nbootstrap_protocol = '/lan'\n\
+                    proxy = 'socks5://[::1]:9050'\nport_mapping = true\n\
                     join = '/dnsaddr/example.org'\ntreat_as_public = ['198.18.0.0/15', 'fd00::/8']";
         assert!(NAMES.iter().all(|name| text.contains(name)));
         let settings = from_file(text).unwrap();
@@ -311,6 +369,13 @@ mod tests {
             (policy.treat_as_public.len(), settings.listen.len(), settings.join.len()),
             (2, 1, 1)
         );
+        let Options { medium, bootstrap, .. } = settings.network();
+        assert!(medium == Medium::Proxy("[::1]:9050".parse().unwrap()) && settings.port_mapping);
+        assert_eq!(
+            bootstrap.addresses[0].to_string() + &bootstrap.protocol,
+            "/ip4/11.0.0.1/tcp/1/lan"
+        );
+        assert_eq!(settings.swarm_name.unwrap().to_string(), "club");
         assert_eq!(settings.log, LevelFilter::DEBUG);
         assert_eq!(settings.guard_config, GuardConfig { count: 3, limit: 9 });
     }

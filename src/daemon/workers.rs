@@ -1,12 +1,13 @@
 //! The threads around the core: the network, custody and the database.
 
+use libp2p::Multiaddr;
 use tokio::sync::{mpsc, watch};
 
 use super::driver::{Input, StoreTask};
-use crate::net::Faces;
+use crate::net::{Faces, Incoming, PortMapper};
 use crate::protocol::endpoint::custody::CustodyCommand;
 use crate::protocol::storage::RecordChange;
-use crate::protocol::transport::{Face, NetCommand};
+use crate::protocol::transport::{Face, NetCommand, NetEvent};
 use crate::store::{CustodyStore, Database};
 
 /// Commands are always taken, even while the core's inbox is full, so that neither side can end
@@ -14,7 +15,8 @@ use crate::store::{CustodyStore, Database};
 pub(super) async fn run_network(
     mut network: Faces,
     mut commands: mpsc::Receiver<(Face, NetCommand)>,
-    inbox: mpsc::Sender<Input>,
+    inbox: &mpsc::Sender<Input>,
+    listeners: &watch::Sender<Vec<Multiaddr>>,
 ) {
     loop {
         tokio::select! {
@@ -23,10 +25,30 @@ pub(super) async fn run_network(
                 None => return,
             },
             (slot, (face, incoming)) = async { (inbox.reserve().await, network.next().await) } => match slot {
-                Ok(slot) => slot.send(Input::Net(face, incoming)),
+                Ok(slot) => {
+                    if let Incoming::Event(NetEvent::Listening(now)) = &incoming {
+                        listeners.send_if_modified(|old| std::mem::replace(old, now.clone()) != *now);
+                    }
+                    slot.send(Input::Net(face, incoming))
+                }
                 Err(_) => return,
             },
         }
+    }
+}
+
+/// It never ends.
+pub(super) async fn run_mapper(
+    mapper: Option<&mut PortMapper>,
+    mut listeners: watch::Receiver<Vec<Multiaddr>>,
+    inbox: &mpsc::Sender<Input>,
+) {
+    let Some(mapper) = mapper else { return std::future::pending().await };
+    loop {
+        let wanted = listeners.borrow_and_update().clone();
+        let mapped = NetEvent::Mapped(mapper.renew(&wanted).await);
+        inbox.send(Input::Net(Face::Device, Incoming::Event(mapped))).await.ok();
+        mapper.rest(&mut listeners).await;
     }
 }
 

@@ -30,7 +30,7 @@ use crate::protocol::endpoint::squad::{Invitation, Squad, SquadContext};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Summary, Ticket, armour};
 use crate::protocol::endpoint::transfer::{chunk_span, chunks_in, read_reply, span_len};
 use crate::protocol::identity::{Availability, Descriptor, Keys};
-use crate::protocol::node::Node;
+use crate::protocol::node::{Node, SwarmInvitation};
 use crate::protocol::onion::{Cell, Peeled, Peeler, Route};
 use crate::protocol::proto::{self, Shape};
 use crate::protocol::relay::DhtProxy;
@@ -123,6 +123,9 @@ pub fn ticket(input: &[u8]) {
         }
         if let Ok(link) = Link::parse(&text) {
             assert!(Link::parse(&link.to_text()) == Ok(link));
+        }
+        if let Ok(Some(found)) = SwarmInvitation::find(&text) {
+            assert_eq!(SwarmInvitation::find(&found.to_text()).unwrap(), Some(found));
         }
         read_reply(&text).ok();
         Invitation::parse(&text).map(|invitation| invitation.to_text()).ok();

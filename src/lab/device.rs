@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::bulk::BulkDisk;
 use super::lines::{Line, Queue};
-use super::links::Port;
+use super::links::{FACES, Port};
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::Event;
 use crate::protocol::endpoint::transfer::Manifest;
@@ -92,7 +92,7 @@ pub(crate) struct Device {
     pub(super) wakes_at: Tick,
     pub(super) uplink_free_at: Tick,
     /// The peer id of each face.
-    pub(super) identities: [PeerId; 3],
+    pub(super) identities: [PeerId; FACES.len()],
     pub(super) is_pinging: bool,
     /// The requests without an answer yet, and where each went.
     pub(super) open: BTreeMap<(Face, RequestId), Port>,
@@ -112,7 +112,7 @@ impl Device {
             power: Power::On,
             cheat: None,
             reaches: None,
-            identities: [node.peer(); 3],
+            identities: [node.peer(); _],
             is_pinging: false,
             bulk: None,
             config,

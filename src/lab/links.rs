@@ -10,7 +10,7 @@ use crate::protocol::transport::Face;
 /// As in `net`.
 const IDLE_LIMIT: Duration = Duration::from_secs(90);
 
-pub(super) const FACES: [Face; 3] = [Face::Device, Face::Visitor, Face::Endpoint];
+pub(super) const FACES: [Face; 4] = [Face::Device, Face::Visitor, Face::Endpoint, Face::Nearby];
 
 /// One face of one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -10,6 +10,7 @@ mod dht;
 mod disk;
 mod event_queue;
 mod experiments;
+mod lan;
 mod lines;
 mod links;
 mod network;

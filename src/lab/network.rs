@@ -15,6 +15,7 @@ use super::cheats::{Cheats, FLOOD_LEN};
 use super::device::{Device, Power};
 use super::dht;
 use super::event_queue::EventQueue;
+use super::lan::Lan;
 use super::links::{Paths, Port, SimulatedLinks};
 #[cfg(test)]
 use super::relay_tap::RelayTap;
@@ -93,6 +94,7 @@ pub(crate) struct Network {
     /// What frozen devices will find when they thaw.
     postponed: Lookup<usize, Vec<Scheduled>>,
     pub links: SimulatedLinks,
+    pub lan: Lan,
     /// Set it to `Some` to record the paths of measured cells.
     pub paths: Option<Paths>,
 }
@@ -119,6 +121,7 @@ impl Network {
             events: EventQueue::new(),
             postponed: Lookup::default(),
             links: SimulatedLinks::default(),
+            lan: Lan::default(),
             paths: None,
         }
     }
@@ -245,6 +248,7 @@ impl Network {
                     .of(index)
                     .into_iter()
                     .for_each(|(own, other)| self.disconnect(own, other));
+                self.set_on_lan(index, false);
                 self.devices[index].open.clear();
                 self.devices[index].ringing.clear();
                 self.devices[index].run += 1;
@@ -288,12 +292,15 @@ impl Network {
         let index = from.device;
         match command {
             NetCommand::Assume(identity) => {
-                let links = self.links.of(index).into_iter().filter(|(own, _)| *own == from);
-                links.for_each(|(own, other)| self.disconnect(own, other));
+                self.close_face(from);
                 let peer = libp2p::identity::PublicKey::from(identity.public()).to_peer_id();
                 self.devices[index].identities[from.face as usize] = peer;
                 self.ports.insert(peer, from);
+                if from.face == Face::Nearby {
+                    self.set_on_lan(index, true);
+                }
             }
+            NetCommand::Close => self.close_face(from),
             NetCommand::HangUp(peer) => self.disconnect(from, self.ports[&peer]),
             NetCommand::Squad { siblings, topic } => {
                 let before = std::mem::replace(&mut self.devices[index].siblings, siblings.clone());
@@ -331,6 +338,18 @@ impl Network {
                 let event = NetEvent::Resolved { id, result: Err("there are no names".into()) };
                 self.schedule(from, Duration::ZERO, What::Event(event));
             }
+            NetCommand::FindProviders { id, .. } => {
+                let event = NetEvent::Providers { id, result: Err("there is no IPFS".into()) };
+                self.schedule(from, Duration::ZERO, What::Event(event));
+            }
+            NetCommand::Dial { id, peer, .. } if from.face == Face::Nearby => {
+                let to = self.lan.find(peer);
+                let result = to.map(|to| self.peer_at(to)).ok_or("nobody is there".into());
+                let connected = to.map(|to| self.pick_up(from, to));
+                for event in connected.into_iter().chain([NetEvent::Dialled { id, result }]) {
+                    self.schedule(from, Duration::ZERO, What::Event(event));
+                }
+            }
             NetCommand::Reserve(circuit, _) => {
                 self.schedule(
                     from,
@@ -346,6 +365,20 @@ impl Network {
             NetCommand::Request { id, protocol, peer, frame } => {
                 self.request(from, self.ports[&peer], id, protocol, frame);
             }
+        }
+    }
+
+    fn close_face(&mut self, port: Port) {
+        let links = self.links.of(port.device).into_iter().filter(|(own, _)| *own == port);
+        links.for_each(|(own, other)| self.disconnect(own, other));
+        if port.face == Face::Nearby {
+            self.set_on_lan(port.device, false);
+        }
+    }
+
+    fn set_on_lan(&mut self, index: usize, is_on: bool) {
+        for (port, event) in self.lan.set(index, is_on.then_some(&self.devices[index])) {
+            self.schedule(port, Duration::ZERO, What::Event(event));
         }
     }
 
@@ -443,7 +476,10 @@ impl Network {
     }
 
     fn relays_links(&self, index: usize) -> impl Iterator<Item = (Port, Port)> + use<> {
-        self.links.of(index).into_iter().filter(|(own, _)| own.face != Face::Endpoint)
+        self.links
+            .of(index)
+            .into_iter()
+            .filter(|(own, _)| matches!(own.face, Face::Device | Face::Visitor))
     }
 
     fn dial(&mut self, from: Port, id: DialId, address: &Multiaddr) {

@@ -2,7 +2,7 @@
 
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::{Invitation, JoinProgress};
-use crate::protocol::endpoint::transfer::{Place, Source, Ticket, TransferStatus};
+use crate::protocol::endpoint::transfer::{Place, Source, Ticket, TransferStatus, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::endpoint::{EndpointCommand, Later, Reply, Routed};
 use crate::protocol::error::Result;
@@ -35,7 +35,10 @@ pub(super) trait Owned {
     }
 
     fn accept(&mut self, now: Now, ticket: &Ticket, folder: Place) -> Result<TransferId> {
-        self.command(now, EndpointCommand::Accept { ticket: ticket.clone(), folder })
+        self.command(
+            now,
+            EndpointCommand::Accept { ticket: ticket.clone(), folder, way: Way::Swarm },
+        )
     }
 
     fn open_inbox(

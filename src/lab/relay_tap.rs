@@ -94,6 +94,6 @@ impl RelayTap {
     }
 
     fn is_tapped(&self, port: Port) -> bool {
-        port.device == self.device && port.face != Face::Endpoint
+        port.device == self.device && matches!(port.face, Face::Device | Face::Visitor)
     }
 }

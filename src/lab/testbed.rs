@@ -18,6 +18,7 @@ use crate::daemon::{Client, SendRequest};
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::JoinProgress;
 use crate::protocol::endpoint::transfer::TransferState;
+use crate::protocol::endpoint::transfer::Way;
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::store::Home;
@@ -240,7 +241,9 @@ impl Rig for Testbed<'_> {
         let what = SendRequest { paths, rate_limit, is_note: false, ..SendRequest::default() };
         let send = async |node: Client| node.offer(what, OfferOptions::ticket_only(), drop).await;
         let Some(offer) = self.ask_within(OFFER_LIMIT, from, send)? else { return Ok(None) };
-        self.ask(to, async |node| node.accept(&offer.ticket, &self.path("out")).await.map(Some))
+        self.ask(to, async |node| {
+            node.accept(&offer.ticket, &self.path("out"), Way::Swarm).await.map(Some)
+        })
     }
 
     fn seconds(&mut self, device: usize, id: &str) -> Result<Option<f64>> {

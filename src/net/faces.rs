@@ -20,14 +20,16 @@ impl Faces {
     }
 
     pub fn execute(&mut self, face: Face, command: NetCommand) {
-        let NetCommand::Assume(identity) = command else {
-            if let Some(network) = self.networks.get_mut(&face) {
-                network.execute(command);
+        let identity = match command {
+            NetCommand::Assume(identity) => identity,
+            NetCommand::Close => return drop(self.networks.remove(&face)),
+            command => {
+                let Some(network) = self.networks.get_mut(&face) else { return };
+                return network.execute(command);
             }
-            return;
         };
         // The device's own was made in the same way, so this fails only if the system does.
-        match self.networks[&Face::Device].beside((*identity).into()) {
+        match self.networks[&Face::Device].beside(face, (*identity).into()) {
             Ok(mut new) => {
                 new.incoming
                     .extend(self.networks.remove(&face).into_iter().flat_map(Network::close));

@@ -21,7 +21,7 @@ use libp2p::{Multiaddr, PeerId, StreamProtocol};
 
 use crate::protocol::dht::MAX_RECORD_LEN;
 use crate::protocol::transport::without_peer;
-use crate::protocol::transport::{AddressPolicy, Contact, DhtKey, direct_ip, preference};
+use crate::protocol::transport::{AddressPolicy, Contact, DhtKey};
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/kad/1.0.0");
 /// A record, and twenty peers with their addresses.
@@ -65,7 +65,7 @@ impl Kademlia {
     }
 
     pub fn introduce(&mut self, Contact { peer, addresses }: Contact) {
-        let addresses = self.choose(addresses);
+        let addresses = self.policy.best_direct(&addresses);
         let known = self.inner.kbucket(peer).and_then(|bucket| {
             let entry = bucket.iter().find(|entry| *entry.node.key.preimage() == peer)?;
             Some(entry.node.value.iter().any(|known| addresses.contains(&without_peer(known))))
@@ -76,17 +76,6 @@ impl Kademlia {
         if known != Some(true) {
             addresses.into_iter().for_each(|address| _ = self.inner.add_address(&peer, address));
         }
-    }
-
-    /// The best address that may be dialled in each family. More would race TCP against QUIC.
-    fn choose(&self, addresses: Vec<Multiaddr>) -> Vec<Multiaddr> {
-        let bare: Vec<_> = addresses.iter().map(without_peer).collect();
-        let best = |is_ipv4: bool| {
-            let family =
-                bare.iter().filter(|a| direct_ip(a).is_some_and(|ip| ip.is_ipv4() == is_ipv4));
-            family.filter(|a| self.policy.admits_direct(a)).min_by_key(|a| preference(a)).cloned()
-        };
-        [true, false].into_iter().filter_map(best).collect()
     }
 
     fn table_len(&mut self) -> usize {
@@ -109,7 +98,7 @@ impl NetworkBehaviour for Kademlia {
             return Ok(Vec::new());
         }
         let named = self.inner.handle_pending_outbound_connection(connection, peer, given, role)?;
-        Ok(self.choose(named))
+        Ok(self.policy.best_direct(&named))
     }
 
     fn handle_established_inbound_connection(

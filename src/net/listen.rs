@@ -13,6 +13,10 @@ pub(crate) fn default_addresses() -> Vec<Multiaddr> {
         .into()
 }
 
+pub(super) fn any_tcp_port() -> Multiaddr {
+    Multiaddr::from(std::net::Ipv4Addr::UNSPECIFIED).with(Protocol::Tcp(0))
+}
+
 /// The address to listen at. For port 0 that is the port of the last run while it is free, so that
 /// descriptors and tickets from before a restart stay good.
 pub(super) fn choose(wanted: &Multiaddr, last_run: &[Multiaddr]) -> io::Result<Multiaddr> {

@@ -15,23 +15,29 @@ pub(crate) mod fuzz;
 mod gate;
 mod gossip;
 mod handler;
+mod ipfs;
 mod kademlia;
 mod listen;
+mod mapping;
 mod members;
 mod mux;
 mod names;
 mod nat;
+mod neighbours;
 mod options;
 mod outside;
 mod prober;
 mod protocol;
+mod proxy;
 mod quic;
 mod screen;
+mod searches;
 mod security;
 mod shield;
 mod stream;
 mod swarm;
 mod tls;
+mod transport;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -49,16 +55,19 @@ use circuits::Circuits;
 use dialling::{Dials, Outcome, dial_cause, transport_cause};
 pub(crate) use faces::Faces;
 pub(crate) use listen::default_addresses;
-use names::Names;
+pub(crate) use mapping::PortMapper;
 use nat::{NatEvent, SMALL_CIRCUIT};
-pub(crate) use options::Options;
+use neighbours::Neighbours;
+pub(crate) use options::{Bootstrap, Medium, Options};
 use outside::Outside;
 use prober::Prober;
 use protocol::Report;
+pub(crate) use proxy::check_proxy;
+use searches::Searches;
 use swarm::{Behaviour, BehaviourEvent};
 
-use crate::protocol::error::{Error, ErrorKind, Result};
-use crate::protocol::transport::{NetCommand, NetEvent, Protocol};
+use crate::protocol::error::{Error, ErrorKind, Explain, Result};
+use crate::protocol::transport::{Face, LOCAL, NetCommand, NetEvent, Protocol};
 
 /// A listener on all interfaces reports them one by one, with nothing to mark the last.
 const LISTENERS_QUIET: Duration = Duration::from_millis(30);
@@ -78,9 +87,12 @@ pub(crate) struct Gauges {
 
 pub(crate) struct Network {
     swarm: Swarm<Behaviour>,
+    identity: Keypair,
     options: Options,
     dials: Dials,
-    names: Names,
+    searches: Searches,
+    /// Only on the LAN.
+    neighbours: Option<Neighbours>,
     queries: dht::Queries,
     circuits: Circuits,
     outside: Outside,
@@ -93,13 +105,16 @@ pub(crate) struct Network {
 impl Network {
     pub fn new(identity: Keypair, options: Options) -> Result<Self> {
         let circuits = Circuits::default();
-        let swarm = swarm::build(identity, &options, circuits.is_open.clone())?;
-        let (dials, names, queries, outside, prober, incoming, topic, gauges) = Default::default();
+        let swarm = swarm::build(identity.clone(), &options, circuits.is_open.clone())?;
+        let (dials, searches, queries, outside, prober, incoming, topic, gauges) =
+            Default::default();
         Ok(Self {
             swarm,
+            identity,
             options,
             dials,
-            names,
+            searches,
+            neighbours: None,
             queries,
             circuits,
             outside,
@@ -110,8 +125,18 @@ impl Network {
         })
     }
 
-    /// One with the same options and gauges, under another identity. It only dials.
-    fn beside(&self, identity: Keypair) -> Result<Self> {
+    /// One with the same options and gauges, under another identity. It only dials, unless it
+    /// is on the LAN.
+    fn beside(&self, face: Face, identity: Keypair) -> Result<Self> {
+        if face == Face::Nearby && self.options.medium == Medium::Internet {
+            let options =
+                Options { policy: LOCAL.clone(), medium: Medium::Lan, ..self.options.clone() };
+            let (mut new, failure) = (Self::new(identity, options)?, "cannot listen on the LAN");
+            new.swarm.listen_on(listen::any_tcp_port()).explain(ErrorKind::Listen, failure)?;
+            let neighbours = Neighbours::start(*new.swarm.local_peer_id());
+            new.neighbours = Some(neighbours.explain(ErrorKind::System, failure)?);
+            return Ok(new);
+        }
         let mut new = Self::new(identity, self.options.clone())?;
         new.swarm.behaviour_mut().gate.takes_calls = false;
         Ok(Self { gauges: self.gauges.clone(), ..new })
@@ -126,9 +151,7 @@ impl Network {
         let moved = || "this device has moved to another network".to_string();
         events
             .extend(self.dials.of_core().map(|id| NetEvent::Dialled { id, result: Err(moved()) }));
-        events.extend(
-            self.names.unanswered().map(|id| NetEvent::Resolved { id, result: Err(moved()) }),
-        );
+        events.extend(self.searches.abandon(&moved()));
         for peer in self.swarm.connected_peers() {
             gate.connections(peer).iter().for_each(|open| _ = self.gauge(open.is_circuit).dec());
             events.push(NetEvent::Disconnected(*peer));
@@ -193,7 +216,7 @@ impl Network {
     pub fn execute(&mut self, command: NetCommand) {
         let Self { swarm, dials, circuits, outside, .. } = self;
         match command {
-            NetCommand::Assume(_) => unreachable!("`Faces` makes a new network for it"),
+            NetCommand::Assume(_) | NetCommand::Close => unreachable!("`Faces` deals with these"),
             NetCommand::HangUp(peer) => _ = swarm.disconnect_peer_id(peer),
             NetCommand::Dial { id, peer, address } => {
                 if gate::is_circuit(&address) && !swarm.behaviour().gate.takes_calls {
@@ -204,7 +227,15 @@ impl Network {
             NetCommand::Dht(command) => {
                 self.queries.execute(&mut swarm.behaviour_mut().kademlia, command)
             }
-            NetCommand::Resolve { id, address } => self.names.resolve(id, address),
+            NetCommand::Resolve { id, address } => {
+                let event = |id, result| NetEvent::Resolved { id, result };
+                self.searches.start(id, names::resolve(address), event)
+            }
+            NetCommand::FindProviders { id, key, announce } => {
+                let (options, identity) = (self.options.clone(), self.identity.clone());
+                let search = ipfs::find_providers(options, identity, key, announce);
+                self.searches.start(id, search, |id, result| NetEvent::Providers { id, result })
+            }
             NetCommand::Probe { server, listener } => self.prober.probe(swarm, server, listener),
             NetCommand::Reserve(circuit, way) => dials.dial_for_reservation(swarm, circuit, way),
             NetCommand::Release(relay) => Circuits::release(swarm, relay),
@@ -250,7 +281,8 @@ impl Network {
             }
             tokio::select! {
                 biased;
-                Some(event) = self.names.next() => self.emit(event),
+                Some(event) = self.searches.next() => self.emit(event),
+                Some(all) = async { self.neighbours.as_mut()?.next().await } => self.emit(NetEvent::Neighbours(all)),
                 () = self.queries.lull() => self.queries.hurry(&mut self.swarm.behaviour_mut().kademlia),
                 event = self.swarm.select_next_some() => self.on_swarm_event(event),
             }
@@ -264,7 +296,9 @@ impl Network {
                 self.gauge(endpoint.is_relayed()).inc();
                 let ip = gate::ip_of(gate::way_of(&endpoint)).filter(|_| !endpoint.is_relayed());
                 self.emit(NetEvent::Connected { peer: peer_id, ip });
-                let is_chosen = self.dials.contains(&connection_id) && !self.options.policy.local;
+                let is_chosen = self.dials.contains(&connection_id)
+                    && !self.options.policy.local
+                    && !self.options.policy.is_proxied;
                 self.outside.on_connected(&mut self.swarm, connection_id, &endpoint, is_chosen);
                 self.dials.end_dial(&mut self.swarm, connection_id, Ok(peer_id));
             }
@@ -289,7 +323,9 @@ impl Network {
             | SwarmEvent::ExpiredListenAddr { listener_id, .. }
             | SwarmEvent::ListenerClosed { listener_id, .. } => {
                 let is_closed = matches!(event, SwarmEvent::ListenerClosed { .. });
-                if !self.swarm.behaviour().gate.takes_calls {
+                if let Some(neighbours) = &self.neighbours {
+                    neighbours.announce(self.listeners());
+                } else if !self.swarm.behaviour().gate.takes_calls {
                     self.outside.on_bound(&mut self.swarm);
                 } else if !self.circuits.on_circuit_listener(
                     &mut self.swarm,

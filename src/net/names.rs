@@ -1,11 +1,9 @@
 //! Looking up the DNS names of seeds. No transport does, so no peer can bring a look-up about.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use futures::{FutureExt, StreamExt};
 use hickory_resolver::config::{LookupIpStrategy, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::RData;
@@ -14,7 +12,7 @@ use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
 use tokio::time::{Instant, timeout_at};
 
-use crate::protocol::transport::{DialId, LOCAL, NetEvent, has_name, without_peer};
+use crate::protocol::transport::{LOCAL, has_name, without_peer};
 
 /// For one seed, whose `/dnsaddr` records may be names again.
 const MAX_LOOKUPS: usize = 32;
@@ -25,31 +23,7 @@ const GRACE: Duration = Duration::from_secs(1);
 
 type Found = Result<Vec<Multiaddr>, String>;
 
-#[derive(Default)]
-pub(super) struct Names {
-    open: BTreeSet<DialId>,
-    lookups: FuturesUnordered<BoxFuture<'static, (DialId, Found)>>,
-}
-
-impl Names {
-    pub fn resolve(&mut self, id: DialId, address: Multiaddr) {
-        self.open.insert(id);
-        self.lookups.push(resolve(address).map(move |result| (id, result)).boxed());
-    }
-
-    pub fn unanswered(&self) -> impl Iterator<Item = DialId> {
-        self.open.iter().copied()
-    }
-
-    /// Cancel-safe. `None` if nothing is being looked up.
-    pub async fn next(&mut self) -> Option<NetEvent> {
-        let (id, result) = self.lookups.next().await?;
-        self.open.remove(&id);
-        Some(NetEvent::Resolved { id, result })
-    }
-}
-
-async fn resolve(address: Multiaddr) -> Found {
+pub(super) async fn resolve(address: Multiaddr) -> Found {
     // Read each time: after a VPN has come up, the old name server must not be asked. With none, the
     // hosts file still serves.
     let (config, mut options) = system_conf::read_system_conf()

@@ -51,7 +51,7 @@ impl Nat {
         };
         let probe = || Shielded { inner: autonat::Behaviour::new(me, probing()), hears };
         Self {
-            probe: (!options.policy.local).then(probe).into(),
+            probe: (!options.policy.local && !options.policy.is_proxied).then(probe).into(),
             server: Shielded {
                 inner: relay::Behaviour::new(me, serving(options.is_capped, is_open)),
                 // When it starts or stops serving it tells every connection that it knows of, and

@@ -38,7 +38,7 @@ pub(super) struct Outside {
 }
 
 impl Outside {
-    /// `is_chosen`: this device dialled it, to a peer that is not on its own network.
+    /// `is_chosen`: this device dialled it itself, to a peer that is not on its own network.
     pub fn on_connected(
         &mut self,
         swarm: &mut Swarm<Behaviour>,

@@ -4,30 +4,24 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use libp2p::core::muxing::StreamMuxerBox;
-use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::upgrade::Version;
 use libp2p::identity::Keypair;
 use libp2p::swarm::NetworkBehaviour;
-use libp2p::{Multiaddr, StreamProtocol, Swarm, Transport, identify, ping, relay, tcp};
+use libp2p::{Multiaddr, StreamProtocol, Swarm, Transport, identify, ping, relay};
 
-use super::Options;
 use super::activity::Activities;
-use super::batched::Batched;
 use super::budget::Budget;
 use super::exchange::Exchange;
 use super::gate::{Gate, is_circuit};
 use super::gossip::Gossip;
 use super::kademlia::Kademlia;
 use super::members::MembersOnly;
-use super::mux::Yamux;
 use super::nat::Nat;
 use super::protocol::ProtocolConfig;
-use super::quic::Quic;
 use super::screen::Screened;
-use super::security::{STEP_LIMIT, TlsOrNoise};
+use super::{Medium, Options, transport};
 use crate::protocol::endpoint::squad::MAX_SQUAD_FRAME;
-use crate::protocol::error::{Error, ErrorKind, Explain, Result};
+use crate::protocol::error::Result;
 use crate::protocol::onion::MAX_RELAY_FRAME;
 use crate::protocol::relay::sampling::MAX_SWAP_FRAME;
 use crate::protocol::transport::preference;
@@ -36,6 +30,7 @@ const RELAY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/por/1.0.0");
 const SAMPLING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/rps/1.0.0");
 const SQUAD_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/squad/1.0.0");
 const PAIRING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/pair/1.0.0");
+const NEARBY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/nearby/1.0.0");
 pub(super) const AGENT: &str = "spores";
 
 /// Well above the pause between greetings to guards, which thus stay connected.
@@ -69,32 +64,9 @@ pub(super) fn build(
     options: &Options,
     takes_circuits: Arc<AtomicBool>,
 ) -> Result<Swarm<Behaviour>> {
-    if std::env::var_os("SSLKEYLOGFILE").is_some() {
-        let message =
-            "SSLKEYLOGFILE is set, which would write every connection's keys to a file: unset it";
-        return Err(Error::new(ErrorKind::BadSetting, message));
-    }
-    let (me, multiplexer) = (identity.public().to_peer_id(), Yamux::new());
-    let security = TlsOrNoise::new(&identity).explain(ErrorKind::System, "cannot set up TLS")?;
-    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true));
-    let tcp = TransportTimeout::new(tcp, STEP_LIMIT)
-        .map(|socket, _| Batched::new(socket))
-        .upgrade(Version::V1Lazy)
-        .authenticate(security.clone())
-        .multiplex(multiplexer.clone())
-        .boxed();
+    let me = identity.public().to_peer_id();
     let (circuits, client) = relay::client::new(me);
-    let circuits = TransportTimeout::new(circuits, STEP_LIMIT)
-        .upgrade(Version::V1Lazy)
-        .authenticate(security)
-        .multiplex(multiplexer)
-        .boxed();
-    let quic = Quic::new(&identity).map(|(peer, link), _| (peer, StreamMuxerBox::new(link)));
-    let transport = circuits.or_transport(tcp).map(|either, _| either.into_inner());
-    let transport = transport.or_transport(quic).map(|either, _| either.into_inner());
-    let transport = TransportTimeout::with_ingoing_timeout(transport, STEP_LIMIT * 3 / 2);
-    let transport = TransportTimeout::with_outgoing_timeout(transport, 3 * STEP_LIMIT).boxed();
-
+    let transport = transport::build(&identity, options.medium, Some(circuits))?;
     let behaviour =
         Behaviour::new(&identity, options, Nat::new(me, client, options, takes_circuits));
     let transport = Screened(transport, behaviour.gate.screen.clone()).boxed();
@@ -124,7 +96,7 @@ impl Behaviour {
         let activities = Activities::default();
         let exchange = |name, max_request, max_response, budget, pace| {
             let (budget, keeps_alive) = (Budget::new(budget), name == SQUAD_PROTOCOL);
-            let reuses_streams = name == RELAY_PROTOCOL;
+            let reuses_streams = [RELAY_PROTOCOL, NEARBY_PROTOCOL].contains(&name);
             Exchange::new(ProtocolConfig {
                 name,
                 max_request,
@@ -137,6 +109,11 @@ impl Behaviour {
             })
         };
         let (swap, squad, unpaced) = (MAX_SWAP_FRAME, MAX_SQUAD_FRAME, Duration::ZERO);
+        // A verdict on a cell, or a ticket.
+        let (carrier, answer) = match options.medium {
+            Medium::Lan => (NEARBY_PROTOCOL, 8 * 1024),
+            _ => (RELAY_PROTOCOL, 64),
+        };
         let ping = ping::Config::new().with_interval(PING_INTERVAL).with_timeout(PING_INTERVAL);
         Self {
             gate: Gate::new(options.policy.clone()),
@@ -144,7 +121,7 @@ impl Behaviour {
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping),
             nat,
-            relay: exchange(RELAY_PROTOCOL, MAX_RELAY_FRAME, 64, 24 << 20, unpaced),
+            relay: exchange(carrier, MAX_RELAY_FRAME, answer, 24 << 20, unpaced),
             sampling: exchange(SAMPLING_PROTOCOL, swap, swap, 2 << 20, SWAP_PACE),
             pairing: exchange(PAIRING_PROTOCOL, squad, squad, 2 << 20, PAIRING_PACE),
             squad: MembersOnly::new(exchange(SQUAD_PROTOCOL, squad, squad, 16 << 20, unpaced)),

@@ -8,17 +8,21 @@ use std::time::Duration;
 use futures::StreamExt;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::cover::Cover;
 use super::drafts::Drafts;
-use crate::daemon::Client;
+use super::texts::{identify, read_swarm};
 use crate::daemon::system::Clock;
-use crate::protocol::endpoint::transfer::Ticket;
+use crate::daemon::{Client, RunMode};
+use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
+use crate::protocol::node::SwarmInvitation;
 use crate::protocol::proto::{Shape, TicketKind};
+use crate::protocol::relay::sampling::SwarmName;
 use crate::protocol::time::DAY;
+use crate::protocol::transport::AddressPolicy;
 use crate::qr::qr_code;
 use crate::store::Home;
 
@@ -36,7 +40,21 @@ pub(super) struct Page {
     notes: Mutex<BTreeSet<String>>,
     /// Counts the node's events and the drafts' changes.
     changes: watch::Sender<u64>,
+    policy: AddressPolicy,
+    wishes: mpsc::Sender<(Wish, oneshot::Sender<()>)>,
 }
+
+/// What takes a restart of the node.
+pub(crate) enum Wish {
+    /// Admit private addresses.
+    Local,
+    Relay {
+        maps_ports: bool,
+    },
+}
+
+/// Each comes with a sender, which is dropped once the wish is granted.
+pub(crate) type Wishes = mpsc::Receiver<(Wish, oneshot::Sender<()>)>;
 
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
@@ -48,8 +66,28 @@ pub(super) enum Action {
     Join {
         addresses: Vec<String>,
     },
+    /// By an invitation or addresses.
+    JoinSwarm {
+        text: String,
+    },
+    JoinPublic {
+        name: String,
+    },
+    InviteToSwarm,
+    Relay {
+        maps_ports: bool,
+    },
+    ResetGuards,
+    Identify {
+        text: String,
+    },
+    Import {
+        reply: String,
+    },
     FindOffer {
         link: String,
+        #[serde(default)]
+        nearby: bool,
     },
     FindInbox {
         link: String,
@@ -57,9 +95,13 @@ pub(super) enum Action {
     Accept {
         ticket: String,
         folder: PathBuf,
+        #[serde(default)]
+        nearby: bool,
     },
     Decline {
         ticket: String,
+        #[serde(default)]
+        nearby: bool,
     },
     ReadNote {
         id: String,
@@ -103,16 +145,20 @@ pub(super) enum SquadRequest {
 }
 
 impl Page {
-    pub fn new(home: &Home, folder: PathBuf) -> Self {
+    pub fn new(home: &Home, policy: AddressPolicy, folder: PathBuf) -> (Self, Wishes) {
+        let (wishes, wished) = mpsc::channel(1);
         let (changes, node, notes) = (watch::Sender::new(0), Client::of(home), Mutex::default());
-        Self {
+        let page = Self {
             home: home.clone(),
             node,
             drafts: Drafts::new(changes.clone()),
             folder,
             notes,
             changes,
-        }
+            policy,
+            wishes,
+        };
+        (page, wished)
     }
 
     /// Listens to whichever node runs on the home.
@@ -132,8 +178,24 @@ impl Page {
         Ok(match action {
             Action::Overview { after } => self.overview(after).await?,
             Action::Join { addresses } => json!(node.join(addresses).await?),
-            Action::FindOffer { link } => {
-                let ticket = Ticket::parse(&node.resolve(&link, TicketKind::Offer).await?)?;
+            Action::JoinSwarm { text } => self.join(read_swarm(&text)?).await?,
+            Action::JoinPublic { name } => {
+                let name =
+                    SwarmName::parse(&name).map_err(|why| Error::new(ErrorKind::Usage, why))?;
+                self.join(SwarmInvitation { name: Some(name), addresses: Vec::new() }).await?
+            }
+            Action::InviteToSwarm => {
+                let invitation = node.swarm_invitation(false).get().await?;
+                json!({ "text": invitation.to_text(), "caution": invitation.caution() })
+            }
+            Action::Relay { maps_ports } => json!(self.wish(Wish::Relay { maps_ports }).await),
+            Action::ResetGuards => json!(node.reset_guards().await?),
+            Action::Identify { text } => json!(identify(&text)?),
+            Action::Import { reply } => node.import(&reply).await?.into(),
+            Action::FindOffer { link, nearby } => {
+                let way = Way::nearby_if(nearby);
+                let ticket = Ticket::parse(&node.resolve(&link, way.kind()).await?)?;
+                ticket.check_way(way)?;
                 ticket.check_time(Clock::start().now())?;
                 json!({ "offer": ticket.summary()?.to_string(), "ticket": ticket.to_text() })
             }
@@ -141,8 +203,12 @@ impl Page {
                 let text = node.resolve(&link, TicketKind::Inbox).await?;
                 Ticket::parse_inbox(&text, Clock::start().now())?.to_text().into()
             }
-            Action::Accept { ticket, folder } => self.accept(ticket, folder).await?,
-            Action::Decline { ticket } => node.decline(&ticket).await?.into(),
+            Action::Accept { ticket, folder, nearby } => {
+                self.accept(ticket, folder, Way::nearby_if(nearby)).await?
+            }
+            Action::Decline { ticket, nearby } => {
+                node.decline(&ticket, Way::nearby_if(nearby)).await?.into()
+            }
             Action::ReadNote { id } => self.read_note(id).await?,
             Action::OpenInbox { folder, quota, days } => {
                 let life = Duration::from_secs(u64::from(days.clamp(1, 3650)) * DAY);
@@ -167,6 +233,19 @@ impl Page {
         })
     }
 
+    async fn join(&self, swarm: SwarmInvitation) -> Result<Value> {
+        if swarm.is_local(&self.policy) {
+            self.wish(Wish::Local).await;
+        }
+        Ok(json!(self.node.join_swarm(swarm).await?))
+    }
+
+    async fn wish(&self, wish: Wish) {
+        let (granting, granted) = oneshot::channel();
+        self.wishes.send((wish, granting)).await.ok();
+        granted.await.ok();
+    }
+
     async fn overview(&self, after: Option<u64>) -> Result<Value> {
         let mut changes = self.changes.subscribe();
         tokio::time::timeout(LONGEST_WAIT, changes.wait_for(|count| Some(*count) != after))
@@ -182,6 +261,7 @@ impl Page {
             "version": version, "cover": Cover::of(&overview), "status": overview.status,
             "squad": overview.squad, "routes": overview.routes, "drafts": self.drafts.list(),
             "folder": self.folder.to_string_lossy(),
+            "is_lasting": self.node.stance().await?.mode == RunMode::Lasting,
         }))
     }
 
@@ -205,9 +285,9 @@ impl Page {
         })
     }
 
-    async fn accept(&self, ticket: String, folder: PathBuf) -> Result<Value> {
+    async fn accept(&self, ticket: String, folder: PathBuf, way: Way) -> Result<Value> {
         let is_note = Ticket::parse(&ticket)?.summary()?.shape == Shape::Note;
-        let id = self.node.accept(&ticket, &absolute(folder)?).await?;
+        let id = self.node.accept(&ticket, &absolute(folder)?, way).await?;
         self.notes
             .lock()
             .unwrap_or_else(PoisonError::into_inner)

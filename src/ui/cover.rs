@@ -27,11 +27,19 @@ impl Cover {
         let enough = format!("{known} relays are known.");
         let (level, headline, first) = match *shortage {
             Some(Shortage::NoSwarm) => {
-                let details = vec!["Other people's devices carry your files, and hide you.".into()];
-                return Self { level: Level::NoSwarm, headline: "Join a swarm to begin", details };
+                let details = vec![
+                    "It calls none until you choose one. A device nearby needs none.".into(),
+                ];
+                return Self {
+                    level: Level::NoSwarm,
+                    headline: "This device has no swarm",
+                    details,
+                };
             }
             Some(shortage) => {
-                let details = vec![shortage.to_string()];
+                let others =
+                    status.warnings.iter().filter(|warning| **warning != shortage.to_string());
+                let details = [shortage.to_string()].into_iter().chain(others.cloned()).collect();
                 return Self {
                     level: Level::NoRoute,
                     headline: "Nothing can be sent yet",
@@ -50,6 +58,9 @@ impl Cover {
         };
         let neighbours = match guards {
             _ if !uses_guards => None,
+            _ if status.proxied => {
+                Some("Your guards see the proxy's address, and not yours.".into())
+            }
             0 => Some("Your first transfer picks guards: relays that see your address.".into()),
             _ => Some(format!(
                 "Your guards ({guards}) see your address, but not what you send. {used} have been \

@@ -4,7 +4,9 @@ mod actions;
 mod auth;
 mod cover;
 mod drafts;
+mod scan;
 mod staging;
+mod texts;
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -12,17 +14,19 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::body::{Body, Bytes};
-use axum::extract::{Path, State};
+use axum::extract::{DefaultBodyLimit, Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use actions::Page;
+pub(crate) use actions::Wish;
+use actions::{Page, Wishes};
 use auth::Auth;
 
 use crate::protocol::error::{ErrorKind, Explain, Result};
+use crate::protocol::transport::AddressPolicy;
 use crate::store::Home;
 
 macro_rules! files {
@@ -30,7 +34,8 @@ macro_rules! files {
 }
 
 const FILES: &[(&str, &str)] = files!(
-    "index.html" "style.css" "icon.svg" "api.js" "dom.js" "files.js" "inbox.js" "links.js" "main.js"
+    "index.html" "style.css" "icon.svg" "api.js" "boxes.js" "choice.js" "dom.js"
+    "files.js" "inbox.js" "links.js" "main.js"
     "pairing.js" "receive.js" "route.js" "send.js" "squad.js" "swarm.js" "transfers.js" "words.js"
 );
 
@@ -41,12 +46,19 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub async fn bind(home: &Home, port: u16, folder: PathBuf) -> Result<Self> {
+    /// Whoever runs the node is to grant the wishes.
+    pub async fn bind(
+        home: &Home,
+        policy: AddressPolicy,
+        port: u16,
+        folder: PathBuf,
+    ) -> Result<(Self, Wishes)> {
         let failure = format!("cannot serve the page on port {port}");
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
         let listener = listener.explain(ErrorKind::Listen, &failure)?;
         let auth = Auth::new(listener.local_addr().explain(ErrorKind::Listen, failure)?.port())?;
-        Ok(Self { listener, auth: auth.into(), page: Page::new(home, folder).into() })
+        let (page, wishes) = Page::new(home, policy, folder);
+        Ok((Self { listener, auth: auth.into(), page: page.into() }, wishes))
     }
 
     /// It holds the secret.
@@ -61,6 +73,7 @@ impl Server {
             .route("/{secret}/{file}", get(named_file))
             .route("/{secret}/api/act", post(act))
             .route("/{secret}/api/send", post(send))
+            .route("/{secret}/api/scan", post(scan).layer(DefaultBodyLimit::max(scan::MAX_UPLOAD)))
             .layer(axum::middleware::from_fn_with_state(self.auth, auth::check))
             .with_state(self.page);
         axum::serve(self.listener, router).await.explain(ErrorKind::System, "cannot serve the page")
@@ -93,6 +106,10 @@ async fn act(State(page): State<Arc<Page>>, body: Bytes) -> Response {
 async fn send(State(page): State<Arc<Page>>, body: Body) -> Response {
     let staged = staging::stage(&page.home, body).await;
     answer(staged.map(|staged| json!(page.drafts.start(page.node.clone(), staged))))
+}
+
+async fn scan(body: Bytes) -> Response {
+    answer(scan::read(body).await.map(Value::from))
 }
 
 /// A refusal is an answer like any other: browsers log every status of failure as a fault.

@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::daemon::{SendRequest, stopped, system};
 use crate::protocol::endpoint::transfer::summary::{MAX_ENTRIES, MAX_MANIFEST_SIZE, MAX_SIZE};
-use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw};
+use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw, Way};
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::store::{Home, SpoolFolder, check_folder, sync_file_system};
 
@@ -37,6 +37,8 @@ struct Listing {
     is_note: bool,
     inbox: Option<String>,
     rate_limit: Option<u64>,
+    #[serde(default)]
+    nearby: bool,
 }
 
 #[derive(Deserialize)]
@@ -67,7 +69,7 @@ pub(super) async fn stage(home: &Home, body: Body) -> Result<Staged> {
 fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
     let mut line = Vec::new();
     (&mut upload).take(MAX_MANIFEST_SIZE).read_until(b'\n', &mut line)?;
-    let Listing { entries, is_note, inbox, rate_limit } = serde_json::from_slice(&line)?;
+    let Listing { entries, is_note, inbox, rate_limit, nearby } = serde_json::from_slice(&line)?;
     let size = entries.iter().filter_map(|entry| entry.size).fold(0, u64::saturating_add);
     Flaw::Size.unless(size <= MAX_SIZE).map_err(io::Error::other)?;
     Flaw::Entries.unless(entries.len() as u64 <= MAX_ENTRIES).map_err(io::Error::other)?;
@@ -85,7 +87,8 @@ fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
     sync_file_system(&tree.open(".")?.into_std())?;
     let first = roots.first().ok_or_else(|| io::Error::other("nothing was chosen"))?;
     let paths = roots.iter().map(|root| folder.path().join(root).into()).collect();
-    let request = SendRequest { paths, is_note, rate_limit, abandoned: Vec::new() };
+    let way = Way::nearby_if(nearby && inbox.is_none());
+    let request = SendRequest { paths, is_note, rate_limit, abandoned: Vec::new(), way };
     Ok(Staged { name: first.to_string_lossy().into(), folder, request, inbox })
 }
 

@@ -6,7 +6,7 @@ use super::source::{Crate, Module};
 /// These crates compute and do nothing else, as the core calls them. `tracing` only logs.
 const PURE: &str = "aws_lc_rs::digest bech32 bip39 blake3 bytes bytesize chacha20 data_encoding \
     foldhash::fast::FixedState hpke humantime::format_duration ipnet prost ring::aead serde sha1 sha2 \
-    subtle thiserror tracing x25519_dalek zeroize \
+    subtle thiserror tracing unicode_normalization x25519_dalek zeroize \
     libp2p::Multiaddr libp2p::PeerId libp2p::identity libp2p::multiaddr \
     rand::Rng rand::RngExt rand::SeedableRng rand::seq \
     std::any std::array std::cell std::cmp std::collections std::ffi::OsString std::fmt std::iter std::mem \

@@ -25,6 +25,7 @@ use super::signals::unless_interrupted;
 use crate::daemon::{SendRequest, system};
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::transfer::CHUNK_LEN;
+use crate::protocol::endpoint::transfer::Way;
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::store::{Survey, check_folder};
@@ -85,7 +86,7 @@ async fn show(context: &Context, arguments: &DemoArguments, scratch: &Path) -> R
     let name = source.file_name().unwrap_or_default().display();
     output
         .say(format_args!("Alice offers \"{name}\" ({}) and hands Bob a ticket.", ByteSize(size)));
-    let download = swarm.node(bob)?.accept(&offer.ticket, &folder).await?;
+    let download = swarm.node(bob)?.accept(&offer.ticket, &folder, Way::Swarm).await?;
     output.json(&json!({ "event": "started", "id": download }));
     output.say(format_args!(
         "The sending is slowed to take about {SHOW_SECONDS} s, while relays go off and on."

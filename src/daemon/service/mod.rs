@@ -1,6 +1,7 @@
 //! Carries out clients' requests: it does their slow work off the core's thread, waits for the
 //! core's events, and answers once the result is on disk.
 
+mod joining;
 mod listening;
 mod transfers;
 
@@ -8,29 +9,23 @@ use std::time::Duration;
 
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
-use super::address::parse_address;
 use super::core::{Core, expected, stopped};
 use super::request::{Preparing, Request, Response, Responses, RunMode, Stance};
 use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::{Invitation, MAX_NAME_LEN};
-use crate::protocol::endpoint::transfer::Ticket;
+use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::endpoint::{EndpointCommand, Event, Later, Reply, Shortage};
-use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::protocol::node::{Answer, Checkup, Command, Query};
+use crate::protocol::error::{Error, ErrorKind, Result};
+use crate::protocol::node::{Answer, Query};
 use crate::protocol::onion::TransferId;
-use crate::protocol::relay::sampling::SeedReport;
 use crate::store::Home;
 
 /// A step of preparation that is over sooner is not told.
 const STEP_PAUSE: Duration = Duration::from_millis(50);
 /// A look-up or a publication that is over sooner is not told either.
 const QUIET: Duration = Duration::from_secs(2);
-/// Longer than a dial and a swap may take together.
-const JOIN_LIMIT: Duration = Duration::from_secs(30);
-/// How long `join` then waits for the first few swaps, to report a useful count.
-const SETTLING_LIMIT: Duration = Duration::from_secs(2);
 /// Past this an invitation is made without a circuit, and works on the local network alone.
 const CIRCUIT_LIMIT: Duration = Duration::from_secs(15);
 /// An invitation works without a link, so it waits for one only briefly.
@@ -71,6 +66,9 @@ impl Service {
 
     async fn perform(&self, request: Request, steps: &Steps) -> Result<Response> {
         use EndpointCommand as Do;
+        if request.needs_swarm() {
+            self.check_proxy().await?;
+        }
         Ok(match request {
             Request::Stance => self.stance.into(),
             Request::GiveWay if self.stance.mode == RunMode::Lasting => ().into(),
@@ -78,14 +76,16 @@ impl Service {
             Request::Query(query) => Box::new(self.core.query::<Answer>(query).await?).into(),
             Request::Watch(_) | Request::Events => unreachable!("`serve` makes streams of these"),
             Request::Join(addresses) => self.join(addresses).await?.into(),
+            Request::JoinSwarm(swarm) => self.join_swarm(swarm).await?.into(),
+            Request::CheckProxy => ().into(),
             Request::Offer { what, options } => self.offer(what, options, steps).await?.into(),
             Request::Deliver { what, inbox } => self.deliver(what, &inbox, steps).await?.into(),
             Request::OpenInbox { folder, quota, options, abandoned } => {
                 self.open_inbox(folder.as_ref(), quota, options, &abandoned, steps).await?.into()
             }
-            Request::LookUp(link) => self.look_up(&link, steps).await?.into(),
-            Request::Accept { ticket, folder } => {
-                self.accept(ticket, folder.as_ref()).await?.into()
+            Request::LookUp(link, way) => self.look_up(&link, way, steps).await?.into(),
+            Request::Accept { ticket, folder, way } => {
+                self.accept(ticket, folder.as_ref(), way).await?.into()
             }
             Request::AcceptByHand { ticket, folder } => {
                 self.accept_by_hand(ticket, folder.as_ref(), steps).await?.into()
@@ -93,8 +93,8 @@ impl Service {
             Request::Import(reply) => {
                 self.change::<TransferId>(Do::Import(reply)).await?.to_string().into()
             }
-            Request::Decline(ticket) => self
-                .change::<TransferId>(Do::Decline(Ticket::parse(&ticket)?))
+            Request::Decline(ticket, way) => self
+                .change::<TransferId>(Do::Decline(Ticket::parse(&ticket)?, way))
                 .await?
                 .to_string()
                 .into(),
@@ -122,41 +122,14 @@ impl Service {
         })
     }
 
-    /// Remembers the addresses, and gives for each why it did not answer, if it did not.
-    async fn join(&self, addresses: Vec<String>) -> Result<Vec<Option<String>>> {
-        let addresses: Result<Vec<_>, _> =
-            addresses.iter().map(|text| parse_address(text)).collect();
-        let addresses = addresses.explain(ErrorKind::Usage, "cannot join")?;
-        for address in &addresses {
-            self.core.execute(Command::Join(address.clone())).await?;
-        }
-        self.core.flush().await?;
-        let (mut failures, limit) = (Vec::new(), Instant::now() + JOIN_LIMIT);
-        for address in addresses {
-            let seed = Query::Seed(address);
-            let answered = self.until::<SeedReport>(seed.clone(), |r| *r != SeedReport::Pending);
-            timeout_at(limit, answered).await.ok().transpose()?;
-            // Asked again, since an earlier address may have used up all the time.
-            failures.push(match self.core.query(seed).await? {
-                SeedReport::Answered => None,
-                SeedReport::Failed(reason) => Some(reason),
-                SeedReport::Pending => Some("it took too long".into()),
-            });
-        }
-        if failures.contains(&None) {
-            let is_settled = |checkup: &Checkup| checkup.shortage != Some(Shortage::Looking);
-            timeout(SETTLING_LIMIT, self.until(Query::Checkup, is_settled))
-                .await
-                .ok()
-                .transpose()?;
-        }
-        Ok(failures)
-    }
-
-    async fn look_up(&self, link: &str, steps: &Steps) -> Result<String> {
+    async fn look_up(&self, link: &str, way: Way, steps: &Steps) -> Result<String> {
         let link = Link::parse(link).map_err(|error| error.explain_link())?;
         let (reasons, reason) = watch::channel(None);
-        let found = self.repeat(EndpointCommand::LookUp(link), |shortage| {
+        let command = match way {
+            Way::Swarm => EndpointCommand::LookUp(link),
+            Way::Nearby => EndpointCommand::LookUpNearby(link),
+        };
+        let found = self.repeat(command, |shortage| {
             reasons.send_replace(shortage);
             true
         });

@@ -11,7 +11,7 @@ use super::{Service, Steps, tell_if_slow};
 use crate::daemon::core::{Core, expected, stopped};
 use crate::daemon::request::{Delivery, Earlier, HandReply, Offer, Preparing, SendRequest};
 use crate::daemon::system;
-use crate::protocol::endpoint::transfer::{Likeness, Place, Source, Ticket};
+use crate::protocol::endpoint::transfer::{Likeness, Place, Source, Ticket, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::endpoint::{EndpointCommand, Reply};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
@@ -29,10 +29,13 @@ impl Service {
         options: OfferOptions,
         steps: &Steps,
     ) -> Result<Offer> {
-        let (options, abandoned) = (options.check()?, what.abandoned.clone());
+        let (options, abandoned, way) = (options.check()?, what.abandoned.clone(), what.way);
         let (source, left_out) = self.read(what, steps).await?;
         let (likeness, paths) = (self.likeness(&source, None), source.place.paths.clone());
-        let command = EndpointCommand::Offer { source, options };
+        let command = match way {
+            Way::Swarm => EndpointCommand::Offer { source, options },
+            Way::Nearby => EndpointCommand::OfferNearby { source, options },
+        };
         let offer = self.take_up_or_offer(likeness, &abandoned, command, options, steps).await?;
         self.home.unspool(if offer.earlier.is_taken_up { &paths } else { &[] });
         Ok(Offer { left_out, ..offer })
@@ -70,16 +73,19 @@ impl Service {
         steps: &Steps,
     ) -> Result<Offer> {
         let options = options.check()?;
-        self.core.query::<bool>(Query::CanStart).await?;
+        self.core.query::<bool>(Query::CanStart(Way::Swarm)).await?;
         let folder = usable_folder(folder, 0, 0)?;
         let likeness = Likeness::of_inbox(&folder);
         let command = EndpointCommand::OpenInbox { folder, quota, options };
         self.take_up_or_offer(likeness, abandoned, command, options, steps).await
     }
 
-    pub(super) async fn accept(&self, ticket: String, folder: &Path) -> Result<String> {
-        let (ticket, folder) = self.check_download(ticket, folder).await?;
-        Ok(self.change::<TransferId>(EndpointCommand::Accept { ticket, folder }).await?.to_string())
+    pub(super) async fn accept(&self, ticket: String, folder: &Path, way: Way) -> Result<String> {
+        let (ticket, folder) = self.check_download(ticket, folder, way).await?;
+        Ok(self
+            .change::<TransferId>(EndpointCommand::Accept { ticket, folder, way })
+            .await?
+            .to_string())
     }
 
     pub(super) async fn accept_by_hand(
@@ -88,7 +94,7 @@ impl Service {
         folder: &Path,
         steps: &Steps,
     ) -> Result<HandReply> {
-        let (ticket, folder) = self.check_download(ticket, folder).await?;
+        let (ticket, folder) = self.check_download(ticket, folder, Way::Swarm).await?;
         let reply =
             self.once_routed(EndpointCommand::AcceptByHand { ticket, folder }, steps).await?;
         let (id, text): (TransferId, String) = expected(reply)?;
@@ -191,7 +197,7 @@ impl Service {
 
     /// Hashes on a thread of its own, which stops if the future is dropped.
     async fn read(&self, what: SendRequest, steps: &Steps) -> Result<(Source, LeftOut)> {
-        self.core.query::<bool>(Query::CanStart).await?;
+        self.core.query::<bool>(Query::CanStart(what.way)).await?;
         let (home, steps, (reply, result)) = (self.home.clone(), steps.clone(), oneshot::channel());
         system::spawn("hash", move || {
             let source = read_source(what, &home, |done, total| {
@@ -203,8 +209,14 @@ impl Service {
         result.await.map_err(stopped)?
     }
 
-    async fn check_download(&self, text: String, folder: &Path) -> Result<(Ticket, Place)> {
+    async fn check_download(
+        &self,
+        text: String,
+        folder: &Path,
+        way: Way,
+    ) -> Result<(Ticket, Place)> {
         let ticket = Ticket::parse(&text)?;
+        ticket.check_way(way)?;
         let summary = ticket.summary()?;
         // One that is under way keeps its folder.
         let place = match self.core.query(Query::IsNew(text)).await? {

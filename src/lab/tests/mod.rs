@@ -15,6 +15,7 @@ mod layers;
 mod lines;
 mod links;
 mod mishaps;
+mod nearby;
 mod owner;
 mod prediction;
 mod soak;

@@ -25,7 +25,7 @@ pub(super) trait Tested: Owned {
     }
 
     fn decline(&mut self, now: Now, ticket: &Ticket) -> Result<TransferId> {
-        self.command(now, EndpointCommand::Decline(ticket.clone()))
+        self.command(now, EndpointCommand::Decline(ticket.clone(), Default::default()))
     }
 
     fn cancel(&mut self, now: Now, id: TransferId) {

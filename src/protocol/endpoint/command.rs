@@ -8,7 +8,7 @@ use super::links::{Link, layer_of_lookup};
 use super::meter::{Measure, Measured};
 use super::router::Router;
 use super::squad::{Invitation, Joining, SquadContext};
-use super::transfer::{Place, Source, Ticket};
+use super::transfer::{Place, Source, Ticket, Way};
 use super::transfers::{OfferOptions, download_id};
 use super::view::{Routed, Shortage, View};
 use super::{Context, Endpoint, WARNED};
@@ -26,22 +26,26 @@ const INVITING: Tick = Tick::from_secs(60);
 pub(crate) enum EndpointCommand {
     /// `Ticket`.
     Offer { source: Source, options: OfferOptions },
+    /// `Ticket`, with its link. Offers across the LAN.
+    OfferNearby { source: Source, options: OfferOptions },
     /// `Ticket`.
     OpenInbox { folder: Place, quota: u64, options: OfferOptions },
     /// `Transfer`. Sends to someone's inbox.
     Deliver { inbox: Ticket, source: Source },
     /// `Transfer`.
-    Accept { ticket: Ticket, folder: Place },
+    Accept { ticket: Ticket, folder: Place, way: Way },
     /// `ByHand`.
     AcceptByHand { ticket: Ticket, folder: Place },
     /// `Transfer`. Takes in a reply that was carried by hand.
     Import(String),
     /// `Transfer`.
-    Decline(Ticket),
+    Decline(Ticket, Way),
     /// `Done`.
     Cancel(TransferId),
     /// `Text`: the ticket or invitation behind a link.
     LookUp(Link),
+    /// The same, across the LAN.
+    LookUpNearby(Link),
     /// `Done`, once another device could dial this one. Behind NAT that takes a circuit.
     PrepareInvitation,
     /// `Invitation`. If it is `approved`, the first device to present it is admitted unasked.
@@ -98,6 +102,10 @@ impl Endpoint {
                 let ticket = transfers.offer(view, router, source, options)?;
                 self.hand_over(cx, ticket, options)
             }
+            OfferNearby { source, options } => {
+                let make_link = |expires| self.nearby.new_link(expires);
+                Box::new(transfers.offer_nearby(view, source, options, make_link)?).into()
+            }
             OpenInbox { folder, quota, options } => {
                 let ticket = transfers.open_inbox(view, router, folder, quota, options)?;
                 self.hand_over(cx, ticket, options)
@@ -105,16 +113,16 @@ impl Endpoint {
             Deliver { inbox, source } => {
                 pass_layer_on(view, router, &inbox, transfers.deliver(view, &inbox, source)?)
             }
-            Accept { ticket, folder } => {
-                pass_layer_on(view, router, &ticket, transfers.accept(view, &ticket, folder)?)
+            Accept { ticket, folder, way } => {
+                pass_layer_on(view, router, &ticket, transfers.accept(view, &ticket, folder, way)?)
             }
             AcceptByHand { ticket, folder } => {
                 pass_layer_on(view, router, &ticket, download_id(view, &ticket));
                 once_ready(transfers.accept_by_hand(view, router, &ticket, folder)?.map(Some))
             }
             Import(reply) => transfers.import(now, &reply)?.into(),
-            Decline(ticket) => {
-                pass_layer_on(view, router, &ticket, transfers.decline(view, &ticket)?)
+            Decline(ticket, way) => {
+                pass_layer_on(view, router, &ticket, transfers.decline(view, &ticket, way)?)
             }
             Cancel(id) => {
                 transfers.stop(now, id, Outcome::Cancelled);
@@ -124,6 +132,7 @@ impl Endpoint {
                 Some(text) => text.into(),
                 None => Later(router.shortage(view)).into(),
             },
+            LookUpNearby(link) => once_ready(Ok(self.nearby.look_up(view, link)?)),
             PublishInvitation(invitation) => {
                 once_ready(links.publish_invitation(view, router, &invitation))
             }
@@ -200,7 +209,7 @@ impl Endpoint {
 
 /// A transfer goes on with the layer by which its link was looked up, so that the two are one draw.
 fn pass_layer_on(view: View, router: &mut Router, ticket: &Ticket, id: TransferId) -> Reply {
-    if let Ok(link) = Link::parse(&ticket.link) {
+    if let (Way::Swarm, Ok(link)) = (ticket.way(), Link::parse(&ticket.link)) {
         router.layers.rename(layer_of_lookup(view, &link), id);
     }
     id.into()

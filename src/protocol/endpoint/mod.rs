@@ -6,6 +6,7 @@ mod event;
 pub(crate) mod links;
 #[cfg(feature = "lab")]
 pub(crate) mod meter;
+mod nearby;
 pub(crate) mod router;
 mod siblings;
 pub(crate) mod squad;
@@ -25,6 +26,7 @@ pub(crate) use command::{EndpointCommand, Later, Reply};
 use custody::{Consignment, Custody, CustodyCommand, Quota};
 pub(crate) use event::Event;
 use links::Links;
+use nearby::Nearby;
 use router::{LayerId, Router, RouterConfig};
 use squad::{Joining, Squad, SquadContext};
 use transfer::{DiskCommand, DiskEvent, Packet};
@@ -51,6 +53,7 @@ pub(crate) struct Endpoint {
     router: Router,
     transfers: Transfers,
     links: Links,
+    nearby: Nearby,
     squad: Squad,
     /// The last attempt to join another device's squad.
     joining: Option<Joining>,
@@ -95,6 +98,7 @@ pub(crate) enum EndpointTimer {
     OwnCells,
     Transfers,
     Links,
+    Nearby,
     DhtRequests,
     Squad,
     Joining,
@@ -105,7 +109,7 @@ pub(crate) enum EndpointTimer {
 }
 
 impl EndpointTimer {
-    pub const COUNT: usize = 12;
+    pub const COUNT: usize = 13;
 }
 
 impl Endpoint {
@@ -120,11 +124,13 @@ impl Endpoint {
         let (mut squad, round) =
             (Squad::new(records.read_or_default(SQUAD)?, context), config.router.picker.round);
         squad.review_presence(now, &host.uptime, round);
+        let seed = host.keys.table_seed();
         let (journal, for_router) = (&mut host.journal, Rng::from_rng(&mut rng));
         Ok(Self {
             router: Router::start(config.router, records, &squad, now, journal, for_router)?,
-            transfers: Transfers::start(records, now, Rng::from_rng(&mut rng))?,
+            transfers: Transfers::start(records, now, seed, Rng::from_rng(&mut rng))?,
             links: Links::start(records, now, Rng::from_rng(&mut rng))?,
+            nearby: Nearby::new(Rng::from_rng(&mut rng)),
             squad,
             joining: None,
             custody: Custody::new(config.custody),
@@ -173,6 +179,9 @@ impl Endpoint {
     /// An event of the endpoint's own face, or of the device's, which siblings talk to.
     pub fn handle_net(&mut self, cx: &mut Context, face: Face, event: &NetEvent) {
         let now = cx.now;
+        if face == Face::Nearby {
+            return self.events.extend(self.nearby.handle_net(now, &mut self.transfers, event));
+        }
         self.router.handle_net(cx.view(&self.squad), face, event);
         let concerns_squad = match event {
             _ if face != Face::Device => false,
@@ -197,6 +206,11 @@ impl Endpoint {
     /// The answer to a guard that offers a cell; `None` if the request was malformed.
     pub fn handle_cell(&mut self, now: Now, guard: &PeerId, frame: Bytes) -> Option<Bytes> {
         self.router.on_offer(now, guard, frame)
+    }
+
+    /// The same for a device on the LAN.
+    pub fn handle_neighbour(&mut self, now: Now, peer: PeerId, frame: Bytes) -> Option<Bytes> {
+        self.nearby.on_request(now, &mut self.transfers, peer, frame)
     }
 
     pub fn handle_relay(&mut self, cx: &mut Context, event: RelayEvent) {
@@ -267,6 +281,7 @@ impl Endpoint {
         }
         self.advance_router(cx);
         self.advance_transfers(cx);
+        self.events.extend(self.nearby.advance(cx.view(&self.squad), &mut self.transfers));
         self.advance_custody(cx);
         if self.router.save(&mut cx.host.journal) {
             self.tell_layers(cx);
@@ -292,6 +307,7 @@ impl Endpoint {
             (EndpointTimer::OwnCells, self.router.queue_deadline()),
             (EndpointTimer::Transfers, self.transfers.deadline(now)),
             (EndpointTimer::Links, self.links.deadline()),
+            (EndpointTimer::Nearby, self.nearby.deadline()),
             (EndpointTimer::DhtRequests, self.links.dht.deadline(now)),
             (EndpointTimer::Squad, self.squad.deadline()),
             (EndpointTimer::Joining, self.joining.as_ref().and_then(|j| j.deadline(now))),
@@ -307,9 +323,10 @@ impl Endpoint {
         self.events.pop_first()
     }
 
-    /// For the endpoint's own face.
-    pub fn poll_net(&mut self) -> Option<NetCommand> {
-        self.router.access.connections.poll_command()
+    /// For the endpoint's own faces.
+    pub fn poll_net(&mut self) -> Option<(Face, NetCommand)> {
+        let own = self.router.access.connections.poll_command().map(|own| (Face::Endpoint, own));
+        own.or_else(|| Some((Face::Nearby, self.transfers.direct.connections.poll_command()?)))
     }
 
     pub fn poll_disk(&mut self) -> Option<DiskCommand> {
@@ -349,7 +366,7 @@ impl Endpoint {
     fn advance_router(&mut self, cx: &mut Context) {
         let (now, Self { router, transfers, squad, .. }) = (cx.now, &mut *self);
         let is_awaited = || {
-            transfers.iter().any(|transfer| transfer.outcome().is_none())
+            transfers.routed().any(|transfer| transfer.outcome().is_none())
                 || squad.away().any(|(_, standby)| !standby.transfers.is_empty())
         };
         let (view, journal) = cx.split(squad);
@@ -383,7 +400,7 @@ impl Endpoint {
     /// Each with whether others may still begin to send through it.
     fn needed_layers(&self) -> BTreeMap<TransferId, bool> {
         let mut needed: BTreeMap<_, _> = self.links.layers().map(|id| (id, false)).collect();
-        for transfer in self.transfers.iter().filter(|transfer| transfer.can_answer()) {
+        for transfer in self.transfers.routed().filter(|transfer| transfer.can_answer()) {
             *needed.entry(transfer.layer()).or_default() |= transfer.outcome().is_none();
         }
         needed

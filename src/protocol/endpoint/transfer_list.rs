@@ -34,7 +34,7 @@ impl TransferList {
     pub fn on_turn(&mut self, transfers: &Transfers, turn: &Turn) {
         let is_as_told = |id: &TransferId| {
             let told = self.told.as_ref().and_then(|told| told.get(id));
-            let open = transfers.get(*id).filter(|transfer| transfer.is_open());
+            let open = transfers.get(*id).filter(|t| t.is_open() && t.nearby.is_none());
             told.map(|(has_ended, _)| *has_ended) == open.map(|t| t.outcome().is_some())
         };
         if !turn.touched.iter().all(is_as_told) {
@@ -58,7 +58,7 @@ impl TransferList {
     ) -> Option<proto::Transfers> {
         self.next_look.take_if(|due| *due <= now.tick)?;
         self.last_look = now.tick;
-        let open = || transfers.iter().filter(|transfer| transfer.is_open());
+        let open = || transfers.routed().filter(|transfer| transfer.is_open());
         // A sibling would pass on an ending that a crash could still undo.
         let last_word = |t: &Transfer| t.last_word().filter(|_| transfers.is_stored(t.id));
         let has_ended = |t: &Transfer| t.outcome().is_some() && transfers.is_stored(t.id);

@@ -5,17 +5,16 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::squad::Squad;
+use super::transfer::Way;
 use crate::protocol::availability::Uptime;
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::host::Host;
 use crate::protocol::identity::{Descriptor, Keys};
 use crate::protocol::onion::TransferId;
 use crate::protocol::relay::Relay;
+use crate::protocol::relay::sampling::{MIN_RELAYS, SearchReport};
 use crate::protocol::time::Now;
 use crate::protocol::transport::{Circuit, Connections};
-
-/// One for each layer of relays in a route with guards.
-const MIN_RELAYS: usize = 4;
 
 /// The device at one moment. The relay can only be read through it.
 #[derive(Clone, Copy)]
@@ -34,8 +33,18 @@ pub(crate) type Routed<T> = Result<T, Shortage>;
 /// Why no route can be built yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub(crate) enum Shortage {
-    #[error("this device has no swarm: join one with `spores join ADDRESS`")]
+    #[error(
+        "this device has no swarm. There are three ways on: the public swarm (`spores join \
+         --public`), an invitation (`spores join INVITATION`), or a device nearby, which is not \
+         anonymous (--nearby)"
+    )]
     NoSwarm,
+    #[error(
+        "nobody else is in this swarm yet: waiting for others. A route needs 4 devices that relay \
+         (`spores node`), and one of them must be reached directly. To bring them, hand out an \
+         invitation (`spores swarm invite`)"
+    )]
+    First,
     #[error("waiting for the swarm to answer")]
     NoAnswer,
     #[error("looking for relays")]
@@ -101,6 +110,11 @@ impl<'a> View<'a> {
         let (sampling, known) = (self.relay.sampling(), self.relays().count());
         Err(match known {
             _ if !sampling.has_swarm() => Shortage::NoSwarm,
+            0 if *sampling.discovery.report() == SearchReport::Nobody
+                && !sampling.has_been_answered() =>
+            {
+                Shortage::First
+            }
             _ if !sampling.has_been_answered() => Shortage::NoAnswer,
             _ if !sampling.is_settled(self.now) => Shortage::Looking,
             MIN_RELAYS.. => return Ok(()),
@@ -108,6 +122,20 @@ impl<'a> View<'a> {
             _ if sampling.turned_away.untimely => Shortage::Clock(known),
             _ => Shortage::TooFew(known),
         })
+    }
+
+    /// Fails if nothing could go that way, however long one waited.
+    pub fn check_way(self, way: Way) -> Result<()> {
+        match way {
+            Way::Nearby if self.relay.is_proxied() => {
+                let message = "this device uses a proxy, and so makes no direct connection, not \
+                               even to a device nearby";
+                Err(Error::new(ErrorKind::Usage, message))
+            }
+            Way::Nearby => Ok(()),
+            Way::Swarm if self.relay.sampling().has_swarm() => self.check_clock(),
+            Way::Swarm => Err(Error::new(ErrorKind::NoSwarm, Shortage::NoSwarm.to_string())),
+        }
     }
 
     /// Fails if the clock is so far off that no relay can be used.

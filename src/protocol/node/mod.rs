@@ -4,6 +4,7 @@
 //! [`Node::advance`], carries out what `poll_*` yield, and comes back by [`Node::deadline`].
 
 mod config;
+mod invitation;
 mod query;
 mod status;
 mod timers;
@@ -17,6 +18,7 @@ use libp2p::{Multiaddr, PeerId};
 use rand::SeedableRng;
 
 pub(crate) use config::Config;
+pub(crate) use invitation::{ONE_STRANGER, SwarmInvitation};
 pub(crate) use query::{Answer, Query};
 pub use status::Status;
 pub(crate) use status::{Checkup, Overview, RouteMember, TransferSnapshot};
@@ -32,6 +34,7 @@ use crate::protocol::error::Result;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Keys;
 use crate::protocol::onion::TransferId;
+use crate::protocol::relay::sampling::SwarmName;
 use crate::protocol::relay::{Relay, RelayTimer};
 use crate::protocol::storage::{DamagedRecord, RecordChange, Records};
 use crate::protocol::time::{Now, Tick};
@@ -59,6 +62,8 @@ pub(crate) struct Node {
 pub(crate) enum Command {
     /// Remembers an address to join a swarm by, and tries it at once.
     Join(Multiaddr),
+    /// The same for a name.
+    JoinByName(SwarmName),
     Endpoint(Box<EndpointCommand>),
 }
 
@@ -112,6 +117,10 @@ impl Node {
                 self.relay_has_input = true;
                 Ok(Reply::Done(()))
             }
+            Command::JoinByName(name) => {
+                self.relay_has_input = true;
+                self.relay.join_by_name(now, &mut self.host, name).map(Reply::Done)
+            }
             Command::Endpoint(command) => {
                 let expected_calls = self.endpoint.owner(now).expects_calls;
                 let reply = self.endpoint.execute(
@@ -129,7 +138,7 @@ impl Node {
     }
 
     pub fn handle_net(&mut self, now: Now, face: Face, event: NetEvent) {
-        if face != Face::Endpoint {
+        if matches!(face, Face::Device | Face::Visitor) {
             let is_first = matches!(event, NetEvent::Connected { .. })
                 && !self.relay.is_online(&self.host.connections);
             if is_first || matches!(event, NetEvent::Listening(_)) {
@@ -160,7 +169,8 @@ impl Node {
         *relay_has_input |= face == Face::Device;
         match (face, protocol) {
             (Face::Endpoint, Protocol::Relay) => endpoint.handle_cell(now, &peer, frame),
-            (Face::Endpoint | Face::Visitor, _) => None,
+            (Face::Nearby, Protocol::Relay) => endpoint.handle_neighbour(now, peer, frame),
+            (Face::Endpoint | Face::Visitor | Face::Nearby, _) => None,
             (_, Protocol::Relay) => relay.handle_cell(now, host, peer, frame),
             (_, Protocol::Sampling) => relay.handle_swap(now, host, peer, frame),
             (_, Protocol::Squad) => {
@@ -216,7 +226,7 @@ impl Node {
 
     pub fn poll_net(&mut self) -> Option<(Face, NetCommand)> {
         let on = |face| move |command| (face, command);
-        (self.endpoint.poll_net().map(on(Face::Endpoint)))
+        (self.endpoint.poll_net())
             .or_else(|| self.host.connections.poll_command().map(on(Face::Device)))
             .or_else(|| self.relay.poll_visitor().map(on(Face::Visitor)))
     }

@@ -3,12 +3,13 @@
 use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
 
+use super::invitation::SwarmInvitation;
 use super::status::{Checkup, Overview, Status, TransferSnapshot, find_transfer, is_settled};
 use crate::protocol::endpoint::squad::{Invitation, InviteProgress, JoinProgress, SquadStatus};
-use crate::protocol::endpoint::transfer::{Likeness, Ticket};
+use crate::protocol::endpoint::transfer::{Likeness, Ticket, Way};
 use crate::protocol::endpoint::{Endpoint, Event, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
-use crate::protocol::relay::sampling::SeedReport;
+use crate::protocol::relay::sampling::{SearchReport, SeedReport};
 use crate::protocol::variants::variants;
 
 /// Each has the [`Answer`] of the same name, unless it says otherwise.
@@ -22,12 +23,18 @@ pub(crate) enum Query {
     Transfer(String),
     /// How the last attempt to join by this address went.
     Seed(Multiaddr),
+    /// How the last search for the swarm by its name went.
+    Search,
+    /// An invitation to this device's swarm. It has addresses if the swarm has no name, or if asked.
+    SwarmInvitation {
+        by_address: bool,
+    },
     /// How the invitation with this text stands.
     Invitation(String),
     /// How this device's answer to an invitation stands.
     Joining,
     /// `Yes`, or the reason why no transfer could start however long one waited.
-    CanStart,
+    CanStart(Way),
     /// `Yes` if the ticket with this text has not been answered yet, or the reason why it cannot be.
     IsNew(String),
     /// `Yes` if the other side of each ended transfer knows of its end.
@@ -45,6 +52,8 @@ variants! {
         Squad(SquadStatus),
         Transfer(TransferSnapshot),
         Seed(SeedReport),
+        Search(SearchReport),
+        SwarmInvitation(SwarmInvitation),
         Invitation(InviteProgress),
         Joining(JoinProgress),
         Yes(bool),
@@ -57,7 +66,7 @@ impl Query {
     pub fn is_affected_by(&self, event: Event) -> bool {
         match self {
             Self::Invitation(_) | Self::Joining => matches!(event, Event::Squad | Event::Swarm),
-            Self::Seed(_) | Self::Checkup => event == Event::Swarm,
+            Self::Seed(_) | Self::Search | Self::Checkup => event == Event::Swarm,
             Self::Transfer(prefix) => match event {
                 Event::Transfer(id) => id.starts_with(prefix),
                 _ => matches!(event, Event::Swarm | Event::QueueEmpty),
@@ -80,6 +89,8 @@ impl Query {
                 let report = view.relay.sampling().seeds.report(address);
                 report.cloned().unwrap_or(SeedReport::Pending).into()
             }
+            Self::Search => view.relay.sampling().discovery.report().clone().into(),
+            Self::SwarmInvitation { by_address } => SwarmInvitation::of(view, *by_address)?.into(),
             Self::Invitation(text) => {
                 view.squad.invitation_progress(view.now, &Invitation::parse(text)?)?.into()
             }
@@ -88,7 +99,7 @@ impl Query {
                 let joining = endpoint.joining().ok_or(Error::new(ErrorKind::Interrupted, stopped));
                 joining?.progress()?.into()
             }
-            Self::CanStart => transfers.check_can_start(view).map(|()| true)?.into(),
+            Self::CanStart(way) => transfers.check_can_start(view, *way).map(|()| true)?.into(),
             Self::IsNew(text) => {
                 transfers.check_ticket(view, &Ticket::parse(text)?)?.is_none().into()
             }

@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
-use super::warnings::warnings;
+use super::warnings::{troubles, warnings};
 use crate::protocol::endpoint::squad::SquadStatus;
 use crate::protocol::endpoint::transfer::{Direction, Transfer, TransferState, TransferStatus};
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
@@ -26,6 +26,15 @@ pub struct Status {
     pub published_addresses: Vec<String>,
     /// How other devices open a connection to it.
     pub reached: Reached,
+    /// The name of its swarm, if it was joined by one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub swarm_name: Option<String>,
+    /// Whether the IPFS DHT names this device to those who look for that name.
+    #[serde(default)]
+    pub announced: bool,
+    /// Whether all its connections go through a proxy.
+    #[serde(default)]
+    pub proxied: bool,
     /// The relays in its directory.
     pub relays_known: usize,
     /// The size of the cells passed on since the node started.
@@ -62,6 +71,9 @@ pub(crate) struct Checkup {
     pub is_online: bool,
     pub twin: Option<Twin>,
     pub disk_troubles: Vec<String>,
+    /// Those of its warnings that say why it cannot find its swarm, or be found.
+    #[serde(default)]
+    pub troubles: Vec<String>,
     /// For each seed that did not answer: its address, and why.
     pub silent_seeds: Vec<(String, String)>,
 }
@@ -108,6 +120,9 @@ impl Status {
             peer_id: me.to_string(),
             published_addresses: published.map(ToString::to_string).collect(),
             reached: relay.reached(),
+            swarm_name: relay.sampling().seeds.name.as_ref().map(ToString::to_string),
+            announced: relay.sampling().discovery.is_announced(),
+            proxied: relay.is_proxied(),
             relays_known,
             relayed_bytes: relay.relayed_bytes(),
             squad: [&me].into_iter().chain(squad.siblings()).map(PeerId::to_string).collect(),
@@ -136,6 +151,7 @@ impl Checkup {
             disk_troubles: (endpoint.transfers().iter())
                 .filter_map(|t| Some(format!("transfer {}: {}", t.id, t.disk_trouble()?)))
                 .collect(),
+            troubles: troubles(view),
             silent_seeds: sampling
                 .seeds
                 .failures()
@@ -207,20 +223,27 @@ pub(super) fn find_transfer<'a>(endpoint: &'a Endpoint, prefix: &str) -> Result<
 
 /// Whether the other side has been told all that it must be of this transfer's end.
 pub(super) fn is_settled(endpoint: &Endpoint, id: TransferId) -> bool {
-    !endpoint.transfers().iter().any(|transfer| transfer.belongs_to(id) && transfer.is_talking())
+    let transfers = endpoint.transfers();
+    if let Some(nearby) = transfers.get(id).filter(|transfer| transfer.nearby.is_some()) {
+        return !nearby.is_talking() && transfers.direct.is_idle();
+    }
+    !transfers.iter().any(|transfer| transfer.belongs_to(id) && transfer.is_talking())
         && !endpoint.links().is_withdrawing(id)
         && endpoint.router().is_idle()
 }
 
 fn describe(view: View, endpoint: &Endpoint, transfer: &Transfer) -> TransferStatus {
-    let link = endpoint.links().link(transfer.id);
-    let mut status = TransferStatus { link, ..TransferStatus::of(transfer) };
+    let mut status = TransferStatus::of(transfer);
+    status.link = status.link.or_else(|| endpoint.links().link(transfer.id));
     let shortage =
         endpoint.router().guards.obstacle().or(endpoint.transfers().shortage(transfer.id));
     let shortage = shortage.map(|shortage| shortage.to_string());
     let store = (endpoint.transfers().waits_for_store(view.now, transfer.id))
         .then(|| "waiting for the disk that holds this device's home".into());
-    let obstacle = view.check_clock().err().map(|error| error.to_string()).or(store).or(shortage);
+    let obstacle = match status.nearby {
+        true => store,
+        false => view.check_clock().err().map(|error| error.to_string()).or(store).or(shortage),
+    };
     if obstacle.is_some() && !status.state.has_ended() {
         (status.state, status.note) = (TransferState::Waiting, obstacle);
     }

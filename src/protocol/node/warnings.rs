@@ -2,6 +2,7 @@
 
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
 use crate::protocol::relay::Twin;
+use crate::protocol::relay::sampling::SearchReport;
 
 /// Below this many relays, users are told how few hide them.
 pub(crate) const SMALL_SWARM: usize = 50;
@@ -18,6 +19,8 @@ const UNGUARDED_SIBLING: &str = "a device of this squad has guards = false, so t
 const SHORT_POOL: &str = "too few strangers named relays for an open transfer, so a few relays chose \
     its layer and could learn its guards more easily. That is usual while most of the swarm runs \
     the first release; otherwise make the link anew";
+const HIDDEN: &str = "nobody can find this device by the swarm's name, since it has no public \
+    address: set port_mapping = true, or forward a port and set announce";
 const DAILY_CAP: &str = "relay_per_day is used up, so nothing is relayed until midnight in UTC";
 
 /// The most pressing first.
@@ -41,7 +44,18 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
         when(has_guards && has_old_tails, OLD_TAILS),
         when(is_short, SHORT_POOL),
     ];
-    all.into_iter().flatten().collect()
+    all.into_iter().flatten().chain(troubles(view)).collect()
+}
+
+/// Why the relay cannot find its swarm, or be found.
+pub(super) fn troubles(view @ View { relay, .. }: View) -> Vec<String> {
+    let search = match relay.sampling().discovery.report() {
+        SearchReport::Failed(reason) => Some(reason.clone()),
+        _ => None,
+    };
+    let is_hidden = view.check_swarm() == Err(Shortage::First) && relay.lacks_address();
+    let mapping = relay.mapping_trouble().map(|why| format!("port_mapping has no effect: {why}"));
+    [search, is_hidden.then(|| HIDDEN.into()), mapping].into_iter().flatten().collect()
 }
 
 pub(crate) fn too_few(known: usize) -> String {

@@ -21,7 +21,7 @@ pub(crate) use cell::{CONTROL_LEN, Cell, DATA_LEN, MAX_RELAY_FRAME};
 pub(crate) use envelope::Entry;
 pub(crate) use forward::{Forwarder, Outcome, Persistence};
 pub(crate) use instruction::{MAX_MEMBERS, MemberList, TransferId};
-pub(crate) use order::shuffle_by_place;
+pub(crate) use order::{interleave_ranges, shuffle_by_place};
 pub(crate) use peel::{Arrival, Payload, Peeled, Peeler, SealedRequest, read_offer};
 pub(crate) use pick::{Horizon, Layer, MAX_CLAIM_PERCENT, Picker};
 pub(crate) use route::Route;

@@ -17,19 +17,7 @@ use crate::protocol::transport::{Prefix, Scale};
 const ENOUGH_PLACES: usize = 12;
 
 pub(crate) fn shuffle_by_place(relays: &mut Vec<Descriptor>, rng: &mut Rng) {
-    relays.shuffle(rng);
-    for scale in [Scale::Host, Scale::Site, Scale::Operator] {
-        let mut ranges = BTreeMap::new();
-        let mut turn = |relay: &Descriptor| {
-            let Some(prefix) = place(relay, scale) else { return (0, rng.random()) };
-            let (taken, lot) = ranges.entry(prefix).or_insert_with(|| (0, rng.random::<u64>()));
-            *taken += 1;
-            (*taken - 1, *lot)
-        };
-        let mut turns: Vec<_> = relays.drain(..).map(|relay| (turn(&relay), relay)).collect();
-        turns.sort_by_key(|(turn, _)| *turn);
-        relays.extend(turns.into_iter().map(|(_, relay)| relay));
-    }
+    interleave_ranges(relays, |relay| relay.seen_at, rng);
     for scale in [Scale::Site, Scale::Host] {
         let mut seen = BTreeSet::new();
         let is_first = |relay: &&Descriptor| place(relay, scale).is_none_or(|p| seen.insert(p));
@@ -37,6 +25,28 @@ pub(crate) fn shuffle_by_place(relays: &mut Vec<Descriptor>, rng: &mut Rng) {
         if firsts.len() >= ENOUGH_PLACES {
             return *relays = firsts;
         }
+    }
+}
+
+/// A random order in which the ranges of addresses take turns, at every scale.
+pub(crate) fn interleave_ranges<T>(
+    items: &mut Vec<T>,
+    ip: impl Fn(&T) -> Option<std::net::IpAddr>,
+    rng: &mut Rng,
+) {
+    items.shuffle(rng);
+    for scale in [Scale::Host, Scale::Site, Scale::Operator] {
+        let mut ranges = BTreeMap::new();
+        let mut turn = |item: &T| {
+            let Some(ip) = ip(item) else { return (0, rng.random()) };
+            let range = ranges.entry(Prefix::of(ip, scale));
+            let (taken, lot) = range.or_insert_with(|| (0, rng.random::<u64>()));
+            *taken += 1;
+            (*taken - 1, *lot)
+        };
+        let mut turns: Vec<_> = items.drain(..).map(|item| (turn(&item), item)).collect();
+        turns.sort_by_key(|(turn, _)| *turn);
+        items.extend(turns.into_iter().map(|(_, item)| item));
     }
 }
 

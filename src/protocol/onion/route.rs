@@ -8,12 +8,13 @@ use libp2p::PeerId;
 
 use super::cell::{Cell, Hop, MAX_HOPS, MAX_INSTRUCTION_LEN};
 use super::envelope::{CellKey, LayerSecret};
-use super::instruction::{Deliver, Instruction, MemberList, TransferId};
+use super::instruction::{Deliver, Instruction, Member, MemberList, TransferId};
 use super::pick::Layer;
 use crate::protocol::crypto::{HPKE_OVERHEAD, PAD_OVERHEAD, PrivateKey, PublicKey, Rng, Secret};
 use crate::protocol::crypto::{hpke_text, pad_into};
-use crate::protocol::identity::Descriptor;
+use crate::protocol::identity::{Descriptor, keypair};
 use crate::protocol::proto;
+use crate::protocol::transport::Contact;
 
 pub(super) const PAYLOAD_LABEL: &str = "spores/1 payload";
 
@@ -52,6 +53,20 @@ impl Route {
         let (secret, key) = (LayerSecret::random(rng), PrivateKey::random(rng));
         let (public_key, no_id) = (key.public(), TransferId([0; 16]));
         Self::last(layer, &secret, Instruction::Perform(key), public_key, no_id, rng)
+    }
+
+    /// A tail that leads nowhere and only bears an id, for packets that travel without cells.
+    pub fn nowhere(id: TransferId) -> Self {
+        let filler = Secret::from(blake3::hash(b"spores/1 nowhere"));
+        let peer = libp2p::identity::PublicKey::from(keypair(&filler).public()).to_peer_id();
+        let member = Member { contact: Contact { peer, addresses: Vec::new() }, entry: [0; _] };
+        let hop = Hop { key: CellKey(filler.clone()), sealed_instruction: Vec::new() };
+        let public_key = PrivateKey(filler).public();
+        Self { first: MemberList(vec![member]), hops: vec![hop], public_key, id }
+    }
+
+    pub fn leads_nowhere(&self) -> bool {
+        self.hops.iter().all(|hop| hop.sealed_instruction.is_empty())
     }
 
     fn last(

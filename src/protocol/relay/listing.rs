@@ -38,6 +38,19 @@ impl Relay {
         }
     }
 
+    /// Whether it would be listed if it had an address.
+    pub fn lacks_address(&self) -> bool {
+        !self.config.unlisted && !self.is_listed()
+    }
+
+    pub fn is_proxied(&self) -> bool {
+        self.config.sampling.policy.is_proxied
+    }
+
+    pub fn mapping_trouble(&self) -> Option<&str> {
+        self.reachability.mapping_trouble()
+    }
+
     /// Whether it is behind NAT, and no circuit relay has taken it.
     pub fn lacks_circuit(&self) -> bool {
         self.reachability.needs_circuits() && self.reachability.reservations.count() == 0

@@ -38,8 +38,11 @@ impl Relay {
     }
 
     pub(super) fn advance_sampling(&mut self, now: Now, host: &mut Host) {
+        let is_announcer = self.is_listed() && self.sampling.seeds.name.is_some();
+        let reached_at =
+            if is_announcer { self.reachability.direct().to_vec() } else { Vec::new() };
         let (sampling, scouts, context) = &mut self.sampler(now, host);
-        sampling.advance(context);
+        sampling.advance(context, &reached_at);
         scouts.advance(context, sampling);
         self.visitor.iter_mut().for_each(|visitor| visitor.forget_news());
     }
@@ -67,6 +70,10 @@ impl Relay {
                 sampling.seeds.on_resolved(now, *id, result);
                 self.events.push_back(RelayEvent::Changed);
             }
+            NetEvent::Providers { id, result } => {
+                sampling.on_providers(context, *id, result.clone());
+                self.events.push_back(RelayEvent::Changed);
+            }
             NetEvent::Response { id, frame } => {
                 if let Some(seen) = sampling.on_response(context, *id, frame.clone()) {
                     self.on_swap(now, host, known, seen);
@@ -76,6 +83,9 @@ impl Relay {
                 }
             }
             _ => {}
+        }
+        if self.reachability.on_finding_nobody(self.sampling.discovery.sources()) {
+            self.publish_addresses(now, host);
         }
     }
 

@@ -29,10 +29,11 @@ pub(crate) use dht::DhtProxy;
 use forwarding::Forwarding;
 use reachability::{Reachability, Reached, Reservations};
 pub(crate) use sampling::Twin;
-use sampling::{Directory, Sampling, Scouts, Seeds};
+use sampling::{Directory, Sampling, Scouts, Seeds, SwarmName};
 
 use crate::protocol::availability::{self, Method, Uptime};
 use crate::protocol::crypto::Rng;
+use crate::protocol::error::{Error, ErrorKind};
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::{Arrival, Persistence};
@@ -213,6 +214,27 @@ impl Relay {
         self.on_joining(now, host);
     }
 
+    /// Remembers the name of a swarm, and searches for it at once.
+    pub fn join_by_name(
+        &mut self,
+        now: Now,
+        host: &mut Host,
+        name: SwarmName,
+    ) -> Result<(), Error> {
+        if let Some(present) = self.sampling.seeds.name.as_ref().filter(|known| **known != name)
+            && self.sampling.directory.len() > 0
+        {
+            let message = format!(
+                "this device is in the swarm \"{present}\", and to join \"{name}\" too would merge \
+                 the two for everyone: give each swarm a home of its own"
+            );
+            return Err(Error::new(ErrorKind::Usage, message));
+        }
+        self.sampling.join_by_name(name);
+        self.on_joining(now, host);
+        Ok(())
+    }
+
     /// Joins the swarm of a device that the owner trusts, unless this one has a swarm already:
     /// joining two would bridge them.
     pub fn adopt(
@@ -243,6 +265,11 @@ impl Relay {
             NetEvent::Probed { listener, address } => {
                 self.reachability.on_probed(now, listener, address.clone());
                 self.publish_addresses(now, host);
+            }
+            NetEvent::Mapped(mapped) => {
+                self.reachability.on_mapped(now, mapped.clone());
+                self.publish_addresses(now, host);
+                self.events.push_back(RelayEvent::Changed);
             }
             NetEvent::Reserved { relay, is_limited } => {
                 let reservations = &mut self.reachability.reservations;

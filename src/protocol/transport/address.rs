@@ -40,10 +40,13 @@ pub(crate) struct AddressPolicy {
     /// Admit loopback and private addresses.
     pub local: bool,
     pub treat_as_public: Vec<IpNet>,
+    /// Every connection goes through a proxy.
+    pub is_proxied: bool,
 }
 
 /// The policy between one person's own devices.
-pub(crate) static LOCAL: AddressPolicy = AddressPolicy { local: true, treat_as_public: Vec::new() };
+pub(crate) static LOCAL: AddressPolicy =
+    AddressPolicy { local: true, treat_as_public: Vec::new(), is_proxied: false };
 
 impl AddressPolicy {
     /// A circuit is judged by its relay's address.
@@ -59,6 +62,16 @@ impl AddressPolicy {
     pub fn admits_ip(&self, ip: IpAddr) -> bool {
         let within = |ranges: &[IpNet]| ranges.iter().any(|range| range.contains(&ip));
         !within(&NEVER) && (self.local || within(&self.treat_as_public) || !within(&NOT_PUBLIC))
+    }
+
+    /// The best address that may be dialled in each family. More would race TCP against QUIC.
+    pub fn best_direct(&self, addresses: &[Multiaddr]) -> Vec<Multiaddr> {
+        let best = |is_ipv4: bool| {
+            let bare = addresses.iter().map(without_peer);
+            let family = bare.filter(|a| direct_ip(a).is_some_and(|ip| ip.is_ipv4() == is_ipv4));
+            family.filter(|address| self.admits_direct(address)).min_by_key(preference)
+        };
+        [true, false].into_iter().filter_map(best).collect()
     }
 
     /// The addresses worth telling others about, best first.
@@ -240,7 +253,8 @@ mod tests {
 
     #[test]
     fn public_ranges_and_their_stand_ins_are_admitted() {
-        let campus = AddressPolicy { local: false, treat_as_public: ranges("198.18.0.0/15") };
+        let campus =
+            AddressPolicy { treat_as_public: ranges("198.18.0.0/15"), ..Default::default() };
         assert!(admits(&campus, "/ip4/11.0.0.1/tcp/1"));
         assert!(admits(&campus, "/ip6/2a00::1/udp/1/quic-v1"));
         assert!(admits(&campus, "/ip4/198.19.0.1/tcp/1"));

@@ -10,7 +10,7 @@ use std::time::Duration;
 use libp2p::{Multiaddr, PeerId};
 
 use super::Watch;
-use super::address::LOCAL;
+use super::address::{LOCAL, has_name};
 use super::connection::Connection;
 use super::watch::News;
 use super::{AddressPolicy, Contact, DialId, Frame, NetCommand, NetEvent, Protocol, RequestId};
@@ -79,6 +79,14 @@ impl Connections {
             news: News::default(),
             commands: VecDeque::new(),
         }
+    }
+
+    /// Forgets every connection, dial and request. No id is used again.
+    pub fn reset(&mut self) {
+        self.open.clear();
+        self.retain_dials(|_| false);
+        self.pending_dials.clear();
+        self.requests.clear();
     }
 
     pub fn poll_command(&mut self) -> Option<NetCommand> {
@@ -240,11 +248,17 @@ impl Connections {
         self.dial(None, address)
     }
 
+    /// A proxy is given a name as it is.
+    pub fn must_resolve(&self, seed: &Multiaddr) -> bool {
+        has_name(seed) && !self.policy.is_proxied
+    }
+
     pub fn resolve(&mut self, address: Multiaddr) -> DialId {
-        self.last_id += 1;
-        let id = DialId(self.last_id);
-        self.commands.push_back(NetCommand::Resolve { id, address });
-        id
+        self.start(|id| NetCommand::Resolve { id, address })
+    }
+
+    pub fn find_providers(&mut self, key: Vec<u8>, announce: Vec<Multiaddr>) -> DialId {
+        self.start(|id| NetCommand::FindProviders { id, key, announce })
     }
 
     pub fn request(
@@ -372,9 +386,13 @@ impl Connections {
     }
 
     fn dial(&mut self, peer: Option<PeerId>, address: Multiaddr) -> DialId {
+        self.start(|id| NetCommand::Dial { id, peer, address })
+    }
+
+    fn start(&mut self, command: impl FnOnce(DialId) -> NetCommand) -> DialId {
         self.last_id += 1;
         let id = DialId(self.last_id);
-        self.commands.push_back(NetCommand::Dial { id, peer, address });
+        self.commands.push_back(command(id));
         id
     }
 

@@ -8,11 +8,12 @@ use bytes::Bytes;
 use libp2p::identity::ed25519;
 use libp2p::{Multiaddr, PeerId};
 
-use super::{Circuit, DhtCommand, DhtEvent};
+use super::{Circuit, Contact, DhtCommand, DhtEvent};
 
 /// The request-response protocols that a node speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
+    /// On the nearby face, it carries packets in the place of cells.
     Relay,
     Sampling,
     /// Offered to the members of the squad alone.
@@ -29,6 +30,8 @@ pub(crate) enum Face {
     Visitor,
     /// The one that only guards hear from.
     Endpoint,
+    /// The one for transfers across the LAN. It is never stored, and open only while one needs it.
+    Nearby,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -67,6 +70,8 @@ pub(crate) enum NetCommand {
     /// Opens a face other than the device's under this identity, or ends all that it has open and
     /// starts it anew.
     Assume(Box<ed25519::Keypair>),
+    /// Closes a face other than the device's. No event of it follows.
+    Close,
     /// Closes every connection to the peer.
     HangUp(PeerId),
     /// `peer` is absent for a seed, whose address may or may not name it.
@@ -79,6 +84,13 @@ pub(crate) enum NetCommand {
     Resolve {
         id: DialId,
         address: Multiaddr,
+    },
+    /// Asks the IPFS DHT who provides a key. With addresses to `announce`, this device becomes one
+    /// of them; else it asks under a throwaway identity. One [`NetEvent::Providers`] follows.
+    FindProviders {
+        id: DialId,
+        key: Vec<u8>,
+        announce: Vec<Multiaddr>,
     },
     Request {
         id: RequestId,
@@ -119,6 +131,15 @@ impl From<DhtCommand> for NetCommand {
     }
 }
 
+/// What a search of the IPFS DHT found.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Providers {
+    /// Anyone can provide any key, and name any address.
+    pub contacts: Vec<Contact>,
+    /// This device's own addresses by which the search left.
+    pub sources: Vec<IpAddr>,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum NetEvent {
     /// The addresses at which this node listens, all of them.
@@ -141,6 +162,14 @@ pub(crate) enum NetEvent {
         id: DialId,
         result: Result<Vec<Multiaddr>, String>,
     },
+    Providers {
+        id: DialId,
+        result: Result<Providers, String>,
+    },
+    /// The ports that the router forwards to this device, as it says, or why there are none.
+    Mapped(Result<Vec<Multiaddr>, String>),
+    /// On the nearby face: all the libp2p nodes that answer on the LAN.
+    Neighbours(Vec<Contact>),
     /// The peer has answered a ping.
     Alive(PeerId),
     /// A message on the squad's topic.

@@ -16,6 +16,8 @@ pub(crate) use address::{
 pub(crate) use address::{parse_addresses, parse_own_addresses, preference, without_peer};
 pub(crate) use connections::{Connections, Reach};
 pub(crate) use dht::{DhtCommand, DhtEvent, DhtKey, QueryId};
-pub(crate) use messages::{DialId, Face, Frame, NetCommand, NetEvent, Protocol, RequestId};
+pub(crate) use messages::{
+    DialId, Face, Frame, NetCommand, NetEvent, Protocol, Providers, RequestId,
+};
 pub(crate) use peer::{Contact, ShortId};
 pub(crate) use watch::Watch;

@@ -27,6 +27,14 @@ export function upload(entries, terms, onProgress) {
 }
 
 /**
+ * @param {Blob} pixels
+ * @returns {Promise<string>}
+ */
+export function scan(pixels) {
+  return post("api/scan", pixels, () => {});
+}
+
+/**
  * `fetch` tells nothing of an upload's progress.
  * @param {string} path
  * @param {string | Blob} body

@@ -1,7 +1,7 @@
 // All text reaches the document through here, as text nodes. The content security policy forbids
 // every way of parsing a string as HTML.
 
-import { printable, sentence } from "./words.js";
+import { printable, remark } from "./words.js";
 
 /** @param {string} id */
 export function byId(id) {
@@ -90,7 +90,7 @@ export function onSubmit(form, work) {
       tell((await work(tell, event.submitter ? event.submitter.id : "")) || "");
     } catch (error) {
       output.className = "error";
-      tell(sentence(/** @type {Error} */ (error).message));
+      tell(remark(/** @type {Error} */ (error).message));
     }
     form.setAttribute("aria-busy", "false");
   });

@@ -1,6 +1,8 @@
 // Sets the page up, and keeps it in step with the node.
 
 import { act, pause } from "./api.js";
+import { setUpBoxes } from "./boxes.js";
+import { setUpChoice, showChoice } from "./choice.js";
 import { byId, field } from "./dom.js";
 import { setUpInbox } from "./inbox.js";
 import { setUpPairing } from "./pairing.js";
@@ -41,10 +43,11 @@ async function follow() {
     if (!overview) continue;
     if (!hasBegun) begin(overview);
     hasBegun = true;
-    [showSwarm, showTransfers, showSquad].forEach((show) => show(overview));
+    [showChoice, showSwarm, showTransfers, showSquad].forEach((show) => show(overview));
   }
 }
 
-[setUpSending, setUpReceiving, setUpInbox, setUpPairing, setUpSwarm, showTab].forEach((step) => step());
+const steps = [setUpBoxes, setUpChoice, setUpSending, setUpReceiving, setUpInbox, setUpPairing, setUpSwarm, showTab];
+steps.forEach((step) => step());
 window.onhashchange = showTab;
 follow();

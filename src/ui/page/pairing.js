@@ -1,6 +1,8 @@
 // Inviting another device, or answering its invitation.
 
 import { act, pause } from "./api.js";
+import { fill, readBox } from "./boxes.js";
+import { findWay } from "./choice.js";
 import { byId, field, onSubmit, say } from "./dom.js";
 import { handing } from "./links.js";
 
@@ -55,6 +57,9 @@ async function followInvitation(invitation) {
 
 /** @param {(text: string) => void} tell */
 async function join(tell) {
+  const reading = await readBox("pair-link");
+  if (reading === undefined) return;
+  if (reading && reading.is_link) await findWay(false);
   tell("Calling the other device…");
   await act({ action: "join_squad", link: field("pair-link").value, name: deviceName() });
   for (;;) {
@@ -63,6 +68,6 @@ async function join(tell) {
     if (confirming) tell(`Confirm on the other device, which should show: ${confirming.safety_words}`);
     await pause(POLL_MILLISECONDS);
   }
-  field("pair-link").value = "";
+  fill("pair-link", "");
   return "This device is paired.";
 }

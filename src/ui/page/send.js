@@ -1,6 +1,8 @@
 // Choosing files or writing a note, and handing them to the node.
 
 import { act, upload } from "./api.js";
+import { fill, readBox } from "./boxes.js";
+import { findWay } from "./choice.js";
 import { byId, field, onSubmit, say } from "./dom.js";
 import { chosenEntries, droppedEntries } from "./files.js";
 import { size } from "./words.js";
@@ -58,10 +60,12 @@ function nameButton() {
 /** @param {(text: string) => void} tell */
 async function send(tell) {
   const [note, link, bar] = [field("note").value, field("to").value.trim(), byId("staging")];
+  if (link && (await readBox("to")) === undefined) return;
   if (!chosen.length && !note) throw new Error("choose files, or write a note");
   const entries = chosen.length ? chosen : [{ path: "note.txt", content: new Blob([note]) }];
   const rate = Math.round(Number(field("rate").value) * 2 ** 20) || null;
-  const terms = { is_note: !chosen.length, rate_limit: rate };
+  const nearby = (!link && field("send-nearby").checked) || (await findWay(!link));
+  const terms = { is_note: !chosen.length, rate_limit: rate, nearby };
   tell("Looking the inbox up…");
   const inbox = link ? await act({ action: "find_inbox", link }) : null;
   tell("Making a private copy. Keep this page open until that is done.");
@@ -75,7 +79,6 @@ async function send(tell) {
   }
   if (terms.is_note) field("note").value = "";
   // The next files must not go to the same inbox by oversight.
-  field("to").value = "";
-  nameButton();
+  fill("to", "");
   choose([]);
 }

@@ -2,7 +2,7 @@
 
 import { act } from "./api.js";
 import { action, byId, cards, make, redraw, say } from "./dom.js";
-import { duration, percent, sentence, size } from "./words.js";
+import { duration, percent, remark, size } from "./words.js";
 
 const showCards = cards((/** @type {Device} */ device) => device.peer_id, addDevice);
 let isAlone = true;
@@ -10,7 +10,7 @@ let isAlone = true;
 /** @param {Overview} overview */
 export function showSquad({ squad: { devices, warning } }) {
   isAlone = devices.length === 1;
-  say(byId("squad-warning"), sentence(warning || ""));
+  say(byId("squad-warning"), remark(warning || ""));
   showCards(devices);
 }
 

@@ -4,7 +4,7 @@ import { act } from "./api.js";
 import { action, byId, cards, make, redraw, say } from "./dom.js";
 import { handing } from "./links.js";
 import { drawRoute } from "./route.js";
-import { duration, percent, sentence, size } from "./words.js";
+import { duration, percent, remark, size } from "./words.js";
 
 /** @typedef {Transfer & { route?: Route }} Shown */
 
@@ -44,18 +44,18 @@ function addDraft({ number, name }) {
   function update({ step, error }) {
     const { hashing, waiting } = step || { hashing: undefined, waiting: undefined };
     const reading = hashing && `reading it, ${percent(hashing.done / Math.max(hashing.total, 1))}`;
-    say(text, error ? "" : sentence(reading || waiting || "preparing it"));
-    say(problem, error && sentence(error.message));
+    say(text, error ? "" : remark(reading || waiting || "preparing it"));
+    say(problem, error && remark(error.message));
   }
   return { element, update };
 }
 
 /** @param {Shown} transfer */
-function addTransfer({ id, direction, inbox }) {
+function addTransfer({ id, direction, inbox, nearby }) {
   const [title, state, link] = [make("h3", "grow"), make("span", ""), make("div", "")];
   const [done, held] = [make("div", "done"), make("div", "held")];
   const [bar, figures] = [make("div", "bar", done, held), make("p", "figures")];
-  const [remark, problem, note] = [make("p", ""), make("p", "error"), make("p", "note")];
+  const [comment, problem, note] = [make("p", ""), make("p", "error"), make("p", "note")];
   const [words, layers] = [make("p", "words"), make("div", "")];
   const advice = make("p", "hint", "Safety words. The other side sees the same, unless someone else is in between.");
   const safety = make("div", "", advice, words);
@@ -63,7 +63,9 @@ function addTransfer({ id, direction, inbox }) {
   const cancel = action(direction === "inbox" ? "Close the inbox" : "Cancel", async () => {
     if (confirm("End it for good, and erase its keys?")) await act({ action: "cancel", id });
   });
-  const parts = [link, bar, figures, remark, problem, note, safety, route, cancel];
+  const exposure = make("p", "hint", "Nearby: straight across this network, and not anonymous.");
+  exposure.hidden = !nearby;
+  const parts = [exposure, link, bar, figures, comment, problem, note, safety, route, cancel];
   const element = make("article", "card", make("div", "row", title, state), ...parts);
   bar.setAttribute("role", "progressbar");
   bar.setAttribute("aria-label", "Confirmed");
@@ -90,8 +92,8 @@ function addTransfer({ id, direction, inbox }) {
     held.style.width = `${(100 * bytes_held) / Math.max(bytes_total, 1)}%`;
     bar.setAttribute("aria-valuenow", `${Math.floor(parseFloat(done.style.width))}`);
     say(figures, describe(transfer, isOffered));
-    say(remark, remarkOn(transfer));
-    say(problem, transfer.error && sentence(transfer.error.message));
+    say(comment, remarkOn(transfer));
+    say(problem, transfer.error && remark(transfer.error.message));
     say(words, transfer.safety_words);
     safety.hidden = !transfer.safety_words || Boolean(transfer.error);
     route.hidden = !transfer.route;
@@ -122,6 +124,6 @@ function describe(transfer, isOffered) {
 
 /** @param {Transfer} transfer */
 function remarkOn({ direction, note, path, renamed_count }) {
-  if (!path) return direction === "inbox" ? "" : sentence(note || "");
+  if (!path) return direction === "inbox" ? "" : remark(note || "");
   return `Saved as ${path}` + (renamed_count ? ` (names that had to change: ${renamed_count})` : "");
 }

@@ -13,6 +13,7 @@ interface Transfer {
   seconds_left?: number;
   inbox?: string;
   link?: string;
+  nearby?: boolean;
   name?: string;
   path?: string;
   renamed_count: number;
@@ -51,6 +52,8 @@ interface Overview {
   status: {
     peer_id: string;
     reached: "directly" | "through_circuits" | "outbound_only";
+    swarm_name?: string;
+    proxied: boolean;
     relays_known: number;
     relayed_bytes: number;
     guards: number;
@@ -62,6 +65,16 @@ interface Overview {
   routes: Record<string, Route | undefined>;
   drafts: Draft[];
   folder: string;
+  /** The node is not one that only lasts for a command. */
+  is_lasting: boolean;
+}
+
+/** What a pasted text is. */
+interface Reading {
+  kind: "offer" | "nearby" | "inbox" | "reply" | "squad" | "swarm";
+  has_invitation: boolean;
+  is_link: boolean;
+  words: string;
 }
 
 /** A file to send, or a folder, which has no content. */

@@ -3,6 +3,23 @@
 const UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 // Control characters but tab and newline, and those that reorder their neighbours.
 const DECEPTIVE = /(?![\t\n])[\p{Cc}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
+/** @type {[RegExp, string][]} */
+const IN_THE_PAGE = [
+  [/\bRun `/g, "Use `"],
+  [/\brun `/g, "use `"],
+  [/`spores guards reset`/g, "“Draw new guards” on the Swarm tab"],
+  [/`spores node`/g, "“Relay for others” on the Swarm tab"],
+  [/`spores swarm invite`/g, "“Invite others” on the Swarm tab"],
+  [/`spores squad leave`/g, "“Leave” on the Devices tab"],
+  [/`spores squad[^`]*`/g, "the Devices tab"],
+  [/`spores join[^`]*`/g, "the Swarm tab"],
+  [/`spores receive --nearby`/g, "the Receive tab, with “Nearby” ticked"],
+  [/`spores (receive|import)`/g, "the Receive tab"],
+  [/`spores (send|status)[^`]*`/g, "the Send tab"],
+  [/--nearby/g, "“Nearby”"],
+  [/--local on every device/g, "an invitation to that swarm, given on the Swarm tab"],
+  [/, or hand over a ticket with --ticket FILE|: give one with --name/g, ""],
+];
 
 /** @param {number} bytes */
 export function size(bytes) {
@@ -23,8 +40,16 @@ export function percent(share) {
 }
 
 /** @param {string} text */
-export function sentence(text) {
+function sentence(text) {
   return text && text[0].toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
+}
+
+/**
+ * One of the node's messages as a sentence, with the place on this page for each command in it.
+ * @param {string} text
+ */
+export function remark(text) {
+  return sentence(IN_THE_PAGE.reduce((said, [command, place]) => said.replace(command, place), text));
 }
 
 /** @param {string} text */

@@ -112,6 +112,11 @@ impl Link {
     }
 }
 
+/// Whether a text is meant to hold either, sound or not.
+pub(crate) fn has_link_or_ticket(text: &str) -> bool {
+    armour::has_marker(text) || Link::is_meant(text)
+}
+
 fn significant(text: &str) -> String {
     armour::significant(text).to_ascii_lowercase()
 }

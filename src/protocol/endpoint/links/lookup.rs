@@ -9,16 +9,19 @@ use crate::protocol::endpoint::view::{Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::proto::{self, Outcome, TicketKind, link_content::Kind};
 
-const NO_SWARM: &str = "this device has no swarm, and a link names none: get the address of a node \
-    in the sender's swarm, and run `spores join ADDRESS`. Take that address from someone whom you \
-    trust, not from a stranger who gave you the link: whoever picks all your relays can identify you";
+const NO_SWARM: &str = "this device has no swarm, and a link names none: join the sender's, which \
+    is the public swarm (`spores join --public`) or needs an invitation (`spores join INVITATION`). \
+    Take that from someone whom you trust, not from a stranger who gave you the link: whoever picks \
+    all your relays can identify you. A sender who is nearby can make a link that needs no swarm, and \
+    is not anonymous (--nearby)";
 
-const NO_SWARM_TO_PAIR: &str = "this device has no swarm, and a link names none: run `spores join \
-    ADDRESS` first, or invite it with `spores squad invite --ticket FILE`";
+const NO_SWARM_TO_PAIR: &str = "this device has no swarm, and a link names none: join that of your \
+    other device first (`spores join`), or invite it by a ticket (`spores squad invite --ticket FILE`)";
 
 /// Fails if the link could not be looked up, however long one waited.
 pub(super) fn check(view: View, link: &Link) -> Result<()> {
-    link.check(view.now, link.kind).map_err(|error| error.explain_link())?;
+    let wanted = if link.kind == TicketKind::Nearby { TicketKind::Offer } else { link.kind };
+    link.check(view.now, wanted).map_err(|error| error.explain_link())?;
     if !view.relay.sampling().has_swarm() {
         let message = if link.kind == TicketKind::Invitation { NO_SWARM_TO_PAIR } else { NO_SWARM };
         return Err(Error::new(ErrorKind::NoSwarm, message));
@@ -53,7 +56,7 @@ pub(super) fn read(view: View, link: &Link, finding: Finding) -> Result<String> 
 }
 
 /// A ticket remembers its link, so that it can be read again if its tail does not work.
-fn with_link(body: Vec<u8>, link: &Link) -> Vec<u8> {
+pub(crate) fn with_link(body: Vec<u8>, link: &Link) -> Vec<u8> {
     let link = if link.kind == TicketKind::Invitation { String::new() } else { link.to_text() };
     [body, proto::Ticket { link, ..Default::default() }.encode_to_vec()].concat()
 }

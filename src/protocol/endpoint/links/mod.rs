@@ -21,7 +21,8 @@ use std::time::Duration;
 use rand::SeedableRng;
 
 use client::{Cause, DhtClient};
-pub(crate) use link::Link;
+pub(crate) use link::{Link, has_link_or_ticket};
+pub(crate) use lookup::with_link;
 use publication::Publication;
 use request::{Finding, Task};
 use stand_in::StandIn;

@@ -86,6 +86,10 @@ impl TicketError {
             Self::WrongKind(TicketKind::Inbox) => {
                 "is of the wrong kind: this is an inbox, which is for `spores send --to`"
             }
+            Self::WrongKind(TicketKind::Nearby) => {
+                "is for a device nearby, which is not anonymous: if that is what you want, give it \
+                 to `spores receive --nearby`"
+            }
             Self::WrongKind(_) => {
                 "is of the wrong kind: this is an offer, which is for `spores receive`"
             }
@@ -107,11 +111,21 @@ pub(crate) fn read<T: Message + Default>(
     wanted: &[TicketKind],
 ) -> Result<T, TicketError> {
     let body = unwrap(text)?;
-    let any = AnyTicket::decode(&body[..]).map_err(|_| TicketError::Malformed)?;
-    match TicketKind::try_from(any.kind).map_err(|_| TicketError::Newer)? {
-        TicketKind::Unspecified => Err(TicketError::Malformed),
+    match kind_in(&body)? {
         kind if !wanted.contains(&kind) => Err(TicketError::WrongKind(kind)),
         _ => T::decode(&body[..]).map_err(|_| TicketError::Malformed),
+    }
+}
+
+pub(crate) fn kind_of(text: &str) -> Result<TicketKind, TicketError> {
+    kind_in(&unwrap(text)?)
+}
+
+fn kind_in(body: &[u8]) -> Result<TicketKind, TicketError> {
+    let any = AnyTicket::decode(body).map_err(|_| TicketError::Malformed)?;
+    match TicketKind::try_from(any.kind).map_err(|_| TicketError::Newer)? {
+        TicketKind::Unspecified => Err(TicketError::Malformed),
+        kind => Ok(kind),
     }
 }
 

@@ -48,7 +48,7 @@ use sender::Sender;
 use speed::Speedometer;
 pub use status::{Direction, Renamed, TransferState, TransferStatus};
 pub(crate) use summary::{Flaw, Summary};
-pub(crate) use ticket::{MAX_TICKET_TEXT, Purpose, TICKET_LIFE, Ticket};
+pub(crate) use ticket::{MAX_TICKET_TEXT, Purpose, TICKET_LIFE, Ticket, Way};
 
 use crate::protocol::crypto::Rng;
 use crate::protocol::onion::TransferId;
@@ -72,6 +72,8 @@ pub(crate) struct Transfer {
     pub inbox: Option<TransferId>,
     /// The link that the transfer was started from, until the other side has answered.
     pub link: String,
+    /// Set if it crosses the LAN. The swarm and the squad then never hear of it.
+    pub nearby: Option<proto::NearbyRecord>,
     /// The size of the files; for an inbox, its quota.
     size: u64,
     place: Place,
@@ -179,6 +181,8 @@ impl Transfer {
         Ok(Self {
             channel: Some(Channel::reply_to(ticket, rng)),
             link: ticket.link.clone(),
+            nearby: (ticket.way() == Way::Nearby)
+                .then(|| proto::NearbyRecord { link: ticket.link.clone(), ticket: Vec::new() }),
             place,
             started_ms: now.unix_ms(),
             ..Self::new(id, ticket.expires, Direction::Receive, summary.size, stage, liveness)
@@ -207,6 +211,7 @@ impl Transfer {
             direction,
             inbox: None,
             link: String::new(),
+            nearby: None,
             size,
             place: Place::default(),
             offer: None,
@@ -407,6 +412,7 @@ impl Transfer {
         self.stop(now, Outcome::Expired);
         self.changes.record |= is_news;
         (self.channel, self.offer) = (None, None);
+        self.nearby.iter_mut().for_each(|nearby| *nearby = Default::default());
         is_news
     }
 

@@ -42,7 +42,8 @@ impl Transfer {
         let is_running = self.outcome().is_none();
         let needs_disk = is_running || self.has_leftover();
         let paths = self.paths().iter().filter(|_| needs_disk);
-        let channel = self.channel.as_ref().filter(|_| is_running || self.is_receipt());
+        let has_keys = is_running || self.is_receipt();
+        let channel = self.channel.as_ref().filter(|_| has_keys);
         proto::TransferRecord {
             id: self.id.0.to_vec(),
             sending: self.direction == Direction::Send,
@@ -57,6 +58,10 @@ impl Transfer {
             channel: channel.map(Channel::to_record),
             stage: Some(stage),
             link: if is_running { self.link.clone() } else { String::new() },
+            nearby: self
+                .nearby
+                .clone()
+                .map(|kept| if has_keys { kept } else { Default::default() }),
             silent: self.is_silent,
         }
     }
@@ -107,6 +112,7 @@ impl Transfer {
         Some(Self {
             inbox,
             link: record.link,
+            nearby: record.nearby,
             place: Place { paths, volumes: record.volumes.into(), is_wrapped: inbox.is_some() },
             offer,
             channel,

@@ -26,7 +26,10 @@ impl TransferStatus {
             seconds_left: None,
             inbox: transfer.inbox.map(|id| id.to_string()),
             name: transfer.summary().map(|summary| summary.name.clone()),
-            link: None,
+            link: (transfer.nearby.as_ref())
+                .filter(|_| transfer.direction == Direction::Send && transfer.outcome().is_none())
+                .map(|nearby| nearby.link.clone()),
+            nearby: transfer.nearby.is_some(),
             path: None,
             renamed: Vec::new(),
             renamed_count: 0,

@@ -32,6 +32,9 @@ pub struct TransferStatus {
     /// What to hand over, for an offer or an inbox that has a link.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<String>,
+    /// Whether it crosses the LAN directly, which is not anonymous.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub nearby: bool,
     /// The name of the first file or folder, until the transfer ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,

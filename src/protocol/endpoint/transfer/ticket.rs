@@ -34,6 +34,31 @@ pub(crate) enum Purpose {
     Inbox { quota: u64 },
 }
 
+/// What a transfer crosses. Only its user chooses that, never a link or a ticket.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Way {
+    #[default]
+    Swarm,
+    /// The LAN, directly. It is not anonymous.
+    Nearby,
+}
+
+impl Way {
+    /// That of a user who wants a link of this kind.
+    pub fn of(wanted: TicketKind) -> Self {
+        Self::nearby_if(wanted == TicketKind::Nearby)
+    }
+
+    pub fn nearby_if(is_so: bool) -> Self {
+        if is_so { Self::Nearby } else { Self::Swarm }
+    }
+
+    /// That of an offer's link.
+    pub fn kind(self) -> TicketKind {
+        if self == Self::Nearby { TicketKind::Nearby } else { TicketKind::Offer }
+    }
+}
+
 impl Ticket {
     pub fn new(
         tail: Route,
@@ -75,6 +100,15 @@ impl Ticket {
         if self.summary().is_ok() { TicketKind::Offer } else { TicketKind::Inbox }
     }
 
+    /// The way that its maker offers.
+    pub fn way(&self) -> Way {
+        Way::nearby_if(self.tail.leads_nowhere())
+    }
+
+    pub fn check_way(&self, chosen: Way) -> Result<(), TicketError> {
+        if self.way() == chosen { Ok(()) } else { Err(TicketError::WrongKind(self.way().kind())) }
+    }
+
     pub fn summary(&self) -> Result<&Summary, TicketError> {
         match &self.purpose {
             Purpose::Offer(summary) => Ok(summary),
@@ -108,7 +142,11 @@ impl Ticket {
     }
 
     pub fn to_text(&self) -> String {
-        armour::wrap(&[self.body_without_tail(), Self::body_of_tail(&self.tail)].concat())
+        armour::wrap(&self.to_body())
+    }
+
+    pub fn to_body(&self) -> Vec<u8> {
+        [self.body_without_tail(), Self::body_of_tail(&self.tail)].concat()
     }
 
     pub fn body_without_tail(&self) -> Vec<u8> {

@@ -2,10 +2,12 @@
 
 use prost::Message as _;
 
+use super::direct::Direct;
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::router::{LayerId, Outbound, Plan, Router, Sent};
 use crate::protocol::endpoint::transfer::{NumberedTail, Transfer};
 use crate::protocol::endpoint::view::{Routed, Shortage, View};
+use crate::protocol::onion::Route;
 use crate::protocol::proto::{self, Message};
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{Now, Tick};
@@ -21,6 +23,8 @@ pub(super) struct Job {
     awaited_mark: u64,
     pub unsaved_since: Option<Tick>,
     tail_number: u64,
+    /// What a nearby transfer has in the place of routes.
+    bare_tail: Option<NumberedTail>,
 }
 
 pub(super) struct Routes {
@@ -33,7 +37,11 @@ pub(super) struct Routes {
 impl Job {
     pub fn new(transfer: Transfer) -> Self {
         let routes = Err(Shortage::Looking);
-        Self { transfer, routes, awaited_mark: 0, unsaved_since: None, tail_number: 0 }
+        let bare_tail = transfer.nearby.is_some().then(|| NumberedTail {
+            encoded: Route::nowhere(transfer.id).to_tail().encode_to_vec().into(),
+            number: 0,
+        });
+        Self { transfer, routes, awaited_mark: 0, unsaved_since: None, tail_number: 0, bare_tail }
     }
 
     pub fn read_all(
@@ -96,12 +104,28 @@ impl Job {
         journal.change(format!("{JOB}{}", self.transfer.id), None, true);
     }
 
+    pub fn lacks_routes(&self) -> bool {
+        self.routes.is_err() && self.bare_tail.is_none()
+    }
+
     pub fn is_saved(&self, journal: &Journal) -> bool {
         journal.is_saved(self.awaited_mark)
     }
 
     /// Sends the transfer's next message, if it has one and a route for it.
-    pub fn send_next(&mut self, now: Now, router: &mut Router) -> Sent {
+    pub fn send_next(
+        &mut self,
+        now: Now,
+        router: &mut Router,
+        direct: &mut Direct,
+        rng: &mut Rng,
+    ) -> Sent {
+        if let Some(tail) = &self.bare_tail {
+            return direct.send(now, direct.peer(self.transfer.id), || {
+                let message = self.transfer.poll_message(now, 0)?;
+                Some(self.transfer.channel()?.seal(&message, tail, rng))
+            });
+        }
         let (Some(channel), Ok(routes)) = (self.transfer.channel(), &mut self.routes) else {
             return Sent::Nothing;
         };
@@ -120,7 +144,10 @@ impl Job {
 
     fn repair(&mut self, view: View, router: &mut Router) -> bool {
         let transfer = &mut self.transfer;
-        if !transfer.is_talking() || (self.routes.is_ok() && !transfer.should_repair(view.now)) {
+        if self.bare_tail.is_some()
+            || !transfer.is_talking()
+            || (self.routes.is_ok() && !transfer.should_repair(view.now))
+        {
             return false;
         }
         if self.routes.is_ok() {

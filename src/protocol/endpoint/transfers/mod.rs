@@ -3,6 +3,7 @@
 //! A transfer is looked at only when its deadline comes or something reaches it, so one that is
 //! idle costs the others nothing.
 
+mod direct;
 mod inboxes;
 mod job;
 mod schedule;
@@ -11,8 +12,10 @@ mod starting;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use libp2p::PeerId;
 use rand::seq::SliceRandom;
 
+use direct::Direct;
 use job::Job;
 use schedule::Schedule;
 pub use starting::OfferOptions;
@@ -42,6 +45,7 @@ pub(crate) struct Transfers {
     /// The deliveries to inboxes that have not ended.
     open_deliveries: BTreeSet<TransferId>,
     schedule: Schedule,
+    pub direct: Direct,
     /// In Unix seconds: nothing expires before.
     next_expiry: u64,
     open_writes: usize,
@@ -59,18 +63,40 @@ pub(crate) struct Turn {
 }
 
 impl Transfers {
-    pub fn start(records: &Records, now: Now, mut rng: Rng) -> Result<Self, DamagedRecord> {
+    pub fn start(
+        records: &Records,
+        now: Now,
+        seed: u64,
+        mut rng: Rng,
+    ) -> Result<Self, DamagedRecord> {
         let stored = Job::read_all(records, now, &mut rng)?;
         let (jobs, open_deliveries, schedule, disk) = Default::default();
-        let next_expiry = u64::MAX;
-        let mut transfers =
-            Self { jobs, open_deliveries, schedule, next_expiry, open_writes: 0, disk, rng };
+        let (next_expiry, direct) = (u64::MAX, Direct::new(seed));
+        let mut transfers = Self {
+            jobs,
+            open_deliveries,
+            schedule,
+            direct,
+            next_expiry,
+            open_writes: 0,
+            disk,
+            rng,
+        };
         stored.into_iter().for_each(|job| transfers.insert(job));
         Ok(transfers)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Transfer> {
         self.jobs.values().map(|job| &job.transfer)
+    }
+
+    /// Those that go through the swarm.
+    pub fn routed(&self) -> impl Iterator<Item = &Transfer> {
+        self.iter().filter(|transfer| transfer.nearby.is_none())
+    }
+
+    pub fn nearby(&self) -> impl Iterator<Item = &Transfer> {
+        self.direct.peers.keys().filter_map(|id| self.get(*id))
     }
 
     pub fn get(&self, id: TransferId) -> Option<&Transfer> {
@@ -125,8 +151,9 @@ impl Transfers {
         packet: &Packet,
         can_wait: bool,
     ) -> bool {
-        let Some(id) = TransferId::parse(&packet.header.id) else { return true };
-        if packet.header.piece.is_some() && self.open_writes >= MAX_OPEN_WRITES {
+        let id = TransferId::parse(&packet.header.id);
+        let Some(id) = id.filter(|id| !self.direct.peers.contains_key(id)) else { return true };
+        if !self.has_room_for(packet) {
             return false;
         }
         let reception = match self.addressee(view, id, packet) {
@@ -143,6 +170,29 @@ impl Transfers {
             router.send(view.now, &[route], |rng| [channel.seal(last_word, &no_tail, rng)]);
         }
         !matches!(reception, Reception::NotNow)
+    }
+
+    /// A neighbour's packet reaches only a nearby transfer. Else whoever holds any link could try
+    /// it on every device of their LAN.
+    pub fn on_direct_packet(&mut self, now: Now, peer: PeerId, packet: &Packet) {
+        let id = TransferId::parse(&packet.header.id).filter(|_| self.has_room_for(packet));
+        let Some(id) = id.filter(|id| self.direct.peers.contains_key(id)) else { return };
+        match self.read_packet(now, id, packet, false) {
+            Reception::Read => self.on_meeting(now, id, peer),
+            Reception::TurnedAway(refusal) => {
+                let ((channel, last_word), no_tail) = (&*refusal, NumberedTail::default());
+                let packet = || Some(channel.seal(last_word, &no_tail, &mut self.rng));
+                self.direct.send(now, Some(peer), packet);
+            }
+            _ => {}
+        }
+    }
+
+    /// Call when a neighbour has proved to be the other end of a nearby transfer.
+    pub fn on_meeting(&mut self, now: Now, id: TransferId, peer: PeerId) {
+        if self.direct.peers.insert(id, Some(peer)) != Some(Some(peer)) {
+            self.get_mut(id).into_iter().for_each(|transfer| transfer.resume(now));
+        }
     }
 
     pub fn on_disk(&mut self, now: Now, id: TransferId, event: DiskEvent) {
@@ -171,7 +221,7 @@ impl Transfers {
     /// Call when the swarm has changed: a route may now be found, and the clock be believed.
     pub fn on_swarm_changed(&mut self) {
         self.next_expiry = 0;
-        let unrouted = self.jobs.values().filter(|job| job.routes.is_err());
+        let unrouted = self.jobs.values().filter(|job| job.lacks_routes());
         let talking = unrouted.filter(|job| job.transfer.is_talking());
         talking.for_each(|job| self.schedule.wake(job.transfer.id));
     }
@@ -204,7 +254,8 @@ impl Transfers {
         let mut held_back = BTreeSet::new();
         while !talking.is_empty() {
             talking.retain(|id| {
-                let sent = self.jobs.get_mut(id).map(|job| job.send_next(now, router));
+                let (job, direct) = (self.jobs.get_mut(id), &mut self.direct);
+                let sent = job.map(|job| job.send_next(now, router, direct, &mut self.rng));
                 held_back.extend((sent == Some(Sent::QueueFull)).then_some(*id));
                 sent == Some(Sent::Queued)
             });
@@ -230,9 +281,14 @@ impl Transfers {
     fn insert(&mut self, job: Job) {
         let Transfer { id, expires, .. } = job.transfer;
         self.open_deliveries.extend(job.transfer.is_open_delivery().then_some(id));
+        self.direct.peers.extend(job.transfer.nearby.is_some().then_some((id, None)));
         self.next_expiry = self.next_expiry.min(expires);
         self.jobs.insert(id, job);
         self.schedule.wake(id);
+    }
+
+    fn has_room_for(&self, packet: &Packet) -> bool {
+        packet.header.piece.is_none() || self.open_writes < MAX_OPEN_WRITES
     }
 
     fn read_packet(
@@ -262,9 +318,9 @@ impl Transfers {
     ) {
         let Some(job) = self.jobs.get_mut(&id) else { return };
         job.transfer.advance(now, router.lag());
-        let backlog = router.backlog();
+        let backlog = if job.transfer.nearby.is_some() { 0 } else { router.backlog() };
         let is_waiting = is_held_back || !job.is_saved(journal);
-        let pause = if is_waiting || job.routes.is_err() { BLOCKED_POLL } else { Duration::ZERO };
+        let pause = if is_waiting || job.lacks_routes() { BLOCKED_POLL } else { Duration::ZERO };
         self.schedule.set(id, job.transfer.deadline(backlog).map(|due| due.max(now.tick + pause)));
         // Any event may be the one that stores its record, or takes a cell out of the queue.
         if is_waiting || job.transfer.waits_for_backlog(backlog) {
@@ -306,6 +362,7 @@ impl Transfers {
         };
         let erase = |(id, job): (TransferId, Job)| {
             job.erase(journal);
+            self.direct.peers.remove(&id);
             id
         };
         self.jobs.extract_if(.., is_stale).map(erase).collect()

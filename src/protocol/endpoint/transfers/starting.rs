@@ -9,11 +9,11 @@ use crate::protocol::crypto::{PrivateKey, Secret};
 use crate::protocol::endpoint::router::{LayerId, Router};
 use crate::protocol::endpoint::transfer::{Liveness, Place, Purpose, Reception, Source};
 use crate::protocol::endpoint::transfer::{TICKET_LIFE, Ticket, TicketKeys, Transfer};
-use crate::protocol::endpoint::transfer::{TransferStatus, read_reply, write_reply};
-use crate::protocol::endpoint::view::{Routed, Shortage, View};
+use crate::protocol::endpoint::transfer::{TransferStatus, Way, read_reply, write_reply};
+use crate::protocol::endpoint::view::{Routed, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
-use crate::protocol::onion::TransferId;
-use crate::protocol::proto::{Outcome, TicketKind};
+use crate::protocol::onion::{Route, TransferId};
+use crate::protocol::proto::{NearbyRecord, Outcome, TicketKind};
 use crate::protocol::time::Now;
 
 const MAX_TRANSFERS: usize = 100;
@@ -76,6 +76,27 @@ impl Transfers {
         })
     }
 
+    /// Offers across the LAN, by a link that `make_link` gives for an expiry.
+    pub fn offer_nearby(
+        &mut self,
+        view: View,
+        source: Source,
+        OfferOptions { life, .. }: OfferOptions,
+        make_link: impl FnOnce(u64) -> String,
+    ) -> Result<Ticket> {
+        self.check_can_start(view, Way::Nearby)?;
+        let (now, tail) = (view.now, Route::nowhere(TransferId(self.rng.random())));
+        let purpose = Purpose::Offer(source.manifest.summary.as_ref().clone());
+        let (mut ticket, keys) = self.new_ticket(tail, expiry(now, now.unix() + life), purpose);
+        let mut transfer =
+            Transfer::offer(&ticket, keys, source, Liveness::new(now, &mut self.rng));
+        let (link, body) = (make_link(ticket.expires), ticket.to_body());
+        transfer.nearby = Some(NearbyRecord { link: link.clone(), ticket: body });
+        self.insert(Job::new(transfer));
+        ticket.link = link;
+        Ok(ticket)
+    }
+
     pub fn open_inbox(
         &mut self,
         view: View,
@@ -91,7 +112,7 @@ impl Transfers {
 
     /// Sends to someone's inbox.
     pub fn deliver(&mut self, view: View, inbox: &Ticket, source: Source) -> Result<TransferId> {
-        self.check_can_start(view)?;
+        self.check_can_start(view, Way::Swarm)?;
         inbox.check_time(view.now)?;
         let (room, quota) = (source.manifest.summary.room(), inbox.quota()?);
         if room > quota {
@@ -107,7 +128,14 @@ impl Transfers {
     }
 
     /// Answers a ticket. Given the same one again, it returns the transfer that is under way.
-    pub fn accept(&mut self, view: View, ticket: &Ticket, folder: Place) -> Result<TransferId> {
+    pub fn accept(
+        &mut self,
+        view: View,
+        ticket: &Ticket,
+        folder: Place,
+        way: Way,
+    ) -> Result<TransferId> {
+        ticket.check_way(way)?;
         let id = download_id(view, ticket);
         if self.check_ticket(view, ticket)?.is_none() {
             let transfer = Transfer::accept(id, ticket, folder, view.now, &mut self.rng)?;
@@ -125,12 +153,13 @@ impl Transfers {
         ticket: &Ticket,
         folder: Place,
     ) -> Result<Routed<(TransferId, String)>> {
+        ticket.check_way(Way::Swarm)?;
         self.check_ticket(view, ticket)?;
         let plan = match router.plan(view, LayerId::Own(download_id(view, ticket))) {
             Ok(plan) => plan,
             Err(shortage) => return Ok(Err(shortage)),
         };
-        let id = self.accept(view, ticket, folder)?;
+        let id = self.accept(view, ticket, folder, Way::Swarm)?;
         self.schedule.wake(id);
         let reply = self.jobs.get_mut(&id).and_then(|job| {
             job.reroute(view, router, plan);
@@ -150,7 +179,7 @@ impl Transfers {
             Error::new(ErrorKind::UnknownTransfer, message)
         };
         let id = TransferId::parse(&packet.header.id).ok_or_else(unknown)?;
-        let transfer = self.get_mut(id).ok_or_else(unknown)?;
+        let transfer = self.get_mut(id).filter(|t| t.nearby.is_none()).ok_or_else(unknown)?;
         if let Some(error) = TransferStatus::of(transfer).error {
             return Err(error);
         }
@@ -165,8 +194,8 @@ impl Transfers {
     }
 
     /// Tells the maker of an offer that it is not wanted.
-    pub fn decline(&mut self, view: View, ticket: &Ticket) -> Result<TransferId> {
-        let id = self.accept(view, ticket, Place::default())?;
+    pub fn decline(&mut self, view: View, ticket: &Ticket, way: Way) -> Result<TransferId> {
+        let id = self.accept(view, ticket, Place::default(), way)?;
         self.stop(view.now, id, Outcome::Declined);
         Ok(id)
     }
@@ -182,16 +211,13 @@ impl Transfers {
                 let message = "this device has already received the file: a ticket works once";
                 Err(Error::new(ErrorKind::TicketUsed, message))
             }
-            _ => self.check_can_start(view).map(|()| None),
+            _ => self.check_can_start(view, ticket.way()).map(|()| None),
         }
     }
 
     /// Fails if no transfer could start, however long one waited.
-    pub fn check_can_start(&self, view: View) -> Result<()> {
-        if !view.relay.sampling().has_swarm() {
-            return Err(Error::new(ErrorKind::NoSwarm, Shortage::NoSwarm.to_string()));
-        }
-        view.check_clock()?;
+    pub fn check_can_start(&self, view: View, way: Way) -> Result<()> {
+        view.check_way(way)?;
         let is_counted = |t: &&Transfer| t.outcome().is_none() && t.inbox.is_none();
         if self.iter().filter(is_counted).count() >= MAX_TRANSFERS {
             let message =
@@ -209,7 +235,7 @@ impl Transfers {
         OfferOptions { life, by_link }: OfferOptions,
         start: impl FnOnce(&Ticket, TicketKeys, Liveness) -> Transfer,
     ) -> Result<Routed<Ticket>> {
-        self.check_can_start(view)?;
+        self.check_can_start(view, Way::Swarm)?;
         let (now, id) = (view.now, TransferId(self.rng.random()));
         let plan = match router.plan(view, LayerId::Own(id)) {
             Ok(plan) => plan,
@@ -219,18 +245,26 @@ impl Transfers {
         let expires =
             expiry(now, (now.unix() + life).min(if by_link { u64::MAX } else { tail_life }));
         let tail = router.tail(view, &plan, id, expires);
-
-        let (private, secret) = (PrivateKey::random(&mut self.rng), Secret::random(&mut self.rng));
-        let ticket = Ticket::new(tail, private.public(), secret.clone(), expires, purpose);
-        let keys = TicketKeys { private, secret, ticket_hash: ticket.hash() };
+        let (ticket, keys) = self.new_ticket(tail, expires, purpose);
         let transfer = start(&ticket, keys, Liveness::new(now, &mut self.rng));
         self.insert(Job::new(transfer));
         Ok(Ok(ticket))
     }
+
+    fn new_ticket(&mut self, tail: Route, expires: u64, purpose: Purpose) -> (Ticket, TicketKeys) {
+        let (private, secret) = (PrivateKey::random(&mut self.rng), Secret::random(&mut self.rng));
+        let ticket = Ticket::new(tail, private.public(), secret.clone(), expires, purpose);
+        let keys = TicketKeys { private, secret, ticket_hash: ticket.hash() };
+        (ticket, keys)
+    }
 }
 
 pub(crate) fn download_id(view: View, ticket: &Ticket) -> TransferId {
-    view.derive_id(&[&ticket.hash()])
+    match ticket.way() {
+        Way::Swarm => view.derive_id(&[&ticket.hash()]),
+        // Else a neighbour could offer the terms of an anonymous transfer, and see who has them.
+        Way::Nearby => view.derive_id(&[b"nearby", &ticket.hash()]),
+    }
 }
 
 fn expiry(now: Now, latest: u64) -> u64 {

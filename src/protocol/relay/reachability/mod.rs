@@ -3,6 +3,8 @@
 mod probes;
 mod reservations;
 
+use std::net::IpAddr;
+
 use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
 
@@ -30,7 +32,11 @@ pub(crate) struct Reachability {
     /// Believed without a probe, on the owner's word.
     announced: Vec<Multiaddr>,
     is_founder: bool,
+    /// See [`Self::on_finding_nobody`].
+    sources: Vec<IpAddr>,
     listeners: Vec<Multiaddr>,
+    /// The ports that the router says it forwards, or why it forwards none.
+    mapped: Result<Vec<Multiaddr>, String>,
     pub probes: Probes,
     pub reservations: Reservations,
     /// The addresses at which this device is dialled directly.
@@ -52,7 +58,9 @@ impl Reachability {
             policy,
             announced,
             is_founder,
+            sources: Vec::new(),
             listeners: Vec::new(),
+            mapped: Ok(Vec::new()),
             probes: Probes::new(now, []),
             reservations,
             direct: Vec::new(),
@@ -66,6 +74,19 @@ impl Reachability {
             1.. => Reached::ThroughCircuits,
             0 if self.direct.is_empty() => Reached::OutboundOnly,
             0 => Reached::Directly,
+        }
+    }
+
+    pub fn direct(&self) -> &[Multiaddr] {
+        &self.direct
+    }
+
+    /// Why `port_mapping` does not make this device reachable, if the router has shown that.
+    pub fn mapping_trouble(&self) -> Option<&str> {
+        match &self.mapped {
+            Err(reason) => Some(reason),
+            Ok(mapped) => (!mapped.iter().all(|address| self.policy.admits_direct(address)))
+                .then_some("the router is itself behind another"),
         }
     }
 
@@ -102,15 +123,27 @@ impl Reachability {
 
     pub fn on_listening(&mut self, now: Now, listeners: Vec<Multiaddr>) {
         if listeners != self.listeners {
-            // A private IPv4 address may have a port forwarded to it.
-            let may_be_reached = |listener: &&Multiaddr| match is_ipv4(listener) {
-                true => !is_loopback(listener),
-                false => self.policy.admits_direct(listener),
-            };
-            self.probes = Probes::new(now, listeners.iter().filter(may_be_reached));
             self.listeners = listeners;
+            self.probe_anew(now);
+        }
+    }
+
+    pub fn on_mapped(&mut self, now: Now, mapped: Result<Vec<Multiaddr>, String>) {
+        if std::mem::replace(&mut self.mapped, mapped).unwrap_or_default() != self.mapped() {
+            self.probe_anew(now);
+        }
+    }
+
+    /// Call when a search for the swarm left by these addresses, and found nobody. They then count
+    /// as a first node's do. Its others do not: a hostile DHT can make any device seem the first.
+    /// True if that is news.
+    pub fn on_finding_nobody(&mut self, sources: &[IpAddr]) -> bool {
+        let is_news = self.sources != sources;
+        if is_news {
+            self.sources = sources.to_vec();
             self.find_direct();
         }
+        is_news
     }
 
     /// Call when this device is told of a swarm.
@@ -134,14 +167,33 @@ impl Reachability {
         }
     }
 
+    fn mapped(&self) -> &[Multiaddr] {
+        self.mapped.as_deref().unwrap_or_default()
+    }
+
+    fn probe_anew(&mut self, now: Now) {
+        // A private IPv4 address may have a port forwarded to it.
+        let may_be_reached = |listener: &&Multiaddr| match is_ipv4(listener) {
+            true => !is_loopback(listener),
+            false => self.policy.admits_direct(listener),
+        };
+        let ports = self.mapped().iter().chain(&self.listeners);
+        self.probes = Probes::new(now, ports.filter(may_be_reached));
+        self.find_direct();
+    }
+
     /// An address counts once probes have reached it: under a VPN, a listener's own would give the
     /// device away. A swarm's first node has nobody to ask, so its listeners count until probes fail.
     fn find_direct(&mut self) {
         let mut direct = self.announced.clone();
-        let is_believed = |listener: &&Multiaddr| {
-            self.policy.local || (self.is_founder && !self.probes.is_closed(listener))
+        let is_believed = |own: &&Multiaddr| {
+            let has_been_shown = direct_ip(own).is_some_and(|ip| self.sources.contains(&ip))
+                || (!self.sources.is_empty() && self.mapped().contains(own));
+            self.policy.local
+                || ((self.is_founder || has_been_shown) && !self.probes.is_closed(own))
         };
-        for address in self.listeners.iter().filter(is_believed).chain(self.probes.confirmed()) {
+        let own = self.listeners.iter().chain(self.mapped());
+        for address in own.filter(is_believed).chain(self.probes.confirmed()) {
             if !direct.contains(address) {
                 direct.push(address.clone());
             }

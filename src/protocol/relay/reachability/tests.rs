@@ -118,3 +118,32 @@ fn any_other_node_publishes_only_what_was_reached_and_each_kind_is_judged_by_its
         (all.to_vec(), vec![all[2].clone(), all[1].clone()])
     );
 }
+
+#[test]
+fn a_dht_that_names_nobody_learns_no_address_but_the_one_that_it_was_asked_from() {
+    let (mut device, real) = (Device::new(PUBLIC, Vec::new()), "/ip6/2a00::1/tcp/4001");
+    let listeners = [PUBLIC, real].map(|address| address.parse::<Multiaddr>().unwrap());
+    let reachability = &mut device.reachability;
+    reachability.on_joining();
+    reachability.on_listening(Now::test(0), listeners.to_vec());
+    reachability.on_finding_nobody(&[[10, 8, 0, 2].into()]);
+    assert_eq!(reachability.addresses(), []);
+    reachability.on_finding_nobody(&[[11, 0, 0, 1].into()]);
+    assert_eq!(reachability.addresses(), listeners[..1]);
+}
+
+#[test]
+fn a_mapped_port_is_probed_and_a_routers_word_is_not_enough() {
+    let (mut device, mapped) = (Device::new(PRIVATE, Vec::new()), "/ip4/11.0.0.9/tcp/5000");
+    device.reachability.on_joining();
+    device.reachability.on_mapped(Now::test(0), Ok(vec![mapped.parse().unwrap()]));
+    assert_eq!(device.reachability.reached(), Reached::OutboundOnly);
+    let server = Some(device.relays[0].relay);
+    device.reachability.probes.advance(Now::test(0), &mut device.connections, |_, _| server);
+    let Some(NetCommand::Probe { listener, .. }) = device.connections.poll_command() else {
+        panic!()
+    };
+    assert_eq!(listener.to_string(), mapped);
+    device.hear(Some(mapped));
+    assert_eq!(device.hear(Some(mapped)), Reached::Directly);
+}

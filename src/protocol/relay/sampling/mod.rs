@@ -8,6 +8,8 @@
 mod clock_samples;
 mod config;
 mod directory;
+mod discovery;
+mod name;
 mod pace;
 mod partners;
 mod scouts;
@@ -22,7 +24,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use libp2p::PeerId;
+use libp2p::{Multiaddr, PeerId};
 use prost::Message;
 use rand::RngExt;
 use rand::seq::SliceRandom;
@@ -30,6 +32,9 @@ use rand::seq::SliceRandom;
 use clock_samples::ClockSamples;
 pub(crate) use config::SamplingConfig;
 pub(crate) use directory::{Directory, SAMPLES};
+pub(crate) use discovery::SearchReport;
+use discovery::{Discovery, Standing};
+pub(crate) use name::SwarmName;
 use pace::Pace;
 use partners::Partners;
 pub(crate) use scouts::Scouts;
@@ -45,7 +50,7 @@ use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::proto;
 use crate::protocol::time::{Backoff, Now, Tick, earliest};
-use crate::protocol::transport::{Connections, DialId, Protocol, RequestId, ShortId};
+use crate::protocol::transport::{Connections, DialId, Protocol, Providers, RequestId, ShortId};
 
 /// Other peers' descriptors in each swap...
 const SWAP_LEN: usize = 12;
@@ -57,6 +62,10 @@ pub(crate) const MAX_SWAP_FRAME: usize = 8 * 1024;
 /// The most relays that are named at once, and their bytes, which leave room in a swap and a cell.
 pub(crate) const MAX_NAMES: usize = 24;
 const NAMES_BYTES: usize = MAX_SWAP_FRAME - 1024;
+/// One for each layer of relays in a route with guards.
+pub(crate) const MIN_RELAYS: usize = 4;
+/// A dial through Tor first builds a circuit, which the time of a swap does not show.
+const PROXY_ROUND_TRIP: Duration = Duration::from_millis(2500);
 const FIRST_INTERVAL: Duration = Duration::from_millis(100);
 /// While a node knows fewer peers than this, each new one brings its swaps back to a quick pace.
 const ENOUGH_PEERS: usize = 48;
@@ -74,6 +83,7 @@ pub(crate) struct Sampling {
     visits: Visits,
     pub directory: Directory,
     pub seeds: Seeds,
+    pub discovery: Discovery,
     timer: Backoff,
     pub pace: Pace,
     /// No peer is called before this, which only a narrow line makes later than now.
@@ -127,10 +137,11 @@ impl Sampling {
             visits: Visits::default(),
             directory,
             seeds,
+            discovery: Discovery::default(),
             timer: Backoff::new(now.tick, FIRST_INTERVAL, config.round),
             pace: Pace::default(),
             next_call: Tick::ZERO,
-            partners: Partners::new(),
+            partners: Partners::new(&config.policy),
             open: BTreeMap::new(),
             attempts: 0,
             first_answer: None,
@@ -169,9 +180,29 @@ impl Sampling {
             && !(is_visiting && self.knows_few() && now.since(first_answer) < SETTLING_TIME)
     }
 
-    pub fn advance(&mut self, context: &mut SwapContext) {
-        let now = context.now;
-        for seed in self.seeds.advance(now, context.connections, self.directory.len()) {
+    /// What to allow for each round trip of a handshake.
+    pub fn round_trip(&self) -> Duration {
+        let least = if self.config.policy.is_proxied { PROXY_ROUND_TRIP } else { Duration::ZERO };
+        self.pace.round_trip().max(least)
+    }
+
+    /// Takes the swarm's name, and searches for it at once.
+    pub fn join_by_name(&mut self, name: SwarmName) {
+        (self.seeds.name, self.discovery) = (Some(name), Discovery::asked());
+    }
+
+    /// `reached_at`: where this device is listed and dialled directly.
+    pub fn advance(&mut self, context: &mut SwapContext, reached_at: &[Multiaddr]) {
+        let (now, known) = (context.now, self.directory.len());
+        let mut seeds = self.seeds.advance(now, context.connections, known);
+        if let Some(name) = &self.seeds.name {
+            let lacks_peers = !self.has_been_answered() || self.is_cut_off || known < MIN_RELAYS;
+            // Its seeds get their time too: one may be all that it needs.
+            let knows_peers = known + self.seeds.len() > 0;
+            let standing = Standing { name, knows_peers, lacks_peers, addresses: reached_at };
+            seeds.extend(self.discovery.advance(now, context.connections, standing));
+        }
+        for seed in seeds {
             self.swap(context, seed, false);
         }
         // Until then the user is waiting, and there is nothing else to use the line for.
@@ -201,7 +232,7 @@ impl Sampling {
         let settling = self.first_answer.map(|at| at + SETTLING_TIME).filter(|due| *due > now.tick);
         let call = earliest([Some(self.timer.due()), self.visits.deadline()]);
         let (call, dialling) = (call.max(Some(self.next_call)), self.partners.deadline());
-        earliest([call, dialling, settling, self.seeds.deadline()])
+        earliest([call, dialling, settling, self.seeds.deadline(), self.discovery.deadline(now)])
     }
 
     /// Either the clock is far off, or this device has been away for days and has not met the swarm
@@ -273,9 +304,20 @@ impl Sampling {
         id: DialId,
         result: Result<PeerId, String>,
     ) {
-        if let Some(peer) = self.seeds.on_dialled(id, result) {
+        let provider = self.discovery.calls.on_dialled(id, result.clone());
+        if let Some(peer) = provider.or_else(|| self.seeds.on_dialled(id, result)) {
             self.swap(context, peer, false);
         }
+        self.discovery.call_providers(context.now);
+    }
+
+    pub fn on_providers(
+        &mut self,
+        SwapContext { now, rng, .. }: &mut SwapContext,
+        id: DialId,
+        result: Result<Providers, String>,
+    ) {
+        self.discovery.on_providers((*now, rng), (self.me, &self.config.policy), id, result);
     }
 
     /// Returns the answer, and the descriptors that came.
@@ -315,6 +357,8 @@ impl Sampling {
         frame.iter().for_each(|frame| self.pace.on_swap(len + frame.len(), now.since(sent)));
         let swap = frame.and_then(|frame| proto::Swap::decode(frame).ok());
         self.seeds.on_swapped(now, open.peer, swap.is_some());
+        self.discovery.calls.on_swapped(now, open.peer, swap.is_some());
+        self.discovery.call_providers(now);
         let Some(swap) = swap else { return Some(Vec::new()) };
         if std::mem::take(&mut self.is_cut_off) && self.is_settled(now) && !self.knows_few() {
             self.timer.restart(now, self.config.round);

@@ -5,14 +5,17 @@ use std::time::Duration;
 use libp2p::PeerId;
 
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{Connections, Contact, Reach, Watch};
+use crate::protocol::transport::{AddressPolicy, Connections, Contact, Reach, Watch};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// Tor first builds a circuit.
+const PROXY_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(super) struct Partners {
     dialled: Vec<Partner>,
     /// The watches of all of them, combined.
     watch: Watch,
+    timeout: Duration,
 }
 
 struct Partner {
@@ -24,8 +27,9 @@ struct Partner {
 }
 
 impl Partners {
-    pub fn new() -> Self {
-        Self { dialled: Vec::new(), watch: Watch::NEVER }
+    pub fn new(policy: &AddressPolicy) -> Self {
+        let timeout = if policy.is_proxied { PROXY_TIMEOUT } else { TIMEOUT };
+        Self { dialled: Vec::new(), watch: Watch::NEVER, timeout }
     }
 
     pub fn contains(&self, peer: &PeerId) -> bool {
@@ -37,7 +41,8 @@ impl Partners {
     }
 
     pub fn add(&mut self, now: Now, contact: &Contact, is_visit: bool) {
-        let (contact, gives_up, watch) = (contact.clone(), now.tick + TIMEOUT, Watch::default());
+        let (contact, gives_up, watch) =
+            (contact.clone(), now.tick + self.timeout, Watch::default());
         self.dialled.push(Partner { contact, gives_up, watch, is_visit });
         self.watch = watch;
     }

@@ -70,7 +70,7 @@ impl Scouts {
             asked: if is_settled { EAGER_ASKS } else { 0 },
             found,
             visits: Visits::default(),
-            partners: Partners::new(),
+            partners: Partners::new(&config.policy),
             open: BTreeMap::new(),
             timer: Backoff::new(now.tick, FIRST_PAUSE, LONGEST_PAUSE_IN_ROUNDS * config.round),
             next_call: Tick::ZERO,

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use libp2p::{Multiaddr, PeerId};
 
+use super::name::SwarmName;
 use crate::protocol::proto;
 use crate::protocol::time::{Backoff, Now, Tick};
-use crate::protocol::transport::{Circuit, Connections, DialId, has_name, without_peer};
+use crate::protocol::transport::{Circuit, Connections, DialId, without_peer};
 
 /// Past this many, the seed that was given longest ago is forgotten.
 const MAX_SEEDS: usize = 32;
@@ -25,6 +26,8 @@ pub(crate) struct Seeds {
     all: Vec<Seed>,
     /// A sibling has brought this device into its swarm.
     pub is_adopted: bool,
+    /// The swarm's name, if it was joined by one.
+    pub name: Option<SwarmName>,
 }
 
 struct Seed {
@@ -57,7 +60,8 @@ pub(crate) enum SeedReport {
 
 impl Seeds {
     pub fn new(record: proto::SeedsRecord, now: Now) -> Self {
-        let mut seeds = Self { is_adopted: record.is_adopted, ..Self::default() };
+        let (is_adopted, name) = (record.is_adopted, SwarmName::parse(&record.name).ok());
+        let mut seeds = Self { is_adopted, name, all: Vec::new() };
         for address in record.addresses.into_iter().filter_map(|bytes| bytes.try_into().ok()) {
             seeds.add(now, address);
         }
@@ -65,12 +69,16 @@ impl Seeds {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
+        self.all.is_empty() && self.name.is_none()
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len()
     }
 
     /// Whether this device was never told of a swarm, and so is the first of its own.
     pub fn is_founder(&self) -> bool {
-        self.all.is_empty() && !self.is_adopted
+        self.is_empty() && !self.is_adopted
     }
 
     /// Remembers a seed, and tries it at once.
@@ -109,7 +117,19 @@ impl Seeds {
 
     pub fn to_record(&self) -> proto::SeedsRecord {
         let addresses = self.given().map(Multiaddr::to_vec).collect();
-        proto::SeedsRecord { addresses, is_adopted: self.is_adopted }
+        let name = self.name.as_ref().map(SwarmName::to_string).unwrap_or_default();
+        proto::SeedsRecord { addresses, is_adopted: self.is_adopted, name }
+    }
+
+    /// Those that the user gave, but for any that have failed.
+    pub fn sound(&self) -> impl Iterator<Item = &Multiaddr> {
+        self.given().filter(|given| !matches!(self.report(given), Some(SeedReport::Failed(_))))
+    }
+
+    /// Forgets the seeds that have been tried, and returns how many of them answered.
+    pub(super) fn drop_ended(&mut self) -> usize {
+        let ended = self.all.extract_if(.., |seed| seed.report != SeedReport::Pending);
+        ended.filter(|seed| seed.report == SeedReport::Answered).count()
     }
 
     /// Returns the seeds to swap with that are connected already.
@@ -127,7 +147,7 @@ impl Seeds {
                 due.extend(ready);
                 seed.step = match ready {
                     Some(peer) => Step::Swapping(peer),
-                    None if has_name(&seed.address) => {
+                    None if connections.must_resolve(&seed.address) => {
                         Step::Resolving(connections.resolve(seed.address.clone()))
                     }
                     None => Step::Dialling(connections.dial_seed(seed.address.clone())),

@@ -300,7 +300,7 @@ impl Guards {
         let now = view.now;
         let outage = self.outage.get_or_insert_with(|| {
             self.keepalive.wake();
-            Outage::new(now, view.relay.sampling().pace.round_trip())
+            Outage::new(now, view.relay.sampling().round_trip())
         });
         let newest =
             self.sample.guards().iter().find(|g| Some(g.descriptor.peer()) == outage.newest);

@@ -1,0 +1,70 @@
+// The first minute: the public swarm, an invitation, or nearby. What was asked for then goes on.
+
+import { act } from "./api.js";
+import { fill, readBox } from "./boxes.js";
+import { byId, field, onSubmit, say } from "./dom.js";
+
+let hasSwarm = false;
+/**
+ * What waits for the choice, and the tab that it is on.
+ * @type {{ tab: string, goOn: (isNearby: boolean) => void }[]}
+ */
+let waiting = [];
+
+export function setUpChoice() {
+  onSubmit(byId("public-form"), (tell) => {
+    tell("Asking the IPFS network…");
+    return join({ action: "join_public", name: field("swarm-name").value });
+  });
+  onSubmit(byId("join-form"), async (tell) => {
+    if ((await readBox("address")) === undefined) return;
+    tell("Calling it…");
+    const result = await join({ action: "join_swarm", text: field("address").value });
+    fill("address", "");
+    return result;
+  });
+  onSubmit(byId("nearby-form"), async () => goOn(true));
+}
+
+/** @param {Overview} overview */
+export function showChoice({ cover }) {
+  hasSwarm = cover.level !== "no_swarm";
+  say(byId("choice-title"), hasSwarm ? "Other ways to reach people" : "How is this device to reach others?");
+}
+
+/**
+ * If the device has no swarm, has the user choose. Resolves to whether they chose nearby.
+ * @param {boolean} mayBeNearby
+ * @returns {Promise<boolean>}
+ */
+export async function findWay(mayBeNearby) {
+  if (hasSwarm) return false;
+  const tab = location.hash;
+  say(byId("choice-why"), "That needs a way to reach others. Choose one, and it goes on.");
+  byId("nearby-form").hidden = !mayBeNearby;
+  location.hash = "swarm";
+  return new Promise((resolve) => waiting.push({ tab, goOn: resolve }));
+}
+
+/** @param {object} action */
+async function join(action) {
+  /** @type {{ is_first: boolean }} */
+  const { is_first } = await act(action);
+  const isNew = !hasSwarm || waiting.length > 0;
+  hasSwarm = true;
+  if (is_first && !waiting.length) {
+    return "This device is the first of that swarm. If you expected others, check the name.";
+  }
+  if (isNew) goOn(false);
+  return "The swarm answers.";
+}
+
+/** @param {boolean} isNearby */
+function goOn(isNearby) {
+  field("send-nearby").checked = field("receive-nearby").checked = isNearby;
+  location.hash = (waiting.length && waiting[waiting.length - 1].tab) || "send";
+  waiting.forEach((task) => task.goOn(isNearby));
+  waiting = [];
+  say(byId("choice-why"), "");
+  byId("nearby-form").hidden = false;
+}
