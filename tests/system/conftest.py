@@ -22,6 +22,13 @@ def swarm(tmp_path):
         yield swarm
 
 
+@pytest.fixture
+def real_swarm(tmp_path):
+    """At addresses that kubo and miniupnpd take for public."""
+    with Swarm(tmp_path, looks_real=True) as swarm:
+        yield swarm
+
+
 @pytest.fixture(autouse=True)
 def no_panic(capfd):
     """A panic in one of libp2p's tasks ends only a connection, and would go unnoticed."""

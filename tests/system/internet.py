@@ -10,6 +10,8 @@ from typing import Any
 PUBLIC_RANGE = "198.18.0.0/15"
 # Servers are in 198.18.0.0/16 and home routers in this, each in a /24 of its own.
 ROUTERS = "198.19.0.0/16"
+# For programs that take the range above for private. No route leads out to this one either.
+REAL_ROUTERS = "11.128.0.0/9"
 
 # Without the drop on input, a peer's early packet changes the port's mapping and no punch works.
 ROUTER_RULES = """
@@ -38,6 +40,8 @@ table ip wall {
 }
 """
 
+OUTPUT_HOOK = "type filter hook output priority filter"
+
 numbers = itertools.count(1)
 
 
@@ -64,6 +68,12 @@ class Namespace:
 
     def nft(self, rules: str) -> None:
         self.run("nft", "--file", "-", text=rules)
+
+    def count_output(self, **matches: str) -> None:
+        """Counts the packets that leave by anything but loopback, under each name."""
+        counters = "".join(f"counter {name} {{}}\n" for name in matches)
+        rules = "".join(f'oifname != "lo" {m} counter name {name}\n' for name, m in matches.items())
+        self.nft(f"table inet tally {{\n{counters}chain out {{\n{OUTPUT_HOOK}\n{rules}}}\n}}")
 
     def counted(self, name: str) -> Any:
         listing = json.loads(self.run("nft", "--json", "list", "counters"))["nftables"]
@@ -101,13 +111,20 @@ def lan_of(router: Namespace) -> str:
 
 
 class Internet:
-    def __init__(self) -> None:
+    def __init__(self, looks_real: bool = False) -> None:
+        self.looks_real = looks_real
         self.core = Namespace()
         self.core.ip("link add bridge0 type bridge", "link set bridge0 up")
         self.sites = itertools.count(1)
 
+    def new_ip(self, is_router: bool) -> str:
+        site = next(self.sites)
+        if self.looks_real:
+            return f"11.{128 * is_router + site}.0.1"
+        return f"198.{18 + is_router}.{site}.1"
+
     def server(self) -> Host:
-        space, ip = Namespace(), f"198.18.{next(self.sites)}.1"
+        space, ip = Namespace(), self.new_ip(False)
         self.plug_in(space, ip)
         return Host(space, ip)
 
@@ -117,7 +134,7 @@ class Internet:
         return host
 
     def home(self, is_symmetric: bool = False) -> Host:
-        space, router, ip = Namespace(), Namespace(), f"198.19.{next(self.sites)}.1"
+        space, router, ip = Namespace(), Namespace(), self.new_ip(True)
         self.plug_in(router, ip)
         lan = lan_of(router)
         router.ip(
@@ -129,8 +146,34 @@ class Internet:
             f"address add {lan}.2/24 dev wan", "link set wan up", f"route add default via {lan}.1"
         )
         router.run("tee", "/proc/sys/net/ipv4/ip_forward", text="1")
-        router.nft(ROUTER_RULES % ("fully-random" if is_symmetric else "", ROUTERS))
+        routers = REAL_ROUTERS if self.looks_real else ROUTERS
+        router.nft(ROUTER_RULES % ("fully-random" if is_symmetric else "", routers))
         return Host(space, ip, router)
+
+    def room(self, count: int) -> list[Host]:
+        """Devices on one LAN, behind a router."""
+        first = self.home()
+        assert first.router
+        router, lan, hosts = first.router, lan_of(first.router), [first]
+        router.ip(
+            "address flush dev lan",
+            "link set lan down",
+            "link set lan name port",
+            "link add lan type bridge",
+            "link set port master lan up",
+            f"address add {lan}.1/24 dev lan",
+            "link set lan up",
+        )
+        for number in range(3, count + 2):
+            space = Namespace()
+            router.ip(
+                f"link add {space.name} type veth peer name wan netns {space.name}",
+                f"link set {space.name} master lan up",
+            )
+            space.ip(f"address add {lan}.{number}/24 dev wan", "link set wan up")
+            space.ip(f"route add default via {lan}.1")
+            hosts.append(Host(space, first.public_ip, router))
+        return hosts
 
     def renumber(self, home: Host) -> None:
         """As a provider does: the device behind the router is told nothing."""
@@ -143,4 +186,4 @@ class Internet:
             f"link add {space.name} type veth peer name wan netns {space.name}",
             f"link set {space.name} master bridge0 up",
         )
-        space.ip(f"address add {ip}/15 dev wan", "link set wan up")
+        space.ip(f"address add {ip}/{8 if self.looks_real else 15} dev wan", "link set wan up")

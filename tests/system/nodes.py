@@ -43,10 +43,10 @@ def random_file(folder: Path, size: int) -> Path:
 class Swarm(ExitStack):
     """Whatever it starts ends with it."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, looks_real: bool = False) -> None:
         super().__init__()
         self.folder = folder
-        self.internet = Internet()
+        self.internet = Internet(looks_real)
         self.seed: str | None = None
 
     def spawn(self, host: Host, *command: str | Path) -> subprocess.Popen[str]:
@@ -106,6 +106,23 @@ class Node:
         output = self.host.space.run(*self.command(*arguments))
         return json.loads(output.splitlines()[-1])
 
+    def fail(self, *arguments: str | Path) -> Any:
+        """Returns the last line of a command that must fail."""
+        process = self.spawn(*arguments)
+        output = process.communicate(timeout=PATIENCE)[0]
+        assert process.returncode, output
+        return json.loads(output.splitlines()[-1])
+
+    def send(self, *arguments: str | Path) -> tuple[subprocess.Popen[str], Path]:
+        """The command, which is still running, and a file that holds its link."""
+        process, link = self.spawn("send", *arguments), self.swarm.folder / f"link{next(numbers)}"
+        link.write_text(next_line(process)["link"])
+        return process, link
+
+    def receive(self, link: Path, file: Path, *flags: str) -> None:
+        self.run("receive", link, "--out", self.home / "out", "--yes", *flags)
+        assert sha256(self.home / "out" / file.name) == sha256(file)
+
     def status(self, field: str) -> Any:
         return self.run("status")[field]
 
@@ -132,6 +149,14 @@ class Node:
     def offer(self, file: Path, *flags: str) -> tuple[str, Path]:
         ticket = self.swarm.folder / f"ticket{next(numbers)}"
         return self.run("send", file, "--ticket", ticket, "--detach", *flags)["id"], ticket
+
+
+def name_server(swarm: Swarm, *records: str) -> str:
+    host = swarm.internet.server()
+    flags = ["--no-daemon", "--no-resolv", "--no-hosts", "--conf-file=/dev/null", "--local=/test/"]
+    swarm.spawn(host, "dnsmasq", *flags, *records)
+    wait_until("names are served", lambda: host.space.run("ss", "-Hlun"))
+    return host.public_ip
 
 
 def next_line(process: subprocess.Popen[str]) -> Any:

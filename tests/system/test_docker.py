@@ -73,6 +73,19 @@ def test_a_file_crosses_containers_that_are_stopped_and_cut_off(project, tmp_pat
     print(f"24 MiB at 1 MiB/s in {seconds:.0f} s; the image has {inspect(project)['Size']} B")
 
 
+def test_one_command_starts_a_relay_for_a_swarm_with_a_name(project, monkeypatch):
+    monkeypatch.setenv("NETWORK", "none")
+    monkeypatch.setenv("SPORES_BOOTSTRAP", "127.0.0.1:1")
+    run(SWARM, "public")
+    try:
+        logs = ["sh", "-c", f"docker logs {project} 2>&1"]
+        wait_until("it has asked", lambda: "entered at /ip4/127.0.0.1/tcp/1" in run(*logs))
+        assert spores(project, "status")["swarm_name"] == "public"
+    finally:
+        run("docker", "rm", "--force", project)
+        run("docker", "volume", "rm", project)
+
+
 def test_the_testbed_plays_containers_and_removes_them(project, tmp_path):
     def leftovers():
         listings = [["ps", "--all"], ["network", "ls"]]

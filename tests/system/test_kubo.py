@@ -3,9 +3,9 @@
 import json
 
 import pytest
-from kubo import Kubo
 
 from internet import Host, Namespace
+from kubo import Kubo
 from nodes import MIB, Transfer, wait_until
 
 

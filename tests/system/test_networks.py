@@ -3,20 +3,12 @@
 from pathlib import Path
 
 from internet import PUBLIC_RANGE
-from nodes import EXAMPLES, MIB, Transfer, wait_until
+from nodes import EXAMPLES, MIB, Transfer, name_server, wait_until
 
 RANGES = [PUBLIC_RANGE, "2001:db8::/32"]
 BOTH = [
     f"/{ip}/{to}" for ip in ["ip4/0.0.0.0", "ip6/::"] for to in ["tcp/4001", "udp/4001/quic-v1"]
 ]
-
-
-def name_server(swarm, *records):
-    host = swarm.internet.server()
-    flags = ["--no-daemon", "--no-resolv", "--no-hosts", "--conf-file=/dev/null", "--local=/test/"]
-    swarm.spawn(host, "dnsmasq", *flags, *records)
-    wait_until("names are served", lambda: host.space.run("ss", "-Hlun"))
-    return host.public_ip
 
 
 def with_ipv6(host):
