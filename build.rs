@@ -19,6 +19,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             ".spores.ParcelHeader.tail",
             ".spores.ChannelRecord.their_tail",
             ".spores.Handover.parcel",
+            ".spores.Deposit.parcel",
             ".spores.Piece.data",
             ".spores.Manifest",
             ".spores.Entry",

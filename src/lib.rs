@@ -4,7 +4,7 @@
 //! and go on it. Nothing here has been audited.
 //!
 //! [`Daemon`] is a running node, and all starts there. `examples/` has a program for each main use:
-//! sending, receiving, text and streams, an inbox with its events, and a squad.
+//! sending, receiving, text and streams, an inbox with its events, contacts, and a squad.
 //!
 //! ```no_run
 //! use std::path::Path;
@@ -50,6 +50,7 @@ pub use api::{Daemon, Guest, Incoming, Invitation};
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 pub use daemon::{Content, Delivery, Event, HandReply, Offer, Settings};
+pub use protocol::endpoint::people::{Contact, ContactState, Conversation, Mail};
 pub use protocol::endpoint::squad::{DeviceStatus, SquadStatus};
 pub use protocol::endpoint::transfer::{Direction, Renamed, TransferState, TransferStatus};
 pub use protocol::endpoint::transfers::OfferOptions;

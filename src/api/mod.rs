@@ -1,22 +1,25 @@
 //! The library's interface: a thin, public face on the daemon's client.
 
+mod inboxes;
 mod pairing;
-mod receiving;
 
+use std::fs::File;
+use std::io::{self, Write};
 use std::path::Path;
 
 use futures::Stream;
+use tokio::sync::oneshot;
 
 pub use pairing::{Guest, Invitation};
-pub use receiving::Incoming;
 
-use crate::daemon::Settings;
-use crate::daemon::{self, Client, Content, Delivery, Event, LINGER, Offer, RunMode, Running};
-use crate::protocol::endpoint::transfer::{Ticket, TransferStatus};
+use crate::daemon::system::{self, Clock};
+use crate::daemon::{self, Client, Content, Event, LINGER, Offer, RunMode, Running};
+use crate::daemon::{HandReply, Settings, Unprinted, stopped};
+use crate::protocol::endpoint::transfer::{Ticket, TransferStatus, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
-use crate::protocol::error::{Error, ErrorKind, Result};
+use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::Status;
-use crate::protocol::proto::TicketKind;
+use crate::protocol::proto::{Shape, TicketKind};
 use crate::store::Home;
 
 /// A running node. It has threads of its own, and stops when dropped.
@@ -26,6 +29,21 @@ use crate::store::Home;
 pub struct Daemon {
     node: Running,
     home: Home,
+}
+
+/// What a link or a ticket offers. The sender does not know yet that it has been looked at.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Incoming {
+    /// Of the first file or folder. It is the sender's choice: escape it before showing it.
+    pub name: String,
+    /// The size of the files.
+    pub bytes: u64,
+    /// How many files and folders there are.
+    pub entries: u64,
+    /// Whether it is a note, meant to be shown.
+    pub is_text: bool,
+    ticket: String,
 }
 
 impl Daemon {
@@ -69,30 +87,76 @@ impl Daemon {
     }
 
     /// Offers something to whoever first uses its link or ticket. This waits for as long as too
-    /// few relays are known; [`Status::warning`] then says so.
+    /// few relays are known; [`Status::warning`] then says so. If the swarm is out of reach, the
+    /// link is made all the same: see [`Offer::unpublished`].
     pub async fn offer(&self, content: Content, options: OfferOptions) -> Result<Offer> {
         content.send(&self.home, async |what| self.client().offer(what, options, drop).await).await
     }
 
-    /// Opens a drop box, to which anyone with its link can deliver up to `quota` bytes in all.
-    /// Each delivery gets a folder of its own in `folder`, and is told by [`Self::events`].
-    pub async fn open_inbox(
+    /// Starts to receive what a link or a ticket offers into `folder`, and returns the transfer's
+    /// id: [`Self::inspect`], then [`Self::accept`].
+    pub async fn receive(&self, link: &str, folder: &Path) -> Result<String> {
+        self.accept(&self.inspect(link).await?, folder).await
+    }
+
+    /// Reads a ticket, or looks a link up.
+    pub async fn inspect(&self, link: &str) -> Result<Incoming> {
+        let ticket = Ticket::parse(&self.client().resolve(link, TicketKind::Offer).await?)?;
+        let summary = ticket.summary()?;
+        ticket.check_time(Clock::start().now())?;
+        Ok(Incoming {
+            name: summary.name.clone(),
+            bytes: summary.size,
+            entries: summary.entries,
+            is_text: summary.shape == Shape::Note,
+            ticket: ticket.to_text(),
+        })
+    }
+
+    /// Starts to receive into `folder`, where nothing is overwritten, and returns the transfer's id.
+    pub async fn accept(&self, offer: &Incoming, folder: &Path) -> Result<String> {
+        self.client().accept(&offer.ticket, folder, Way::Swarm).await
+    }
+
+    /// The same, but nothing is sent until the sender has given the reply to [`Self::import`].
+    pub async fn accept_by_hand(&self, offer: &Incoming, folder: &Path) -> Result<HandReply> {
+        self.client().accept_by_hand(&offer.ticket, folder, drop).await
+    }
+
+    /// Receives a note or a single file, and writes it to `sink` once all of it is verified. Until
+    /// then it is kept in the home, and another call for the same offer goes on with it.
+    pub async fn accept_into<W: Write + Send + 'static>(
         &self,
-        folder: &Path,
-        quota: u64,
-        options: OfferOptions,
-    ) -> Result<Offer> {
-        self.client().open_inbox(folder, quota, options, Vec::new(), drop).await
+        offer: &Incoming,
+        mut sink: W,
+    ) -> Result<W> {
+        let ticket = Ticket::parse(&offer.ticket)?;
+        if matches!(ticket.summary()?.shape, Shape::Folder | Shape::Several) {
+            let message = "a stream takes one file, and more is on offer: give a folder";
+            return Err(Error::new(ErrorKind::Usage, message));
+        }
+        let kept = Unprinted::new(&self.home, &ticket)?;
+        if kept.file().is_none() {
+            let id = self.accept(offer, &kept.0).await?;
+            self.wait(&id, |_| {}).await.inspect_err(|_| kept.remove_if_empty())?;
+        }
+        let (file, (reply, copied)) = (kept.file().unwrap_or_default(), oneshot::channel());
+        let failure =
+            format!("cannot write what was received, which stays in {}", kept.0.display());
+        system::spawn("sink", move || {
+            let copied = File::open(file).and_then(|mut file| io::copy(&mut file, &mut sink));
+            reply.send(copied.and_then(|_| sink.flush()).map(|()| sink)).ok();
+        })?;
+        let sink = copied.await.map_err(stopped)?.explain(ErrorKind::System, failure)?;
+        kept.remove().map(|()| sink)
     }
 
-    /// Sends to the inbox that has this link or ticket.
-    pub async fn deliver(&self, inbox: &str, content: Content) -> Result<Delivery> {
-        let ticket = self.client().resolve(inbox, TicketKind::Inbox).await?;
-        Ticket::parse_inbox(&ticket, daemon::system::Clock::start().now())?;
-        content.send(&self.home, async |what| self.client().deliver(what, ticket, drop).await).await
+    /// Tells the sender that it is not wanted, which ends the offer.
+    pub async fn decline(&self, offer: &Incoming) -> Result<()> {
+        self.client().decline(&offer.ticket, Way::Swarm).await.map(drop)
     }
 
-    /// Takes in the text of a [`HandReply`](crate::HandReply) to one of this device's tickets, and
+    /// Takes in the text of a [`HandReply`] to one of this device's tickets, and
     /// returns the transfer's id.
     pub async fn import(&self, reply: &str) -> Result<String> {
         self.client().import(reply).await

@@ -9,6 +9,7 @@ use libp2p::Multiaddr;
 use super::values::{parse_assignment, parse_life, parse_rate, parse_round, parse_seconds};
 use super::values::{parse_share, parse_size, typed_path};
 use crate::daemon::parse_address;
+use crate::protocol::endpoint::transfers::MAX_RECEIVERS;
 use crate::protocol::relay::sampling::SwarmName;
 
 /// Anonymous file transfer between everyday devices, with no server.
@@ -39,12 +40,17 @@ pub(super) enum Command {
     /// Bring others into this device's swarm
     #[command(subcommand)]
     Swarm(SwarmCommand),
-    /// Offer files and print the link to hand to their receiver, or deliver them to an inbox
+    /// Offer files and print the link to hand to their receiver, or deliver them to an inbox or a contact
     Send(SendArguments),
     /// Take what a link or ticket offers
     Receive(ReceiveArguments),
-    /// Open a drop box, and print the link by which anyone can deliver to it
+    /// Open a drop box, and print the link by which anyone can deliver to it; or list what has come
     Inbox(InboxArguments),
+    /// Answer a delivery whose sender allows it
+    Answer(AnswerArguments),
+    /// People with whom you exchange files again and again, by name
+    #[command(subcommand)]
+    Contact(ContactCommand),
     /// Take in a reply that was carried by hand
     Import {
         /// The file that `receive --reply` wrote, or - for standard input
@@ -96,6 +102,7 @@ impl Command {
             Self::Lab(_) => false,
             Self::Demo(_) | Self::Status { .. } | Self::Swarm(_) | Self::Doctor => false,
             Self::Completions { .. } | Self::Manual { .. } => false,
+            Self::Contact(ContactCommand::List) => false,
             _ => true,
         }
     }
@@ -139,6 +146,45 @@ pub(super) enum SwarmCommand {
         #[arg(long)]
         addresses: bool,
     },
+}
+
+#[derive(Subcommand)]
+pub(super) enum ContactCommand {
+    /// Print a card for one person. It needs no network, and serves both directions for good
+    Invite(ContactArguments),
+    /// Take someone's card. It needs no network either
+    Add {
+        #[command(flatten)]
+        contact: ContactArguments,
+        /// A file that holds the card, or - for standard input [default: ask for it]
+        #[arg(allow_hyphen_values = true, value_parser = typed_path())]
+        source: Option<PathBuf>,
+    },
+    /// Show each contact, with its safety words
+    List,
+    /// End a contact's link for good. What they have sent stays
+    Remove { name: String },
+}
+
+#[derive(Args)]
+pub(super) struct ContactArguments {
+    /// What you call them. Only this device knows it
+    pub name: String,
+    /// Each delivery of theirs lands in a new folder under this one
+    #[arg(long, value_name = "DIR", default_value = ".", value_parser = typed_path())]
+    pub out: PathBuf,
+}
+
+#[derive(Subcommand)]
+pub(super) enum InboxCommand {
+    /// Show what has come, by contact or conversation and newest first, and mark it as read
+    List {
+        /// Only conversations that have something new
+        #[arg(long)]
+        new: bool,
+    },
+    /// Empty that list, and so forget how to answer strangers. The files stay
+    Clear,
 }
 
 #[derive(Subcommand)]
@@ -212,6 +258,37 @@ pub(super) struct NodeArguments {
 
 #[derive(Args)]
 pub(super) struct SendArguments {
+    #[command(flatten)]
+    pub what: ContentArguments,
+    /// Deliver to the contact @NAME, or to the inbox whose link or ticket is in this file (- is standard input)
+    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["ticket", "expires"], allow_hyphen_values = true, value_parser = typed_path())]
+    pub to: Option<PathBuf>,
+    /// Let the inbox's owner answer, for 90 days. They can then tell when this device is online
+    #[arg(long, requires = "to")]
+    pub answers: bool,
+    /// Each answer lands in a new folder under this one [default: this folder]
+    #[arg(long, value_name = "DIR", requires = "answers", value_parser = typed_path())]
+    pub out: Option<PathBuf>,
+    #[command(flatten)]
+    pub options: OfferArguments,
+    /// Let up to this many take it. They learn nothing of each other
+    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with_all = ["to", "nearby"], value_parser = value_parser!(u32).range(1..=i64::from(MAX_RECEIVERS)))]
+    pub receivers: u32,
+    /// Send straight to a device on this network, with no swarm. It is not anonymous
+    #[arg(long, conflicts_with_all = ["to", "ticket"])]
+    pub nearby: bool,
+}
+
+#[derive(Args)]
+pub(super) struct AnswerArguments {
+    /// The delivery's id, or the start of it, as `spores inbox list` shows it
+    pub id: String,
+    #[command(flatten)]
+    pub what: ContentArguments,
+}
+
+#[derive(Args)]
+pub(super) struct ContentArguments {
     /// Files and folders, which must stay as they are until received; - is standard input
     #[arg(value_name = "PATH", required_unless_present = "text", value_parser = typed_path())]
     pub paths: Vec<PathBuf>,
@@ -221,15 +298,10 @@ pub(super) struct SendArguments {
     /// The name that standard input gets at the receiver
     #[arg(long, default_value = "stdin")]
     pub name: PathBuf,
-    /// Deliver to the inbox whose link or ticket is in this file, or on standard input for -
-    #[arg(long, value_name = "SOURCE", conflicts_with_all = ["ticket", "expires"], allow_hyphen_values = true, value_parser = typed_path())]
-    pub to: Option<PathBuf>,
-    #[command(flatten)]
-    pub options: OfferArguments,
-    /// Send straight to a device on this network, with no swarm. It is not anonymous
-    #[arg(long, conflicts_with_all = ["to", "ticket"])]
-    pub nearby: bool,
-    /// Send no more than this each second, as in 2MiB
+    /// Send each file's time and executable bit too. They say something about you
+    #[arg(long)]
+    pub keep_attributes: bool,
+    /// Send no more than this each second to each receiver, as in 2MiB
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     pub limit_rate: Option<u64>,
     /// Return once the running node has the job
@@ -271,7 +343,10 @@ pub(super) struct ReceiveArguments {
 }
 
 #[derive(Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub(super) struct InboxArguments {
+    #[command(subcommand)]
+    pub command: Option<InboxCommand>,
     /// Each delivery lands in a new folder under this one
     #[arg(long, value_name = "DIR", default_value = ".", value_parser = typed_path())]
     pub out: PathBuf,

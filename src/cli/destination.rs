@@ -11,7 +11,7 @@ use super::context::Context;
 use super::display::completion;
 use super::output::Output;
 use crate::daemon::Unprinted;
-use crate::protocol::endpoint::links::Link;
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::{Ticket, TransferStatus};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::proto::Shape;

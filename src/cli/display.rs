@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use indicatif::{BinaryBytes, HumanDuration, ProgressBar};
+use indicatif::{BinaryBytes, HumanDuration, MultiProgress, ProgressBar};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
@@ -29,16 +29,24 @@ pub(super) fn completion(output: Output, status: TransferStatus) -> Result<(Valu
         output.warn(format_args!("Renamed {more} more."));
     }
     let (size, seconds) = (ByteSize(bytes_total), status.seconds.unwrap_or_default());
+    let shown = seconds.max(0.1);
     let line = match (status.direction, &path) {
-        (Direction::Send, _) => {
-            format!("Sent {size} in {seconds:.1} s. The receiver has all of it.")
+        (Direction::Send, _) if status.receivers.is_some() => {
+            format!("All receivers have all {size}.")
         }
-        (_, Some(path)) => format!("Received {size} in {seconds:.1} s: {path}"),
-        (_, None) => format!("Received {size} in {seconds:.1} s."),
+        (Direction::Send, _) if status.offer.is_some() => {
+            format!("Receiver {} has all {size}, after {shown:.1} s.", &id[..8])
+        }
+        (Direction::Send, _) => {
+            format!("Sent {size} in {shown:.1} s. The receiver has all of it.")
+        }
+        (_, Some(path)) => format!("Received {size} in {shown:.1} s: {path}"),
+        (_, None) => format!("Received {size} in {shown:.1} s."),
     };
     let mut object =
         json!({ "event": "complete", "id": id, "bytes": bytes_total, "seconds": seconds });
-    for (name, value) in [("path", path), ("safety_words", safety_words), ("inbox", inbox)] {
+    let ties = [("inbox", inbox), ("offer", status.offer), ("contact", status.contact)];
+    for (name, value) in [("path", path), ("safety_words", safety_words)].into_iter().chain(ties) {
         value.into_iter().for_each(|value| object[name] = value.into());
     }
     if status.renamed_count > 0 {
@@ -51,7 +59,9 @@ pub(super) fn completion(output: Output, status: TransferStatus) -> Result<(Valu
 /// A progress bar with remarks above it, or `progress` lines.
 pub(super) struct Display {
     output: Output,
-    bar: Option<ProgressBar>,
+    bars: MultiProgress,
+    /// By the id of the transfer.
+    drawn: BTreeMap<String, ProgressBar>,
     shown: Option<(TransferStatus, Instant)>,
     has_had_contact: bool,
     deliveries: BTreeMap<String, TransferStatus>,
@@ -59,7 +69,8 @@ pub(super) struct Display {
 
 impl Display {
     pub fn new(output: Output) -> Self {
-        Self { output, bar: None, shown: None, has_had_contact: false, deliveries: BTreeMap::new() }
+        let (bars, drawn, shown, has_had_contact, deliveries) = Default::default();
+        Self { output, bars, drawn, shown, has_had_contact, deliveries }
     }
 
     /// True once: when this side is first known to have a route.
@@ -81,7 +92,12 @@ impl Display {
         {
             return (last != status).then_some(*at + PROGRESS_INTERVAL);
         }
-        if let Some(note) = &status.note
+        if last.is_some_and(|last| last.unpublished) && !status.unpublished && status.link.is_some()
+        {
+            self.say("The link is published, and works now.");
+        }
+        // Whoever handed out an unpublished link has said so.
+        if let Some(note) = status.note.as_ref().filter(|_| !status.unpublished)
             && last.is_none_or(|last| last.note != status.note)
         {
             self.say(&sentence(note));
@@ -94,17 +110,19 @@ impl Display {
         None
     }
 
-    /// Tells of each delivery to an inbox as it begins, meets trouble, and ends.
+    /// Tells of each delivery to an inbox, or each receiver of an offer, as it begins, meets trouble, and ends.
     pub fn show_deliveries(&mut self, deliveries: Vec<TransferStatus>) {
         for status in deliveries {
             let last = self.deliveries.insert(status.id.clone(), status.clone());
-            let name = format!("Delivery {}", &status.id[..8]);
+            let noun = if status.offer.is_some() { "Receiver" } else { "Delivery" };
+            let name = format!("{noun} {}", &status.id[..8]);
             if last.as_ref().is_some_and(|last| last.state.has_ended() || *last == status) {
                 continue;
             }
             if let (None, Some(words)) = (&last, &status.safety_words) {
                 let size = ByteSize(status.bytes_total);
-                self.say(&format!("{name} has {size}. Safety words: {words}"));
+                let news = if status.offer.is_some() { "come".into() } else { size.to_string() };
+                self.say(&format!("{name} has {news}. Safety words: {words}"));
             }
             if !status.state.has_ended() {
                 self.output.json(&event("progress", &status));
@@ -113,24 +131,34 @@ impl Display {
                 {
                     self.say(&format!("{name}: {note}."));
                 }
+                if status.offer.is_some() {
+                    self.draw(&status);
+                }
                 continue;
             }
-            match completion(self.output, status.clone()) {
+            self.drawn.remove(&status.id);
+            self.bars.suspend(|| match completion(self.output, status.clone()) {
                 Ok((object, line)) => self.output.result(&object, line),
                 Err(error) => {
                     self.output.result(&event("ended", &status), format!("{name}: {error}."))
                 }
-            }
+            });
         }
     }
 
     fn draw(&mut self, status: &TransferStatus) {
         let position = status.bytes_done + status.bytes_held;
-        if self.bar.is_none() && position > 0 && status.direction != Direction::Inbox {
+        let has_bar = position > 0 && status.direction != Direction::Inbox && !self.output.is_json;
+        if has_bar && !self.drawn.contains_key(&status.id) {
             let label = if status.direction == Direction::Send { "Sending" } else { "Receiving" };
-            self.bar = Some(self.output.transfer_bar(label, position, status.bytes_total));
+            let bar = self.bars.add(self.output.transfer_bar(label, position, status.bytes_total));
+            status
+                .offer
+                .iter()
+                .for_each(|_| bar.set_prefix(format!("Receiver {}", &status.id[..8])));
+            self.drawn.insert(status.id.clone(), bar);
         }
-        if let Some(bar) = &self.bar {
+        if let Some(bar) = self.drawn.get(&status.id) {
             let pace = status.bytes_per_second.zip(status.seconds_left).map(|(rate, left)| {
                 format!(
                     ", {}/s, {} left",
@@ -147,9 +175,6 @@ impl Display {
     }
 
     pub fn say(&self, line: &str) {
-        match &self.bar {
-            Some(bar) => bar.suspend(|| self.output.say(line)),
-            None => self.output.say(line),
-        }
+        self.bars.suspend(|| self.output.say(line));
     }
 }

@@ -9,7 +9,7 @@ use crate::daemon::{Joined, parse_address};
 use crate::protocol::endpoint::Shortage;
 use crate::protocol::endpoint::transfer::Way;
 use crate::protocol::error::{Error, ErrorKind, Result};
-use crate::protocol::node::{ONE_STRANGER, SwarmInvitation};
+use crate::protocol::node::{MERGING, ONE_STRANGER, SwarmInvitation};
 use crate::protocol::relay::sampling::SwarmName;
 
 pub(super) const NOT_ANONYMOUS: &str = "Nearby is not anonymous: the two devices see each other's \
@@ -22,7 +22,8 @@ const SWARMS: &str = "
      and that you use SPORES. So do the relays that you meet.
   2  An invitation
      The same, in the swarm of someone you trust. Its relays see your address,
-     and whoever made the invitation could choose all of them.";
+     and whoever made the invitation could choose all of them. If it gives the
+     swarm's name, the IPFS network is asked too.";
 const NEARBY: &str = "  3  Nearby
      Straight to a device on this network, encrypted. It is not anonymous:
      that device sees your address, and the network sees that you talk.";
@@ -69,7 +70,8 @@ pub(super) async fn take_invitation(
 }
 
 pub(super) fn choose(output: Output, may_be_nearby: bool) -> Result<Choice> {
-    let mut lines = vec!["How is it to reach others?"];
+    let mut lines =
+        vec!["How is it to reach others? Both sides of a transfer must choose the same."];
     lines.extend(SWARMS.lines().chain(NEARBY.lines().filter(|_| may_be_nearby)));
     lines.iter().chain(&[""]).for_each(|line| output.say(line));
     let question = if may_be_nearby { "Type 1, 2 or 3:" } else { "Type 1 or 2:" };
@@ -95,7 +97,7 @@ pub(super) fn choose(output: Output, may_be_nearby: bool) -> Result<Choice> {
                 output.say(format_args!("The invitation is to {swarm}."));
                 return Ok(Choice::Swarm(swarm));
             }
-            Err(error) => output.say(sentence(&error.to_string())),
+            Err(error) => output.say(sentence(&format!("{error}. You can paste it right here"))),
         }
     }
 }
@@ -107,6 +109,13 @@ pub(super) async fn enter(
     is_local: bool,
 ) -> Result<Joined> {
     let output = session.context().output;
+    let status = session.ask(async |node| node.status().get().await).await?;
+    if swarm.may_merge(&status) {
+        output.warn(format_args!("{MERGING} For another swarm, use another --home."));
+        if input::is_attended(output) && !input::confirm(output, "Join it all the same?", false)? {
+            return Err(Error::new(ErrorKind::Cancelled, "nothing was joined"));
+        }
+    }
     if is_local {
         output.say(
             "That swarm is on a private network, so private addresses are admitted (--local).",

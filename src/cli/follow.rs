@@ -14,7 +14,7 @@ use crate::protocol::endpoint::transfer::{Direction, TransferState, TransferStat
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::TransferSnapshot;
 
-const CANCEL_LINGER: Duration = Duration::from_secs(10);
+pub(super) const CANCEL_LINGER: Duration = Duration::from_secs(10);
 
 pub(super) async fn after_start(
     context: &Context,
@@ -97,7 +97,8 @@ pub(super) async fn until_end(
         tokio::select! {
             biased;
             () = &mut interrupted => {
-                let is_offered = status.link.is_some() || status.safety_words.is_none();
+                let is_addressed = status.contact.is_some() || status.answers.is_some();
+                let is_offered = status.link.is_some() || (status.safety_words.is_none() && !is_addressed);
                 let message = match is_offered && status.direction != Direction::Receive {
                     true => format!(
                         "the transfer is still open, and its link or ticket still works whenever \
@@ -136,10 +137,14 @@ pub(super) async fn linger(output: Output, session: &mut Session<'_>, id: &str, 
 }
 
 async fn settle(output: Output, session: &mut Session<'_>, id: &str, limit: Duration) {
-    let mut transfer = session.client.transfer(id);
-    if timeout(limit, session.until(&mut transfer, |transfer| transfer.is_settled)).await.is_err() {
+    if !is_settled_soon(session, id, limit).await {
         output.say("The other side has not confirmed that it knows how the transfer ended.");
     }
+}
+
+pub(super) async fn is_settled_soon(session: &mut Session<'_>, id: &str, limit: Duration) -> bool {
+    let mut transfer = session.client.transfer(id);
+    timeout(limit, session.until(&mut transfer, |transfer| transfer.is_settled)).await.is_ok()
 }
 
 async fn wake_at(time: Option<Instant>) {

@@ -1,25 +1,28 @@
 //! `inbox`.
 
+use std::path::{Path, PathBuf};
+
 use bytesize::ByteSize;
 use serde_json::json;
 
-use super::args::InboxArguments;
+use super::args::{InboxArguments, InboxCommand};
 use super::context::Context;
 use super::earlier::Abandoned;
 use super::outlet::{show_preparation, warn_of_hours};
 use super::session::Session;
-use super::{first_use, follow};
+use super::{first_use, follow, mail};
 use crate::daemon::Client;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<()> {
-    let InboxArguments { out, options, quota, detach } = arguments;
-    if out.as_os_str() == "-" {
-        let message = "an inbox needs a folder; for one named \"-\", write ./-";
-        return Err(Error::new(ErrorKind::Usage, message));
+    let InboxArguments { command, out, options, quota, detach } = arguments;
+    match command {
+        Some(InboxCommand::List { new }) => return mail::list(context, new).await,
+        Some(InboxCommand::Clear) => return mail::clear(context).await,
+        None => {}
     }
+    let folder = folder_for_deliveries(&out)?;
     let (output, (options, outlet)) = (context.output, options.check()?);
-    let folder = std::path::absolute(&out).explain(ErrorKind::BadPath, "cannot use --out")?;
     let mut session = Session::open_for_transfer(context, None, detach).await?;
     first_use::find_way(&mut session, false).await?;
     warn_of_hours(output, &mut session).await?;
@@ -38,4 +41,12 @@ pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<
     ));
     output.json(&started);
     follow::after_start(context, session, &offer.id, detach).await
+}
+
+pub(super) fn folder_for_deliveries(out: &Path) -> Result<PathBuf> {
+    if out == "-" {
+        let message = "an inbox needs a folder; for one named \"-\", write ./-";
+        return Err(Error::new(ErrorKind::Usage, message));
+    }
+    std::path::absolute(out).explain(ErrorKind::BadPath, "cannot use --out")
 }

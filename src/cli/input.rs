@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::output::Output;
-use crate::protocol::endpoint::links::{Link, has_link_or_ticket};
+use crate::protocol::endpoint::transfer::{Link, has_link_or_ticket};
 use crate::protocol::endpoint::transfer::{MAX_TICKET_TEXT, TicketError, armour};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::SwarmInvitation;

@@ -1,6 +1,7 @@
 //! The command line: a client of the control socket.
 
 mod args;
+mod contact;
 mod context;
 mod demo;
 mod destination;
@@ -14,6 +15,7 @@ mod inbox;
 mod input;
 #[cfg(feature = "lab")]
 mod lab;
+mod mail;
 mod manual;
 mod node;
 mod outlet;
@@ -66,6 +68,7 @@ pub fn main() -> ExitCode {
         | ErrorKind::BadSetting
         | ErrorKind::BadPath
         | ErrorKind::BadTicket
+        | ErrorKind::UnknownContact
         | ErrorKind::UnknownTransfer => 2,
         ErrorKind::Timeout => 3,
         _ => 1,
@@ -106,6 +109,8 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Send(arguments) => send::run(&context, arguments).await,
             Command::Receive(arguments) => receive::run(&context, arguments).await,
             Command::Inbox(arguments) => inbox::run(&context, arguments).await,
+            Command::Answer(arguments) => send::answer(&context, arguments).await,
+            Command::Contact(command) => contact::run(&context, command).await,
             Command::Import { source } => send::import(&context, &source).await,
             Command::Squad(command) => squad::run(&context, command).await,
             #[cfg(feature = "lab")]

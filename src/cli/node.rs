@@ -201,6 +201,8 @@ fn describe(transfer: &TransferStatus) -> Vec<String> {
     let name = name.as_deref().unwrap_or_default();
     let details = [
         transfer.nearby.then(|| "Nearby, and so not anonymous.".into()),
+        transfer.contact.as_ref().map(|name| format!("With @{name}")),
+        transfer.offer.as_ref().map(|offer| format!("One receiver of {offer}")),
         note.as_deref().map(sentence),
         error.as_ref().map(|error| sentence(&error.to_string())),
         transfer.link.as_ref().map(|link| format!("Link: {link}")),

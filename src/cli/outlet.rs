@@ -17,8 +17,12 @@ use crate::daemon::{Offer, Preparing};
 use crate::protocol::endpoint::transfer::Ticket;
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{ErrorKind, Explain, Result};
+use crate::protocol::node::UNPUBLISHED;
 use crate::qr::qr_code;
 use crate::store::{rename_new, sync};
+
+pub(super) const FROM_STORE: &str = "The swarm is out of reach, so this names relays that were known \
+    before. The other side will wait for an answer until this device has reached the swarm.";
 
 /// A new file, or standard output.
 pub(super) struct Outlet<'a> {
@@ -64,6 +68,15 @@ impl<'a> Outlet<'a> {
             true => self.deliver(output, &offer.ticket, line),
             false => show_link(output, &offer.link, line),
         };
+        if offer.unpublished || offer.is_offline {
+            line["unpublished"] = offer.unpublished.into();
+            let checkup = session.ask(async |node| node.checkup().get().await).await?;
+            checkup.troubles.iter().for_each(|trouble| output.warn(sentence(trouble)));
+            output.warn(match offer.unpublished {
+                true => format!("The swarm is out of reach. {}", sentence(UNPUBLISHED)),
+                false => FROM_STORE.into(),
+            });
+        }
         if result.is_err() && !offer.earlier.is_taken_up {
             session.ask(async |node| node.cancel(&offer.id).await).await?;
         }
@@ -77,8 +90,8 @@ impl<'a> Outlet<'a> {
 
 impl OfferArguments {
     pub fn check(&self) -> Result<(OfferOptions, Outlet<'_>)> {
-        let options = OfferOptions { life: self.expires.as_secs(), by_link: self.ticket.is_none() }
-            .check()?;
+        let (life, by_link) = (self.expires.as_secs(), self.ticket.is_none());
+        let options = OfferOptions { life, by_link, ..OfferOptions::default() }.check()?;
         Ok((options, Outlet::new(self.ticket.as_deref(), "ticket")?))
     }
 }

@@ -5,13 +5,13 @@ use serde_json::json;
 use super::args::ReceiveArguments;
 use super::context::Context;
 use super::destination::Destination;
-use super::outlet::{Outlet, show_preparation};
+use super::outlet::{FROM_STORE, Outlet, show_preparation};
 use super::output::Output;
 use super::session::Session;
 use super::{first_use, follow, input, source};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, HandReply, LINGER};
-use crate::protocol::endpoint::links::Link;
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::{Ticket, Way, armour};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::proto::TicketKind;
@@ -59,8 +59,11 @@ pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Resul
             let reply = async |node: &Client| {
                 node.accept_by_hand(&ticket, folder, show_preparation(output)).await
             };
-            let HandReply { id, text } = session.ask(reply).await?;
+            let HandReply { id, text, offline } = session.ask(reply).await?;
             outlet.deliver(output, &text, &mut started)?;
+            if offline {
+                output.warn(FROM_STORE);
+            }
             output.say("Carry the reply to the sender, who gives it to `spores import`.");
             id
         }

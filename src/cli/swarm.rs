@@ -13,7 +13,7 @@ use super::output::{Output, sentence};
 use super::session::{Session, find_or_read};
 use crate::daemon::{Joined, parse_address};
 use crate::protocol::endpoint::Shortage;
-use crate::protocol::endpoint::links::has_link_or_ticket;
+use crate::protocol::endpoint::transfer::has_link_or_ticket;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{ONE_STRANGER, SwarmInvitation};
 
@@ -28,7 +28,14 @@ pub(super) async fn join(context: &Context, arguments: JoinArguments) -> Result<
             || SwarmInvitation::is_meant(&word)
             || has_link_or_ticket(&word))
         {
-            swarm.addresses.push(parse_address(&word).explain(ErrorKind::Usage, "cannot join")?);
+            let advice = match word.contains([':', '/', '.']) {
+                true => "",
+                false => {
+                    ". An invitation starts with \"sporeswarm1\", and a swarm's name goes after --public"
+                }
+            };
+            let address = parse_address(&word).map_err(|problem| problem + advice);
+            swarm.addresses.push(address.explain(ErrorKind::Usage, "cannot join")?);
             continue;
         }
         let invitation = read_invitation(output, source)?;

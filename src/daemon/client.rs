@@ -10,16 +10,17 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use super::control;
 use super::core::{expected, stopped};
 use super::request::{Delivery, Event, HandReply, Offer, Preparing, Request, Response, Responses};
-use super::request::{Joined, SendRequest, Stance};
+use super::request::{Joined, SendRequest, Stance, Target};
 use super::service::Service;
 use super::system::Clock;
-use crate::protocol::endpoint::links::Link;
 #[cfg(feature = "lab")]
 use crate::protocol::endpoint::meter::{Measure, Measured};
+use crate::protocol::endpoint::people::{Contact, Conversation, Recipient};
 use crate::protocol::endpoint::squad::{InviteProgress, JoinProgress, SquadStatus};
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::Way;
 use crate::protocol::endpoint::transfers::OfferOptions;
-use crate::protocol::error::Result;
+use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::{
     Answer, Checkup, Node, Overview, Query, Status, SwarmInvitation, TransferSnapshot,
 };
@@ -96,6 +97,19 @@ impl Client {
         self.watch(Query::SwarmInvitation { by_address })
     }
 
+    pub fn contacts(&self) -> Watch<Vec<Contact>> {
+        self.watch(Query::Contacts)
+    }
+
+    pub fn conversations(&self) -> Watch<Vec<Conversation>> {
+        self.watch(Query::Conversations)
+    }
+
+    /// Fails if nothing could be sent to them.
+    pub async fn check_recipient(&self, to: &Recipient) -> Result<()> {
+        self.watch::<Vec<String>>(Query::Conversation(to.clone())).get().await.map(drop)
+    }
+
     pub fn joining(&self) -> Watch<JoinProgress> {
         self.watch(Query::Joining)
     }
@@ -146,14 +160,43 @@ impl Client {
         self.ask(Request::Offer { what, options }, on_step).await
     }
 
-    /// Sends to the inbox that has this ticket.
     pub async fn deliver(
         &self,
         what: SendRequest,
-        inbox: String,
+        to: Target,
         on_step: impl FnMut(Preparing),
     ) -> Result<Delivery> {
-        self.ask(Request::Deliver { what, inbox }, on_step).await
+        self.ask(Request::Deliver { what, to }, on_step).await
+    }
+
+    /// `card` is a text that holds theirs. Without one, this device makes a card.
+    pub async fn add_contact(
+        &self,
+        name: &str,
+        card: Option<&str>,
+        folder: &Path,
+    ) -> Result<Contact> {
+        let card = card.map(read_card).transpose()?;
+        let request = Request::AddContact { name: name.into(), folder: folder.into(), card };
+        let id: String = self.ask(request, drop).await?;
+        let added = self.contacts().get().await?.into_iter().find(|contact| contact.id == id);
+        added.ok_or_else(|| {
+            Error::new(ErrorKind::UnknownContact, "the contact was removed meanwhile")
+        })
+    }
+
+    /// Gives the id of the inbox that was kept for them.
+    pub async fn remove_contact(&self, name: &str) -> Result<String> {
+        self.ask(Request::RemoveContact(name.into()), drop).await
+    }
+
+    pub async fn mark_read(&self, ids: Vec<String>) -> Result<()> {
+        self.ask(Request::MarkRead(ids), drop).await
+    }
+
+    /// Empties the list of deliveries. The files stay.
+    pub async fn forget_mail(&self) -> Result<()> {
+        self.ask(Request::ForgetMail, drop).await
     }
 
     pub async fn open_inbox(
@@ -312,6 +355,16 @@ impl<T: TryFrom<Answer>> Watch<T> {
             }
         }
     }
+}
+
+fn read_card(text: &str) -> Result<String> {
+    let missing = || {
+        let message =
+            "there is no card in this text: a card is one line that starts with \"spores1\"";
+        Error::new(ErrorKind::BadTicket, message)
+    };
+    let card = Link::find(text, Clock::start().now(), TicketKind::Personal)?.ok_or_else(missing)?;
+    Ok(card.to_text())
 }
 
 async fn next(responses: &mut Responses) -> Result<Response> {

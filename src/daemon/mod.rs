@@ -9,6 +9,7 @@ mod driver;
 mod files;
 mod launch;
 mod metrics;
+mod notes;
 mod request;
 mod service;
 mod settings;
@@ -22,7 +23,7 @@ pub use content::Content;
 pub(crate) use core::stopped;
 pub(crate) use launch::{Running, launch, read_stored};
 pub use request::{Delivery, Event, HandReply, Offer};
-pub(crate) use request::{Earlier, Joined, Preparing, RunMode, SendRequest, Stance};
+pub(crate) use request::{Earlier, Joined, Preparing, RunMode, SendRequest, Stance, Target};
 #[cfg(any(test, fuzzing))]
 pub(crate) use request::{Request, Response};
 pub use settings::Settings;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "lab")]
 use crate::protocol::endpoint::meter::{Measure, Measured};
+use crate::protocol::endpoint::people::Recipient;
 use crate::protocol::endpoint::squad::SquadStatus;
 use crate::protocol::endpoint::transfer::{TransferStatus, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
@@ -33,8 +34,16 @@ pub(crate) enum Request {
     },
     Deliver {
         what: SendRequest,
-        inbox: String,
+        to: Target,
     },
+    AddContact {
+        name: String,
+        folder: OsString,
+        card: Option<String>,
+    },
+    RemoveContact(String),
+    MarkRead(Vec<String>),
+    ForgetMail,
     OpenInbox {
         folder: OsString,
         quota: u64,
@@ -82,7 +91,8 @@ impl Request {
             Self::Offer { what: SendRequest { way, .. }, .. }
             | Self::LookUp(_, way)
             | Self::Accept { way, .. } => *way == Way::Swarm,
-            Self::Join(_) | Self::JoinSwarm(_) | Self::CheckProxy | Self::Deliver { .. } => true,
+            Self::Join(_) | Self::JoinSwarm(_) | Self::CheckProxy => true,
+            Self::Deliver { to, .. } => matches!(to, Target::Inbox { .. }),
             Self::OpenInbox { .. } | Self::AcceptByHand { .. } | Self::JoinSquad { .. } => true,
             _ => false,
         }
@@ -122,10 +132,22 @@ pub(crate) struct SendRequest {
     pub is_note: bool,
     /// Bytes a second.
     pub rate_limit: Option<u64>,
+    pub keeps_attributes: bool,
     /// The ids of transfers of which one is taken up, if it is of the same thing.
     pub abandoned: Vec<String>,
     /// For an offer.
     pub way: Way,
+}
+
+/// Whom a delivery is for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Target {
+    /// The inbox with this ticket. With a folder, its owner may answer into that.
+    Inbox {
+        ticket: String,
+        answers: Option<OsString>,
+    },
+    Known(Recipient),
 }
 
 /// What came of joining a swarm.
@@ -182,8 +204,14 @@ pub struct Offer {
     /// The line to hand over; empty with [`OfferOptions::ticket_only`]. Whoever first uses an
     /// offer's link gets the files.
     pub link: String,
-    /// The same as a long text, which needs no look-up.
+    /// The same as a long text, which needs no look-up. It is empty if the link was made with no network.
     pub ticket: String,
+    /// The swarm was out of reach. The link leads nowhere until this device has reached it.
+    #[serde(default)]
+    pub unpublished: bool,
+    /// It was made from stored state.
+    #[serde(default)]
+    pub(crate) is_offline: bool,
     pub(crate) left_out: LeftOut,
     #[serde(default)]
     pub(crate) earlier: Earlier,
@@ -195,6 +223,9 @@ pub struct Offer {
 pub struct Delivery {
     /// The transfer's id on this device.
     pub id: String,
+    /// If answers are allowed: the id of the inbox that takes them.
+    #[serde(default)]
+    pub answers: Option<String>,
     pub(crate) left_out: LeftOut,
     #[serde(default)]
     pub(crate) earlier: Earlier,
@@ -208,6 +239,9 @@ pub struct HandReply {
     pub id: String,
     /// The text for the sender to import.
     pub text: String,
+    /// The swarm was out of reach, so nothing can arrive until this device has reached it.
+    #[serde(default)]
+    pub offline: bool,
 }
 
 /// Something that has changed, as it now stands. A listener that falls behind misses steps on the

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::core::stopped;
 use super::system;
-use crate::protocol::endpoint::links::Link;
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::summary::{MAX_NOTE_SIZE, MAX_SIZE};
 use crate::protocol::endpoint::transfer::{Flaw, Ticket};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};

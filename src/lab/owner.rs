@@ -1,8 +1,9 @@
 //! A simulated device's owner: typed commands and queries, with the types of their replies.
 
 use crate::protocol::endpoint::meter::{Measure, Measured};
+use crate::protocol::endpoint::people::{Contact, Recipient};
 use crate::protocol::endpoint::squad::{Invitation, JoinProgress};
-use crate::protocol::endpoint::transfer::{Place, Source, Ticket, TransferStatus, Way};
+use crate::protocol::endpoint::transfer::{Link, Place, Source, Ticket, TransferStatus, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::endpoint::{EndpointCommand, Later, Reply, Routed};
 use crate::protocol::error::Result;
@@ -54,6 +55,22 @@ pub(super) trait Owned {
 
     fn deliver(&mut self, now: Now, inbox: &Ticket, source: Source) -> Result<TransferId> {
         self.command(now, EndpointCommand::Deliver { inbox: inbox.clone(), source })
+    }
+
+    /// Without their card, this device makes one.
+    fn add_contact(&mut self, now: Now, name: &str, card: Option<Link>) -> Result<Contact> {
+        let add = EndpointCommand::AddContact { name: name.into(), folder: "/out".into(), card };
+        self.command::<TransferId>(now, add)?;
+        Ok(self.contact(now, name))
+    }
+
+    fn contact(&self, now: Now, name: &str) -> Contact {
+        let all: Vec<Contact> = self.ask(now, Query::Contacts).expect(AS_DOCUMENTED);
+        all.into_iter().find(|contact| contact.name == name).expect("it has been added")
+    }
+
+    fn write(&mut self, now: Now, to: Recipient, source: Source) -> Result<TransferId> {
+        self.command(now, EndpointCommand::Write { to, source })
     }
 
     fn invite(&mut self, now: Now, name: String, approved: bool) -> Result<Invitation> {

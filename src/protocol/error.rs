@@ -61,6 +61,8 @@ pub enum ErrorKind {
     Interrupted,
     /// The operating system refused something else.
     System,
+    /// This home has no such contact.
+    UnknownContact,
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

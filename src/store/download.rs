@@ -21,7 +21,7 @@ use super::names::Rules;
 use super::placing::TREE;
 use super::remedy::{sync, sync_file_system, sync_parent};
 use super::writeback::Writeback;
-use super::{Home, placing};
+use super::{Home, attributes, placing};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges, chunk_span};
 use crate::protocol::endpoint::transfer::{chunks_in, span_len};
 use crate::protocol::onion::TransferId;
@@ -174,6 +174,7 @@ impl Download {
             if file.metadata()?.len() != entry.size {
                 file.set_len(entry.size)?;
             }
+            entry.attributes.iter().for_each(|given| attributes::apply(&file, given));
             let hash = std::thread::scope(|scope| {
                 let syncing = is_few.then(|| scope.spawn(|| sync(&file)));
                 let prefix = self.incremental_hash().take(index);
@@ -183,6 +184,12 @@ impl Download {
             })?;
             if hash.is_none_or(|hash| entry.sha256 != hash[..]) {
                 return Ok(false);
+            }
+        }
+        // Last, since making a file changes its folder's time.
+        for (index, entry) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
+            if let Some(given) = &entry.attributes {
+                attributes::apply(&tree.open(layout.path(index))?.into_std(), given);
             }
         }
         if is_few {

@@ -1,6 +1,7 @@
 //! Everything on disk: the home, its database, and the files being sent and received.
 
 mod attendance;
+mod attributes;
 mod capacity;
 mod custody;
 mod database;

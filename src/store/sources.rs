@@ -1,4 +1,5 @@
-//! The files being sent. They are read where they are, and only their names and bytes travel.
+//! The files being sent. They are read where they are. Only their names and bytes travel, unless their
+//! sender asks for attributes too.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
@@ -12,9 +13,9 @@ use rustix::fs::{Access, OFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::Home;
 use super::remedy::Remedy;
 use super::volume::is_mount_point;
+use super::{Home, attributes};
 use crate::protocol::endpoint::transfer::summary::MAX_TOP_ENTRIES;
 use crate::protocol::endpoint::transfer::summary::{
     MAX_DEPTH, MAX_ENTRIES, MAX_PATH_LEN, MAX_SIZE,
@@ -50,6 +51,7 @@ pub(crate) struct Survey {
     volumes: Vec<Volume>,
     pub size: u64,
     pub left_out: LeftOut,
+    pub keeps_attributes: bool,
 }
 
 struct Found {
@@ -126,10 +128,13 @@ impl Survey {
                 let changed = || io::Error::other("it changed while it was being read");
                 (file.limit() == 1).then_some(()).ok_or_else(changed)
             };
-            match size {
-                Some(size) => read(*size).explain(ErrorKind::BadPath, failure(&path))?,
-                None => folders.push(path),
+            size.map(&mut read).transpose().explain(ErrorKind::BadPath, failure(&path))?;
+            if self.keeps_attributes {
+                let metadata =
+                    path.symlink_metadata().explain(ErrorKind::BadPath, failure(&path))?;
+                builder.set_attributes(attributes::of(&metadata));
             }
+            folders.extend(size.is_none().then_some(path));
             builder.add(name.as_bytes(), *depth, size.is_none());
         }
         let first = self.roots.first().cloned().unwrap_or_default();

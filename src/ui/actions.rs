@@ -12,13 +12,14 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::cover::Cover;
 use super::drafts::Drafts;
+use super::staging::absolute;
 use super::texts::{identify, read_swarm};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, RunMode};
 use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::protocol::node::SwarmInvitation;
+use crate::protocol::node::{MERGING, SwarmInvitation};
 use crate::protocol::proto::{Shape, TicketKind};
 use crate::protocol::relay::sampling::SwarmName;
 use crate::protocol::time::DAY;
@@ -28,6 +29,8 @@ use crate::store::Home;
 
 /// The count of what was relayed, and who is connected, change with no event.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
+/// As many as are drawn.
+const MAX_CONVERSATIONS: usize = 200;
 
 /// What outlasts a reload.
 pub(super) struct Page {
@@ -111,6 +114,27 @@ pub(super) enum Action {
         quota: u64,
         days: u16,
     },
+    /// Without their card, this device makes one.
+    AddContact {
+        name: String,
+        card: Option<String>,
+        folder: PathBuf,
+    },
+    RemoveContact {
+        name: String,
+    },
+    /// The text of a note in the list of what has come.
+    ReadMail {
+        id: String,
+    },
+    MarkRead {
+        ids: Vec<String>,
+    },
+    ForgetMail,
+    /// What to ask before this swarm is joined, if anything.
+    CheckSwarm {
+        text: Option<String>,
+    },
     Cancel {
         id: String,
     },
@@ -144,6 +168,14 @@ pub(super) enum SquadRequest {
     Leave,
 }
 
+impl Action {
+    /// Whether it changes what the page shows, though the node's events do not tell of that.
+    fn brings_no_event(&self) -> bool {
+        use Action::*;
+        matches!(self, AddContact { .. } | RemoveContact { .. } | MarkRead { .. } | ForgetMail)
+    }
+}
+
 impl Page {
     pub fn new(home: &Home, policy: AddressPolicy, folder: PathBuf) -> (Self, Wishes) {
         let (wishes, wished) = mpsc::channel(1);
@@ -174,8 +206,8 @@ impl Page {
     }
 
     pub async fn perform(&self, action: Action) -> Result<Value> {
-        let node = &self.node;
-        Ok(match action {
+        let (node, is_quiet) = (&self.node, action.brings_no_event());
+        let done = match action {
             Action::Overview { after } => self.overview(after).await?,
             Action::Join { addresses } => json!(node.join(addresses).await?),
             Action::JoinSwarm { text } => self.join(read_swarm(&text)?).await?,
@@ -218,6 +250,22 @@ impl Page {
                     .id
                     .into()
             }
+            Action::AddContact { name, card, folder } => {
+                json!(node.add_contact(&name, card.as_deref(), &absolute(folder)?).await?)
+            }
+            Action::RemoveContact { name } => node.remove_contact(&name).await?.into(),
+            Action::ReadMail { id } => {
+                let all = node.conversations().get().await?.into_iter().flat_map(|c| c.deliveries);
+                json!(all.into_iter().find(|mail| mail.id == id).and_then(|mail| mail.text()))
+            }
+            Action::MarkRead { ids } => json!(node.mark_read(ids).await?),
+            Action::ForgetMail => json!(node.forget_mail().await?),
+            Action::CheckSwarm { text } => {
+                let named = SwarmName::parse(SwarmName::PUBLIC).ok();
+                let by_name = SwarmInvitation { name: named, addresses: Vec::new() };
+                let swarm = text.as_deref().map_or(Ok(by_name), read_swarm)?;
+                json!(swarm.may_merge(&node.status().get().await?).then_some(MERGING))
+            }
             Action::Cancel { id } => json!(node.cancel(&id).await?),
             Action::Dismiss { draft } => self.drafts.dismiss(draft).into(),
             Action::Invite { name } => {
@@ -230,7 +278,12 @@ impl Page {
             }
             Action::Squad { request } => self.squad(request).await?,
             Action::QrCode { text } => json!(qr_rows(&text)),
-        })
+        };
+        self.changes.send_if_modified(|count| {
+            *count += u64::from(is_quiet);
+            is_quiet
+        });
+        Ok(done)
     }
 
     async fn join(&self, swarm: SwarmInvitation) -> Result<Value> {
@@ -257,7 +310,11 @@ impl Page {
         {
             overview.routes.remove(&ended.id);
         }
+        let mut conversations = self.node.conversations().get().await?;
+        let older = conversations.split_off(conversations.len().min(MAX_CONVERSATIONS)).len();
         Ok(json!({
+            "contacts": self.node.contacts().get().await?,
+            "conversations": conversations, "older_conversations": older,
             "version": version, "cover": Cover::of(&overview), "status": overview.status,
             "squad": overview.squad, "routes": overview.routes, "drafts": self.drafts.list(),
             "folder": self.folder.to_string_lossy(),
@@ -303,14 +360,6 @@ impl Page {
         let bytes = bytes.explain(ErrorKind::BadPath, "cannot read the note")?;
         Ok(json!(bytes.map(|bytes| crate::protocol::text::decode(&bytes))))
     }
-}
-
-/// A page has no current folder.
-fn absolute(folder: PathBuf) -> Result<PathBuf> {
-    let own = directories::BaseDirs::new().zip(folder.strip_prefix("~").ok());
-    let folder = own.map_or(folder.clone(), |(own, rest)| own.home_dir().join(rest));
-    let relative = || Error::new(ErrorKind::BadPath, "give the folder's whole path, from / or ~");
-    folder.is_absolute().then_some(folder).ok_or_else(relative)
 }
 
 /// With `#` for each dark module.

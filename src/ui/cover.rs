@@ -28,7 +28,7 @@ impl Cover {
         let (level, headline, first) = match *shortage {
             Some(Shortage::NoSwarm) => {
                 let details = vec![
-                    "It calls none until you choose one. A device nearby needs none.".into(),
+                    "Choose one on the Swarm tab to send anonymously. Sending nearby works without.".into(),
                 ];
                 return Self {
                     level: Level::NoSwarm,

@@ -81,10 +81,11 @@ impl Drafts {
 }
 
 async fn send(node: &Client, staged: Staged, on_step: impl FnMut(Preparing)) -> Result<()> {
-    let Staged { folder, request, inbox, .. } = staged;
-    match inbox {
-        Some(inbox) => drop(node.deliver(request, inbox, on_step).await?),
-        None => drop(node.offer(request, OfferOptions::default(), on_step).await?),
+    let Staged { folder, request, to, receivers, .. } = staged;
+    let options = OfferOptions::default().receivers(receivers);
+    match to {
+        Some(to) => drop(node.deliver(request, to, on_step).await?),
+        None => drop(node.offer(request, options, on_step).await?),
     }
     folder.leave_to_node();
     Ok(())

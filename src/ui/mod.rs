@@ -34,8 +34,8 @@ macro_rules! files {
 }
 
 const FILES: &[(&str, &str)] = files!(
-    "index.html" "style.css" "icon.svg" "api.js" "boxes.js" "choice.js" "dom.js"
-    "files.js" "inbox.js" "links.js" "main.js"
+    "index.html" "style.css" "icon.svg" "api.js" "boxes.js" "choice.js" "contacts.js" "dom.js"
+    "files.js" "inbox.js" "links.js" "mail.js" "main.js"
     "pairing.js" "receive.js" "route.js" "send.js" "squad.js" "swarm.js" "transfers.js" "words.js"
 );
 

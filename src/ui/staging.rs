@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Component, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use axum::body::{Body, Bytes};
 use bytes::Buf;
@@ -13,10 +14,11 @@ use futures::StreamExt;
 use serde::Deserialize;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::daemon::{SendRequest, stopped, system};
+use crate::daemon::{SendRequest, Target, stopped, system};
+use crate::protocol::endpoint::people::Recipient;
 use crate::protocol::endpoint::transfer::summary::{MAX_ENTRIES, MAX_MANIFEST_SIZE, MAX_SIZE};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw, Way};
-use crate::protocol::error::{ErrorKind, Explain, Result};
+use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::store::{Home, SpoolFolder, check_folder, sync_file_system};
 
 /// Pieces of the body between the browser and the disk.
@@ -27,7 +29,8 @@ pub(super) struct Staged {
     pub folder: SpoolFolder,
     pub name: String,
     pub request: SendRequest,
-    pub inbox: Option<String>,
+    pub to: Option<Target>,
+    pub receivers: u32,
 }
 
 #[derive(Deserialize)]
@@ -39,6 +42,12 @@ struct Listing {
     rate_limit: Option<u64>,
     #[serde(default)]
     nearby: bool,
+    /// Where the owner of `inbox` may answer to.
+    answers: Option<PathBuf>,
+    contact: Option<String>,
+    /// The id of the conversation that this goes on with.
+    conversation: Option<String>,
+    receivers: Option<u32>,
 }
 
 #[derive(Deserialize)]
@@ -46,6 +55,8 @@ struct Listed {
     path: PathBuf,
     /// A folder has none.
     size: Option<u64>,
+    /// In Unix milliseconds, if times are to be sent.
+    modified: Option<u64>,
 }
 
 /// An upload that is cut off leaves nothing behind.
@@ -69,7 +80,9 @@ pub(super) async fn stage(home: &Home, body: Body) -> Result<Staged> {
 fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
     let mut line = Vec::new();
     (&mut upload).take(MAX_MANIFEST_SIZE).read_until(b'\n', &mut line)?;
-    let Listing { entries, is_note, inbox, rate_limit, nearby } = serde_json::from_slice(&line)?;
+    let listing: Listing = serde_json::from_slice(&line)?;
+    let to = listing.target().map_err(io::Error::other)?;
+    let Listing { entries, is_note, rate_limit, nearby, receivers, .. } = listing;
     let size = entries.iter().filter_map(|entry| entry.size).fold(0, u64::saturating_add);
     Flaw::Size.unless(size <= MAX_SIZE).map_err(io::Error::other)?;
     Flaw::Entries.unless(entries.len() as u64 <= MAX_ENTRIES).map_err(io::Error::other)?;
@@ -87,9 +100,21 @@ fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
     sync_file_system(&tree.open(".")?.into_std())?;
     let first = roots.first().ok_or_else(|| io::Error::other("nothing was chosen"))?;
     let paths = roots.iter().map(|root| folder.path().join(root).into()).collect();
-    let way = Way::nearby_if(nearby && inbox.is_none());
-    let request = SendRequest { paths, is_note, rate_limit, abandoned: Vec::new(), way };
-    Ok(Staged { name: first.to_string_lossy().into(), folder, request, inbox })
+    let way = Way::nearby_if(nearby && to.is_none());
+    let keeps_attributes = entries.iter().any(|entry| entry.modified.is_some());
+    let request =
+        SendRequest { paths, is_note, rate_limit, keeps_attributes, abandoned: Vec::new(), way };
+    let (name, receivers) = (first.to_string_lossy().into(), receivers.unwrap_or(1));
+    Ok(Staged { name, folder, request, to, receivers })
+}
+
+impl Listing {
+    fn target(&self) -> Result<Option<Target>> {
+        let answers = self.answers.clone().map(absolute).transpose()?.map(Into::into);
+        let inbox = self.inbox.clone().map(|ticket| Target::Inbox { ticket, answers });
+        let answer = self.conversation.clone().map(Recipient::Answer);
+        Ok(inbox.or(self.contact.clone().map(Recipient::Contact).or(answer).map(Target::Known)))
+    }
 }
 
 impl Listed {
@@ -100,7 +125,11 @@ impl Listed {
         let Some(size) = self.size else { return tree.create_dir_all(&self.path) };
         self.path.parent().map(|parent| tree.create_dir_all(parent)).transpose()?;
         let file = tree.open_with(&self.path, OpenOptions::new().write(true).create_new(true))?;
-        let copied = io::copy(&mut upload.take(size), &mut file.into_std())?;
+        let mut file = file.into_std();
+        let copied = io::copy(&mut upload.take(size), &mut file)?;
+        let time =
+            self.modified.and_then(|time| UNIX_EPOCH.checked_add(Duration::from_millis(time)));
+        time.map(|time| file.set_modified(time)).transpose()?;
         if copied < size { Err(io::Error::other("it was cut off")) } else { Ok(()) }
     }
 }
@@ -118,4 +147,12 @@ impl Read for Upload {
         }
         (&mut self.piece).reader().read(buffer)
     }
+}
+
+/// A page has no current folder.
+pub(super) fn absolute(folder: PathBuf) -> Result<PathBuf> {
+    let own = directories::BaseDirs::new().zip(folder.strip_prefix("~").ok());
+    let folder = own.map_or(folder.clone(), |(own, rest)| own.home_dir().join(rest));
+    let relative = || Error::new(ErrorKind::BadPath, "give the folder's whole path, from / or ~");
+    folder.is_absolute().then_some(folder).ok_or_else(relative)
 }

@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use crate::daemon::parse_address;
-use crate::protocol::endpoint::links::{Link, has_link_or_ticket};
 use crate::protocol::endpoint::transfer::armour;
+use crate::protocol::endpoint::transfer::{Link, has_link_or_ticket};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::{ONE_STRANGER, SwarmInvitation};
 use crate::protocol::proto::TicketKind;
@@ -24,6 +24,7 @@ enum Kind {
     Offer,
     Nearby,
     Inbox,
+    Card,
     Reply,
     Squad,
     Swarm,
@@ -35,7 +36,11 @@ pub(super) fn identify(text: &str) -> Result<Option<Reading>> {
     if !has_link_or_ticket(text) {
         let is_meant = SwarmInvitation::is_meant(text);
         let swarm = if is_meant { Some(read_swarm(text)?) } else { read_swarm(text).ok() };
-        let words = |swarm| format!("This leads into {swarm}.");
+        let words = |swarm: SwarmInvitation| {
+            let asked =
+                swarm.name.as_ref().map(|_| " To find it, this device asks the IPFS network.");
+            format!("This leads into {swarm}.{}", asked.unwrap_or_default())
+        };
         let reading = |words| Reading { kind: Kind::Swarm, has_invitation: true, is_link, words };
         return Ok(swarm.map(words).map(reading));
     }
@@ -48,6 +53,9 @@ pub(super) fn identify(text: &str) -> Result<Option<Reading>> {
             (Kind::Nearby, "offers files from a device nearby, which is not anonymous")
         }
         TicketKind::Inbox => (Kind::Inbox, "leads to someone's inbox, to which you can deliver"),
+        TicketKind::Personal => {
+            (Kind::Card, "is someone's card, by which you add them as a contact")
+        }
         TicketKind::Reply => {
             (Kind::Reply, "is a reply to an offer of yours, and lets the transfer begin")
         }

@@ -69,7 +69,7 @@ fn a_layer_carries_more_than_any_one_of_its_relays() {
         "--history",
         "2",
         "--transfers",
-        "1",
+        "5",
         "--guard-count",
         "10",
     ];

@@ -138,6 +138,35 @@ async fn an_inbox_tells_of_each_delivery_by_an_event_until_the_node_stops() {
 }
 
 #[tokio::test]
+async fn contacts_and_a_source_are_written_to_and_read() {
+    let (fixture, alice, bob) = Fixture::start().await;
+    let card = alice.invite_contact("bob", &fixture.path("hers")).await.unwrap().link.unwrap();
+    bob.add_contact("alice", &card, &fixture.path("his")).await.unwrap();
+    let sent = alice.send_to_contact("bob", Content::text("hello")).await.unwrap();
+    alice.wait(&sent.id, |_| {}).await.unwrap();
+    let talk = bob.conversations().await.unwrap().remove(0);
+    assert_eq!(
+        (talk.contact.as_deref(), talk.deliveries[0].text()),
+        (Some("alice"), Some("hello".into()))
+    );
+    bob.mark_read(&talk).await.unwrap();
+    assert_eq!(bob.contacts().await.unwrap()[0].new, 0);
+    alice.remove_contact("bob").await.unwrap();
+    let unknown = alice.send_to_contact("bob", Content::text("x")).await.err().unwrap();
+    assert_eq!(unknown.kind(), ErrorKind::UnknownContact);
+
+    let inbox =
+        bob.open_inbox(&fixture.path("in"), 1 << 20, OfferOptions::default()).await.unwrap();
+    let (tip, answers) = (Content::text("a tip"), fixture.path("answers"));
+    let sent = alice.deliver_with_answers(&inbox.link, tip, &answers).await.unwrap();
+    alice.wait(&sent.id, |_| {}).await.unwrap();
+    let talk = bob.conversations().await.unwrap().remove(0);
+    let sent = bob.answer(&talk.id, Content::text("thanks")).await.unwrap();
+    bob.wait(&sent.id, |_| {}).await.unwrap();
+    assert_eq!(alice.conversations().await.unwrap()[0].deliveries[0].text().unwrap(), "thanks");
+}
+
+#[tokio::test]
 async fn devices_are_paired_refused_and_removed() {
     let fixture = Fixture { folder: tempfile::tempdir().unwrap(), relays: Vec::new() };
     let (laptop, server) = (fixture.alone("laptop"), fixture.alone("server"));

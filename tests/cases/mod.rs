@@ -8,6 +8,7 @@ mod lab;
 mod library;
 mod limits;
 mod links;
+mod people;
 mod repeats;
 mod squads;
 mod stranger;

@@ -8,7 +8,7 @@ use crate::support::{Node, Process, id, sha256, wait_until};
 
 const SIZE: u64 = 40 * MIB;
 
-fn pair(swarm: &Swarm, host: &Home, guest: &Home, name: &str) {
+pub(super) fn pair(swarm: &Swarm, host: &Home, guest: &Home, name: &str) {
     let invitation = swarm.path(&format!("{name}.invitation"));
     host.json(&["squad", "invite", "--yes", "--name", "host", "--ticket", &invitation]);
     assert_eq!(guest.json(&["squad", "join", &invitation, "--name", name])["event"], "paired");

@@ -60,7 +60,11 @@ pub(super) fn answers(core: Core, query: Query) -> impl Stream<Item = Result<Ans
 pub(super) fn events(core: Core) -> impl Stream<Item = Result<Event>> {
     let start = (Listener::new(core), Told::default());
     let batches = stream::try_unfold(start, |(mut listener, mut told)| async move {
-        listener.wait(|event| !matches!(event, CoreEvent::QueueEmpty | CoreEvent::Link)).await?;
+        listener
+            .wait(|event| {
+                !matches!(event, CoreEvent::QueueEmpty | CoreEvent::Link | CoreEvent::Mail)
+            })
+            .await?;
         let status = listener.core.query(Query::Status).await?;
         let news = told.update(status, listener.core.query(Query::Squad).await?);
         Ok::<_, Error>(Some((stream::iter(news.into_iter().map(Ok::<_, Error>)), (listener, told))))

@@ -13,8 +13,8 @@ use tokio::time::{sleep, timeout};
 
 use super::core::{Core, expected, stopped};
 use super::request::{Preparing, Request, Response, Responses, RunMode, Stance};
-use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::{Invitation, MAX_NAME_LEN};
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::endpoint::{EndpointCommand, Event, Later, Reply, Shortage};
 use crate::protocol::error::{Error, ErrorKind, Result};
@@ -79,7 +79,18 @@ impl Service {
             Request::JoinSwarm(swarm) => self.join_swarm(swarm).await?.into(),
             Request::CheckProxy => ().into(),
             Request::Offer { what, options } => self.offer(what, options, steps).await?.into(),
-            Request::Deliver { what, inbox } => self.deliver(what, &inbox, steps).await?.into(),
+            Request::Deliver { what, to } => self.deliver(what, to, steps).await?.into(),
+            Request::AddContact { name, folder, card } => {
+                self.add_contact(name, folder.as_ref(), card).await?.to_string().into()
+            }
+            Request::RemoveContact(name) => {
+                self.change::<TransferId>(Do::RemoveContact(name)).await?.to_string().into()
+            }
+            Request::MarkRead(ids) => {
+                let ids = ids.iter().filter_map(|id| TransferId::from_text(id)).collect();
+                self.change::<()>(Do::MarkRead(ids)).await?.into()
+            }
+            Request::ForgetMail => self.change::<()>(Do::ForgetMail).await?.into(),
             Request::OpenInbox { folder, quota, options, abandoned } => {
                 self.open_inbox(folder.as_ref(), quota, options, &abandoned, steps).await?.into()
             }

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use rand::RngExt;
 use tokio::sync::{oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Service, Steps, tell_if_slow};
 use crate::daemon::core::{Core, expected, stopped};
-use crate::daemon::request::{Delivery, Earlier, HandReply, Offer, Preparing, SendRequest};
+use crate::daemon::request::{Delivery, Earlier, HandReply, Offer, Preparing, SendRequest, Target};
 use crate::daemon::system;
-use crate::protocol::endpoint::transfer::{Likeness, Place, Source, Ticket, Way};
+use crate::protocol::endpoint::transfer::{Likeness, Link, Place, Source, Ticket, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
-use crate::protocol::endpoint::{EndpointCommand, Reply};
+use crate::protocol::endpoint::{EndpointCommand, Event, Later, Reply, Shortage};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{Query, TransferSnapshot};
 use crate::protocol::onion::TransferId;
@@ -21,6 +21,8 @@ use crate::protocol::proto::Volume;
 use crate::store::{Home, LeftOut, Survey, check_folder};
 
 const PUBLISHING_LIMIT: Duration = Duration::from_secs(62);
+/// Silence brings no event.
+const LOOK_AGAIN: Duration = Duration::from_millis(250);
 
 impl Service {
     pub(super) async fn offer(
@@ -44,24 +46,38 @@ impl Service {
     pub(super) async fn deliver(
         &self,
         what: SendRequest,
-        inbox: &str,
+        to: Target,
         steps: &Steps,
     ) -> Result<Delivery> {
-        let (inbox, abandoned) = (Ticket::parse(inbox)?, what.abandoned.clone());
+        let aim = match &to {
+            Target::Inbox { ticket, .. } => Some(Ticket::parse(ticket)?.tail.id()),
+            Target::Known(to) => {
+                let ids: Vec<String> = self.core.query(Query::Conversation(to.clone())).await?;
+                ids.first().and_then(|id| TransferId::from_text(id))
+            }
+        };
+        let abandoned = what.abandoned.clone();
         let (source, left_out) = self.read(what, steps).await?;
-        let (id, earlier) =
-            match self.find_earlier(self.likeness(&source, Some(&inbox)), &abandoned).await? {
-                (Some(id), earlier) => {
-                    self.home.unspool(&source.place.paths);
-                    (id, earlier)
-                }
-                (None, earlier) => {
-                    let id: TransferId =
-                        self.change(EndpointCommand::Deliver { inbox, source }).await?;
-                    (id.to_string(), earlier)
-                }
-            };
-        Ok(Delivery { id, left_out, earlier })
+        let (id, earlier) = self.find_earlier(self.likeness(&source, aim), &abandoned).await?;
+        self.home.unspool(if id.is_some() { &source.place.paths } else { &[] });
+        let id = match id {
+            Some(id) => id,
+            None => self.change::<TransferId>(delivery(to, source)?).await?.to_string(),
+        };
+        let snapshot: TransferSnapshot = self.core.query(Query::Transfer(id.clone())).await?;
+        Ok(Delivery { id, answers: snapshot.status.answers, left_out, earlier })
+    }
+
+    pub(super) async fn add_contact(
+        &self,
+        name: String,
+        folder: &Path,
+        card: Option<String>,
+    ) -> Result<TransferId> {
+        // First, so that no folder is made in vain.
+        self.core.query::<bool>(Query::CanAdd(name.clone(), card.clone())).await?;
+        let (folder, card) = (usable_folder(folder, 0, 0)?, card.as_deref().map(Link::parse));
+        self.change(EndpointCommand::AddContact { name, folder, card: card.transpose()? }).await
     }
 
     pub(super) async fn open_inbox(
@@ -95,11 +111,11 @@ impl Service {
         steps: &Steps,
     ) -> Result<HandReply> {
         let (ticket, folder) = self.check_download(ticket, folder, Way::Swarm).await?;
-        let reply =
-            self.once_routed(EndpointCommand::AcceptByHand { ticket, folder }, steps).await?;
+        let command = EndpointCommand::AcceptByHand { ticket, folder };
+        let (reply, offline) = self.routed_or_stored(command, steps).await?;
         let (id, text): (TransferId, String) = expected(reply)?;
         self.core.flush().await?;
-        Ok(HandReply { id: id.to_string(), text })
+        Ok(HandReply { id: id.to_string(), text, offline })
     }
 
     pub(super) async fn cancel(&self, prefix: String) -> Result<TransferSnapshot> {
@@ -111,9 +127,9 @@ impl Service {
         self.core.flush().await.map(|()| snapshot)
     }
 
-    fn likeness(&self, source: &Source, inbox: Option<&Ticket>) -> Likeness {
+    fn likeness(&self, source: &Source, to: Option<TransferId>) -> Likeness {
         let spool = self.home.spool().canonicalize().unwrap_or(self.home.spool());
-        Likeness::of_source(source, inbox, |path| !path.starts_with(&spool))
+        Likeness::of_source(source, to, |path| !path.starts_with(&spool))
     }
 
     /// The id of the transfer to take up, if there is one.
@@ -139,29 +155,35 @@ impl Service {
         let abandoned = if options.by_link { abandoned } else { &[] };
         Ok(match self.find_earlier(likeness, abandoned).await? {
             (Some(id), earlier) => {
-                let (link, left_out) = (self.await_link(&id).await?, LeftOut::default());
-                Offer { id, link, ticket: String::new(), left_out, earlier }
+                let (link, unpublished) = self.link_or_reveal(&id).await?;
+                let (ticket, is_offline, left_out) = Default::default();
+                Offer { id, link, ticket, unpublished, is_offline, left_out, earlier }
             }
             (None, earlier) => Offer { earlier, ..self.hand_over(command, options, steps).await? },
         })
     }
 
-    /// Makes a ticket, and waits until its link can be fetched. Failing that, or if the future is
-    /// dropped, the transfer is cancelled, since nobody could use it.
+    /// Makes a ticket, and waits until its link can be fetched or the swarm is out of reach. Failing
+    /// that, or if the future is dropped, the transfer is cancelled, since nobody could use it.
     async fn hand_over(
         &self,
         command: EndpointCommand,
         options: OfferOptions,
         steps: &Steps,
     ) -> Result<Offer> {
-        let ticket: Box<Ticket> = expected(self.once_routed(command, steps).await?)?;
-        let (id, mut link) = (ticket.tail.id(), String::new());
+        let is_nearby = matches!(command, EndpointCommand::OfferNearby { .. });
+        let (reply, is_offline) = self.routed_or_stored(command, steps).await?;
+        let ticket: Box<Ticket> = expected(reply)?;
+        let (id, mut link, mut unpublished) = (ticket.tail.id(), String::new(), false);
         let mut orphan = Orphan(&self.core, Some(id));
+        if is_offline && options.by_link {
+            self.core.execute(EndpointCommand::Reveal(id)).await?;
+        }
         self.core.flush().await?;
         if options.by_link {
             let id = &id.to_string();
-            link = tokio::select! {
-                link = self.await_link(id) => link?,
+            (link, unpublished) = tokio::select! {
+                link = self.link_or_reveal(id) => link?,
                 never = tell_if_slow(steps, watch::channel(None).1, "publishing the link") => never,
             };
         }
@@ -169,30 +191,78 @@ impl Service {
         Ok(Offer {
             id: id.to_string(),
             link,
-            ticket: ticket.to_text(),
+            ticket: if ticket.lacks_tail() && !is_nearby {
+                String::new()
+            } else {
+                ticket.to_text()
+            },
+            unpublished,
+            is_offline,
             left_out: LeftOut::default(),
             earlier: Earlier::default(),
         })
     }
 
-    async fn await_link(&self, id: &str) -> Result<String> {
+    /// The link, and whether it has yet to be published.
+    async fn link_or_reveal(&self, id: &str) -> Result<(String, bool)> {
+        tokio::select! {
+            biased;
+            link = self.await_link(id) => return link,
+            result = self.until_cut_off() => result?,
+        }
+        if let Some(id) = TransferId::from_text(id) {
+            self.change::<()>(EndpointCommand::Reveal(id)).await?;
+        }
+        self.await_link(id).await
+    }
+
+    async fn await_link(&self, id: &str) -> Result<(String, bool)> {
         let is_decided = |t: &TransferSnapshot| t.status.link.is_some() || t.status.error.is_some();
         let decided = timeout(PUBLISHING_LIMIT, self.until(Query::Transfer(id.into()), is_decided));
         let message = "the swarm did not take the link within a minute: try again, or hand over a \
                        ticket with --ticket FILE";
         let status =
             decided.await.map_err(|_| Error::new(ErrorKind::Unreachable, message))??.status;
-        status.error.map_or(Ok(status.link.unwrap_or_default()), Err)
+        status.error.map_or(Ok((status.link.unwrap_or_default(), status.unpublished)), Err)
     }
 
-    /// Repeats a command until there are enough relays for it.
-    async fn once_routed(&self, command: EndpointCommand, steps: &Steps) -> Result<Reply> {
-        self.repeat(command, |shortage| {
-            shortage
-                .inspect(|why| _ = steps.send_replace(Some(Preparing::Waiting(why.to_string()))));
-            true
-        })
-        .await
+    /// Repeats a command until there are enough relays for it. If the swarm is out of reach it makes
+    /// do with what is stored, if it can, and then gives `true`.
+    async fn routed_or_stored(
+        &self,
+        command: EndpointCommand,
+        steps: &Steps,
+    ) -> Result<(Reply, bool)> {
+        let tell =
+            |why: Shortage| _ = steps.send_replace(Some(Preparing::Waiting(why.to_string())));
+        let mut events = self.core.subscribe()?;
+        let (started, mut has_tried_store) = (Instant::now(), false);
+        loop {
+            match self.core.execute(command.clone()).await? {
+                Reply::Later(Later(Some(why))) if !has_tried_store || !why.is_passing() => {
+                    tell(why)
+                }
+                Reply::Later(_) => {}
+                reply => return Ok((reply, false)),
+            }
+            if !has_tried_store && self.core.query(Query::IsCutOff(started.elapsed())).await? {
+                match self.core.execute(EndpointCommand::Offline(command.clone().into())).await? {
+                    Reply::Later(Later(why)) => why.into_iter().for_each(tell),
+                    reply => return Ok((reply, true)),
+                }
+                has_tried_store = true;
+            }
+            let news = events.wait_for(|event| matches!(event, Event::Swarm | Event::Link));
+            timeout(LOOK_AGAIN, news).await.ok().transpose()?;
+        }
+    }
+
+    async fn until_cut_off(&self) -> Result<()> {
+        let started = Instant::now();
+        while !self.core.query::<bool>(Query::IsCutOff(started.elapsed())).await? {
+            sleep(LOOK_AGAIN).await;
+        }
+        Ok(())
     }
 
     /// Hashes on a thread of its own, which stops if the future is dropped.
@@ -237,13 +307,27 @@ impl Drop for Orphan<'_> {
     }
 }
 
+fn delivery(to: Target, source: Source) -> Result<EndpointCommand> {
+    Ok(match to {
+        Target::Known(to) => EndpointCommand::Write { to, source },
+        Target::Inbox { ticket, answers: None } => {
+            EndpointCommand::Deliver { inbox: Ticket::parse(&ticket)?, source }
+        }
+        Target::Inbox { ticket, answers: Some(folder) } => {
+            let (inbox, folder) = (Ticket::parse(&ticket)?, usable_folder(folder.as_ref(), 0, 0)?);
+            EndpointCommand::Converse { inbox, source, folder }
+        }
+    })
+}
+
 fn read_source(
     request: SendRequest,
     home: &Home,
     go_on: impl Fn(u64, u64) -> bool,
 ) -> Result<(Source, LeftOut)> {
     let paths: Vec<PathBuf> = request.paths.into_iter().map(Into::into).collect();
-    let survey = Survey::of(&paths, home)?;
+    let mut survey = Survey::of(&paths, home)?;
+    survey.keeps_attributes = request.keeps_attributes;
     let id = system::fresh_rng()?.random();
     let manifest = survey.hash(id, request.is_note, |done| go_on(done, survey.size))?;
     Ok((

@@ -7,9 +7,9 @@ use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::ErrorKind;
 use crate::protocol::time::{DAY, HOUR};
 
-const BY_LINK: OfferOptions = OfferOptions { life: 7 * DAY, by_link: true };
+const BY_LINK: OfferOptions = OfferOptions { life: 7 * DAY, by_link: true, receivers: 1 };
 /// Hour-long rounds keep weeks quick.
-const SLOW: &[(&str, &str)] = &[("round_seconds", "3600")];
+pub(super) const SLOW: &[(&str, &str)] = &[("round_seconds", "3600")];
 
 fn share(network: &mut Network, size: usize) -> (TransferId, Link) {
     let source = network.source(ALICE, size);
@@ -20,18 +20,27 @@ fn share(network: &mut Network, size: usize) -> (TransferId, Link) {
 /// A tenth of the relays leave for good, and each is online for half of the day's intervals.
 /// The first device stays, for newcomers to join by, but is unlisted and stores nothing.
 fn live_a_day(network: &mut Network, relays: &mut Vec<usize>, intervals: u64) {
-    for _ in 0..relays.len() / 10 {
+    turn_over(network, relays, 10);
+    for _ in 0..intervals {
+        switch_half(network, relays);
+        network.run_for(seconds(DAY / intervals));
+    }
+}
+
+/// One relay in so many is replaced by a newcomer.
+pub(super) fn turn_over(network: &mut Network, relays: &mut Vec<usize>, one_in: usize) {
+    for _ in 0..relays.len() / one_in {
         let gone = relays.swap_remove(network.rng.random_range(0..relays.len()));
         network.set_power(gone, Power::Off);
         relays.push(network.add(config(SLOW)));
     }
     network.run_for(seconds(5));
-    for _ in 0..intervals {
-        for relay in relays.clone() {
-            let power = if network.rng.random_bool(0.5) { Power::On } else { Power::Off };
-            network.set_power(relay, power);
-        }
-        network.run_for(seconds(DAY / intervals));
+}
+
+pub(super) fn switch_half(network: &mut Network, relays: &[usize]) {
+    for relay in relays {
+        let power = if network.rng.random_bool(0.5) { Power::On } else { Power::Off };
+        network.set_power(*relay, power);
     }
 }
 
@@ -40,7 +49,7 @@ fn holders(network: &Network, link: &Link) -> BTreeSet<usize> {
     (0..network.devices.len()).filter(holds).collect()
 }
 
-fn churning_swarm(seed: u64, relays: usize) -> (Network, Vec<usize>) {
+pub(super) fn churning_swarm(seed: u64, relays: usize) -> (Network, Vec<usize>) {
     let mut network = Network::new(seed, Conditions::default());
     for index in 0..RELAYS + relays {
         network.add(Config { unlisted: index < RELAYS, ..config(SLOW) });
@@ -154,7 +163,7 @@ fn an_inbox_link_works_after_sixty_days() {
     let (mut network, mut relays) = churning_swarm(6, 30);
     // A swarm that is wholly replaced every few weeks takes more guards than the usual limit.
     network.devices[BOB].config.guard_config.limit = 100;
-    let (options, first) = (OfferOptions { life: 365 * DAY, by_link: true }, relays.clone());
+    let (options, first) = (OfferOptions { life: 365 * DAY, ..BY_LINK }, relays.clone());
     let id = network
         .issue(BOB, |node, now| node.open_inbox(now, "/out".into(), 1 << 30, options))
         .tail

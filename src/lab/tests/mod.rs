@@ -1,10 +1,12 @@
 //! Whole stories, on the real core. Times in here are simulated.
 
 mod anonymity;
+mod answers;
 mod caps;
 mod cheats;
 mod churn;
 mod clocks;
+mod contacts;
 mod custody;
 mod events;
 mod fixtures;
@@ -16,8 +18,10 @@ mod lines;
 mod links;
 mod mishaps;
 mod nearby;
+mod offline;
 mod owner;
 mod prediction;
+mod receivers;
 mod soak;
 mod squads;
 mod transfers;
@@ -34,8 +38,9 @@ use owner::Tested;
 use super::owner::Owned;
 use super::{Conditions, Network, Power};
 use crate::daemon::Settings;
-use crate::protocol::endpoint::links::Link;
+use crate::protocol::endpoint::people::{Conversation, Recipient};
 use crate::protocol::endpoint::squad::{Invitation, JoinProgress};
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::TransferStatus;
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Source, Ticket, TransferState};
 use crate::protocol::endpoint::transfers::OfferOptions;
@@ -248,6 +253,35 @@ impl Network {
             }
             self.run_for(Duration::from_millis(200));
         }
+    }
+
+    /// A source that no later one overwrites, and its content.
+    fn letter(&mut self, sender: usize, size: usize) -> (Source, Vec<u8>) {
+        let (source, files) = (self.source(sender, size), &mut self.devices[sender].files);
+        let (place, content) =
+            (format!("/files/{}", files.len()), files[Path::new(SOURCE)].clone());
+        files.insert(place.clone().into(), content.clone());
+        (Source { place: place.as_str().into(), ..source }, content)
+    }
+
+    fn write(&mut self, sender: usize, to: Recipient, size: usize) -> (TransferId, Vec<u8>) {
+        let (source, content) = self.letter(sender, size);
+        (self.with_node(sender, |node, now| node.write(now, to, source)).unwrap(), content)
+    }
+
+    fn copies(&self, device: usize, content: &[u8]) -> usize {
+        let whole = self.devices[device].files.iter().filter(|(path, _)| path.ends_with("report"));
+        whole.filter(|(path, copy)| path.starts_with("/out") && *copy == content).count()
+    }
+
+    #[track_caller]
+    fn await_copy(&mut self, device: usize, content: &[u8], limit: u64) {
+        assert!(self.run_until(seconds(limit), |net| net.copies(device, content) == 1));
+        self.run_for(seconds(2));
+    }
+
+    fn conversations(&self, device: usize) -> Vec<Conversation> {
+        self.devices[device].node.ask(self.now(), Query::Conversations).unwrap()
     }
 
     fn relayed_bytes(&self) -> u64 {

@@ -1,8 +1,8 @@
 //! The rest of what a simulated device's owner can do, which only tests ask for.
 
 use crate::lab::owner::Owned;
-use crate::protocol::endpoint::links::Link;
 use crate::protocol::endpoint::squad::SquadStatus;
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::{Place, Ticket};
 use crate::protocol::endpoint::{EndpointCommand, Reply, Routed};
 use crate::protocol::error::Result;

@@ -38,7 +38,7 @@ fn no_attack_names_a_device_of_which_it_holds_no_guard() {
     let unaided = |outcome: &Outcome| if outcome.holds_guard { 0.0 } else { outcome.credit };
     let ours = scores(Mode::Default, unaided);
     println!("{ours:#?}");
-    assert!(ours.len() == 10 && ours.values().all(|score| *score < 0.05), "{ours:?}");
+    assert!(ours.len() == 11 && ours.values().all(|score| *score < 0.05), "{ours:?}");
 }
 
 #[test]
@@ -46,4 +46,5 @@ fn the_papers_route_falls_to_marking_and_gaps() {
     let papers = scores(Mode::Paper, |outcome| outcome.credit);
     println!("{papers:#?}");
     assert!(papers["marking"] > 0.1 && papers["gaps"] > 0.5, "{papers:?}");
+    assert!(papers["a contact of 60 days"] > 0.1, "{papers:?}");
 }

@@ -3,13 +3,14 @@
 use libp2p::PeerId;
 
 use super::event::Event;
-use super::links::{Link, layer_of_lookup};
+use super::links::layer_of_lookup;
 #[cfg(feature = "lab")]
 use super::meter::{Measure, Measured};
+use super::people::{self, Parts, Recipient, contacts};
 use super::router::Router;
 use super::squad::{Invitation, Joining, SquadContext};
-use super::transfer::{Place, Source, Ticket, Way};
-use super::transfers::{OfferOptions, download_id};
+use super::transfer::{Link, Place, Source, Ticket, Way};
+use super::transfers::{OfferOptions, Supply, download_id};
 use super::view::{Routed, Shortage, View};
 use super::{Context, Endpoint, WARNED};
 use crate::protocol::error::Result;
@@ -32,6 +33,22 @@ pub(crate) enum EndpointCommand {
     OpenInbox { folder: Place, quota: u64, options: OfferOptions },
     /// `Transfer`. Sends to someone's inbox.
     Deliver { inbox: Ticket, source: Source },
+    /// `Transfer`. The same, and lets the inbox's owner answer into `folder`.
+    Converse { inbox: Ticket, source: Source, folder: Place },
+    /// `Transfer`. Sends to a contact, or answers a delivery.
+    Write { to: Recipient, source: Source },
+    /// `Transfer`: the inbox that is kept for the contact. Without their card, it makes one.
+    AddContact { name: String, folder: Place, card: Option<Link> },
+    /// `Transfer`: that inbox.
+    RemoveContact(String),
+    /// `Done`. Marks these deliveries as read.
+    MarkRead(Vec<TransferId>),
+    /// `Done`. Empties the list of deliveries.
+    ForgetMail,
+    /// As the command inside, which makes do with what is stored.
+    Offline(Box<EndpointCommand>),
+    /// `Done`. Has a transfer's link given out before it is published.
+    Reveal(TransferId),
     /// `Transfer`.
     Accept { ticket: Ticket, folder: Place, way: Way },
     /// `ByHand`.
@@ -94,12 +111,16 @@ pub(crate) struct Later(pub Option<Shortage>);
 impl Endpoint {
     pub fn execute(&mut self, cx: &mut Context, command: EndpointCommand) -> Result<Reply> {
         use EndpointCommand::*;
+        let (command, supply) = match command {
+            Offline(command) => (*command, Supply::Store),
+            command => (command, Supply::Swarm),
+        };
         let (transfers, router, links) = (&mut self.transfers, &mut self.router, &mut self.links);
         let (now, squad) = (cx.now, &mut self.squad);
         let view = cx.view(squad);
         Ok(match command {
             Offer { source, options } => {
-                let ticket = transfers.offer(view, router, source, options)?;
+                let ticket = transfers.offer(view, router, source, options, supply)?;
                 self.hand_over(cx, ticket, options)
             }
             OfferNearby { source, options } => {
@@ -107,20 +128,51 @@ impl Endpoint {
                 Box::new(transfers.offer_nearby(view, source, options, make_link)?).into()
             }
             OpenInbox { folder, quota, options } => {
-                let ticket = transfers.open_inbox(view, router, folder, quota, options)?;
+                let ticket = transfers.open_inbox(view, router, folder, quota, options, supply)?;
                 self.hand_over(cx, ticket, options)
             }
             Deliver { inbox, source } => {
                 pass_layer_on(view, router, &inbox, transfers.deliver(view, &inbox, source)?)
+            }
+            Converse { inbox, source, folder } => {
+                let parts = &mut Parts { view, router, transfers, links };
+                people::begin_conversation(&mut self.rng, parts, &inbox, (source, folder))?.into()
+            }
+            Write { to, source } => {
+                let parts = &mut Parts { view, router, transfers, links };
+                people::write(&self.people.mailbox, parts, &to, source)?.into()
+            }
+            AddContact { name, folder, card } => {
+                let parts = &mut Parts { view, router, transfers, links };
+                contacts::add(&mut self.rng, parts, &name, folder, card.as_ref())?.into()
+            }
+            RemoveContact(name) => {
+                let parts = &mut Parts { view, router, transfers, links };
+                contacts::remove(&mut self.people.mailbox, parts, &name)?.into()
+            }
+            MarkRead(ids) => {
+                self.people.mark_read(now, transfers, &ids);
+                Reply::Done(())
+            }
+            ForgetMail => {
+                self.people.mailbox.forget(|_| true);
+                Reply::Done(())
+            }
+            Offline(command) => self.execute(cx, Offline(command))?,
+            Reveal(id) => {
+                links.reveal(id);
+                Reply::Done(())
             }
             Accept { ticket, folder, way } => {
                 pass_layer_on(view, router, &ticket, transfers.accept(view, &ticket, folder, way)?)
             }
             AcceptByHand { ticket, folder } => {
                 pass_layer_on(view, router, &ticket, download_id(view, &ticket));
-                once_ready(transfers.accept_by_hand(view, router, &ticket, folder)?.map(Some))
+                once_ready(
+                    transfers.accept_by_hand(view, router, &ticket, folder, supply)?.map(Some),
+                )
             }
-            Import(reply) => transfers.import(now, &reply)?.into(),
+            Import(reply) => transfers.import(view, &reply)?.into(),
             Decline(ticket, way) => {
                 pass_layer_on(view, router, &ticket, transfers.decline(view, &ticket, way)?)
             }
@@ -190,7 +242,8 @@ impl Endpoint {
         options: OfferOptions,
     ) -> Reply {
         if let Ok(ticket) = &mut ticket {
-            self.links.publish(cx.view(&self.squad), &self.router, ticket, options.by_link);
+            let (view, kind) = (cx.view(&self.squad), ticket.kind());
+            self.links.publish(view, &self.router, (ticket, kind), options.by_link);
         }
         once_ready(ticket.map(|ticket| Some(Box::new(ticket))))
     }

@@ -12,6 +12,8 @@ pub(crate) enum Event {
     Squad,
     /// A transfer, its link, or a delivery to it.
     Transfer(TransferId),
+    /// The list of what has come to the inboxes.
+    Mail,
     /// A link has been looked up or published.
     Link,
     /// The last of this device's own cells has left.

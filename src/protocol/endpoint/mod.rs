@@ -1,4 +1,4 @@
-//! What a device does for its owner: transfers, links, the squad and custody, over one router.
+//! What a device does for its owner: transfers, links, contacts, the squad and custody, over one router.
 
 mod command;
 pub(crate) mod custody;
@@ -7,6 +7,7 @@ pub(crate) mod links;
 #[cfg(feature = "lab")]
 pub(crate) mod meter;
 mod nearby;
+pub(crate) mod people;
 pub(crate) mod router;
 mod siblings;
 pub(crate) mod squad;
@@ -23,10 +24,11 @@ use libp2p::{Multiaddr, PeerId};
 use rand::{RngExt, SeedableRng};
 
 pub(crate) use command::{EndpointCommand, Later, Reply};
-use custody::{Consignment, Custody, CustodyCommand, Quota};
+use custody::{Consignment, Custody, CustodyCommand, Deposits, Quota};
 pub(crate) use event::Event;
 use links::Links;
 use nearby::Nearby;
+use people::{Mailbox, Parts, People};
 use router::{LayerId, Router, RouterConfig};
 use squad::{Joining, Squad, SquadContext};
 use transfer::{DiskCommand, DiskEvent, Packet};
@@ -54,10 +56,12 @@ pub(crate) struct Endpoint {
     transfers: Transfers,
     links: Links,
     nearby: Nearby,
+    people: People,
     squad: Squad,
     /// The last attempt to join another device's squad.
     joining: Option<Joining>,
     custody: Custody,
+    deposits: Deposits,
     transfer_list: TransferList,
     #[cfg(feature = "lab")]
     pub meter: meter::Meter,
@@ -99,6 +103,7 @@ pub(crate) enum EndpointTimer {
     Transfers,
     Links,
     Nearby,
+    People,
     DhtRequests,
     Squad,
     Joining,
@@ -109,7 +114,7 @@ pub(crate) enum EndpointTimer {
 }
 
 impl EndpointTimer {
-    pub const COUNT: usize = 13;
+    pub const COUNT: usize = 14;
 }
 
 impl Endpoint {
@@ -131,6 +136,8 @@ impl Endpoint {
             transfers: Transfers::start(records, now, seed, Rng::from_rng(&mut rng))?,
             links: Links::start(records, now, Rng::from_rng(&mut rng))?,
             nearby: Nearby::new(Rng::from_rng(&mut rng)),
+            people: People::start(records, Rng::from_rng(&mut rng))?,
+            deposits: Deposits::new(Rng::from_rng(&mut rng)),
             squad,
             joining: None,
             custody: Custody::new(config.custody),
@@ -159,6 +166,10 @@ impl Endpoint {
 
     pub fn links(&self) -> &Links {
         &self.links
+    }
+
+    pub fn mailbox(&self) -> &Mailbox {
+        &self.people.mailbox
     }
 
     pub fn squad(&self) -> &Squad {
@@ -192,6 +203,7 @@ impl Endpoint {
                 let (squad, joining) = (&mut self.squad, self.joining.as_mut());
                 let context = &mut SquadContext::new(now, cx.host, &mut self.rng);
                 self.custody.on_response(now, *id, frame.clone())
+                    || self.deposits.on_response(*id, frame.clone())
                     || joining.is_some_and(|j| j.on_response(context, squad, *id, frame.clone()))
                     || squad.on_response(context, *id, frame.clone())
             }
@@ -238,7 +250,9 @@ impl Endpoint {
     }
 
     pub fn handle_disk(&mut self, now: Now, id: TransferId, event: DiskEvent) {
-        self.transfers.on_disk(now, id, event);
+        if let Some(event) = self.deposits.on_disk(id, event) {
+            self.transfers.on_disk(now, id, event);
+        }
     }
 
     /// Call when the relay finds that this device has slept or moved. With `is_new`, it does not
@@ -308,6 +322,7 @@ impl Endpoint {
             (EndpointTimer::Transfers, self.transfers.deadline(now)),
             (EndpointTimer::Links, self.links.deadline()),
             (EndpointTimer::Nearby, self.nearby.deadline()),
+            (EndpointTimer::People, self.people.deadline()),
             (EndpointTimer::DhtRequests, self.links.dht.deadline(now)),
             (EndpointTimer::Squad, self.squad.deadline()),
             (EndpointTimer::Joining, self.joining.as_ref().and_then(|j| j.deadline(now))),
@@ -330,7 +345,7 @@ impl Endpoint {
     }
 
     pub fn poll_disk(&mut self) -> Option<DiskCommand> {
-        self.transfers.poll_disk()
+        self.transfers.poll_disk().or_else(|| self.deposits.poll_disk())
     }
 
     pub fn poll_custody(&mut self) -> Option<CustodyCommand> {
@@ -356,6 +371,7 @@ impl Endpoint {
         self.next_round = cx.now.tick + round_pause(round, &mut self.rng);
         if !view.doubts_clock() {
             self.custody.tidy(cx.now, |peer| self.squad.is_sibling(peer));
+            self.people.mailbox.forget(|mail| mail.kept_until <= cx.now.unix());
             self.links.refresh_for_siblings(view);
             self.router.layers.review(cx.now, &self.needed_layers());
             self.router.guards.age(cx.now);
@@ -391,6 +407,8 @@ impl Endpoint {
         }
         if news.is_back {
             self.transfers.resume(now);
+            self.links.resume(now);
+            self.people.resume();
         }
         if has_new_routes || news.has_new_sample || news.is_news {
             self.on_swarm_changed();
@@ -407,20 +425,31 @@ impl Endpoint {
     }
 
     fn advance_transfers(&mut self, cx: &mut Context) {
-        let Self { router, transfers, links, events, .. } = self;
+        let Self { router, transfers, links, people, events, .. } = self;
         let (view, journal) = cx.split(&self.squad);
         links.read_findings(view.now, transfers, events);
+        let inboxes = links.take_inboxes(view);
+        people.advance(&mut Parts { view, router, transfers, links }, &inboxes);
+        self.custody.dispatch(view, (router, links), &inboxes);
         // Before the transfers, whose pieces would otherwise fill the queue every time.
         links.dht.send(view, router);
         let turn = transfers.advance(view, router, journal);
+        people.on_turn(view, transfers, &turn);
+        events.extend(people.mailbox.save(journal).then_some(Event::Mail));
         links.on_turn(view.now, transfers, &turn);
         self.transfer_list.on_turn(transfers, &turn);
         let republished = links.review(view, router, transfers, journal);
         links.dht.send(view, router);
 
-        let inboxes = turn.touched.iter().filter_map(|id| transfers.get(*id)?.inbox);
-        let touched = turn.touched.iter().chain(&republished).copied().chain(inboxes);
+        let parents = turn.touched.iter().filter_map(|id| Some(transfers.get(*id)?.layer()));
+        let touched = turn.touched.iter().chain(&republished).copied().chain(parents);
         events.extend(touched.map(Event::Transfer));
+        let connections = &mut cx.host.connections;
+        for id in self.deposits.advance(cx.now, (transfers, &turn), &self.squad, connections) {
+            let to = transfers.get_mut(id).and_then(|t| t.edit_role().addressee_mut());
+            to.into_iter().for_each(|to| to.is_deposited = true);
+            events.insert(Event::Transfer(id));
+        }
         if !republished.is_empty() {
             self.tell_links(cx);
         }
@@ -440,9 +469,10 @@ impl Endpoint {
             self.squad.on_update(now, &payload);
             self.events.insert(Event::Squad);
         } else if self.links.dht.on_answer(now, id, &payload)
+            || self.custody.on_receipt(now, id, &payload)
             || self.router.on_answer(cx.view(&self.squad), id, &payload)
         {
-            // It was a relay's.
+            // It was a relay's, or a receipt.
         } else if device == cx.relay.descriptor().peer() {
             if let Some(packet) = Packet::parse(payload).filter(|packet| packet.header.id == id.0) {
                 self.transfers.on_packet(cx.view(&self.squad), &mut self.router, &packet, false);

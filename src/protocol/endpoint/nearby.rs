@@ -13,7 +13,8 @@ use prost::Message;
 use rand::RngExt;
 
 use super::event::Event;
-use super::links::{Link, with_link};
+use super::links::with_link;
+use super::transfer::Link;
 use super::transfer::{Direction, Packet, Transfer, Way, armour};
 use super::transfers::Transfers;
 use super::view::View;

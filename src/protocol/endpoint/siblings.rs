@@ -45,6 +45,10 @@ impl Endpoint {
             squad_request::Kind::Handover(handover) => {
                 squad_response::Kind::Taken(self.take_handover(cx, handover))
             }
+            squad_request::Kind::Deposit(deposit) => {
+                let consignment = Consignment::deposited(cx.now, peer, deposit)?;
+                squad_response::Kind::Taken(self.custody.keep(cx.now, consignment))
+            }
         };
         Some(proto::SquadResponse { kind: Some(kind) }.encode_to_vec().into())
     }

@@ -42,11 +42,16 @@ pub(crate) enum Shortage {
     #[error(
         "nobody else is in this swarm yet: waiting for others. A route needs 4 devices that relay \
          (`spores node`), and one of them must be reached directly. To bring them, hand out an \
-         invitation (`spores swarm invite`)"
+         invitation (`spores swarm invite`). Two devices on one network need no swarm (--nearby)"
     )]
     First,
     #[error("waiting for the swarm to answer")]
     NoAnswer,
+    #[error(
+        "the swarm is out of reach, and a ticket or a reply names relays, of which none are stored: \
+         waiting for the swarm. A link can be made with no network"
+    )]
+    NoneStored,
     #[error("looking for relays")]
     Looking,
     #[error("only {0} of the 4 relays that a route needs are known: waiting for more to join")]

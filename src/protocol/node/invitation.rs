@@ -9,8 +9,9 @@ use libp2p::multiaddr::Protocol;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::endpoint::links::has_link_or_ticket;
+use super::status::Status;
 use crate::protocol::endpoint::transfer::armour::significant;
+use crate::protocol::endpoint::transfer::has_link_or_ticket;
 use crate::protocol::endpoint::{Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::identity::Descriptor;
@@ -29,6 +30,9 @@ const MAX_ADDRESSES: usize = 3;
 
 pub(crate) const ONE_STRANGER: &str = "Whoever gives you both a link and an invitation can choose \
     all your relays, and so identify you. If that is a stranger, take an invitation from someone else.";
+
+pub(crate) const MERGING: &str = "This device is in a swarm already. If that is another one, joining \
+    both merges them for everyone, and for good.";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SwarmInvitation {
@@ -82,7 +86,7 @@ impl SwarmInvitation {
     /// The same for a text that should have one.
     pub fn find_or_explain(text: &str) -> Result<Self> {
         let problem = match has_link_or_ticket(text) {
-            true => "this is a link or a ticket, and names no swarm",
+            true => "this is a link or a ticket, which names no swarm and is for `spores receive`",
             false => "there is none in this text",
         };
         let message = format!("an invitation to a swarm starts with \"{START}\": {problem}");
@@ -94,6 +98,12 @@ impl SwarmInvitation {
         (!self.addresses.is_empty()).then_some(
             "Its addresses may show who made it, so do not hand it over with a link that is to be anonymous.",
         )
+    }
+
+    /// Whether a device that stands so could be in another swarm. Only names can be compared, and
+    /// a second name is refused.
+    pub fn may_merge(&self, status: &Status) -> bool {
+        status.relays_known > 0 && (self.name.is_none() || status.swarm_name.is_none())
     }
 
     /// Whether it can be used only in `local` mode.
@@ -186,7 +196,7 @@ fn way_to(relay: &Descriptor) -> Option<Multiaddr> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::endpoint::links::Link;
+    use crate::protocol::endpoint::transfer::Link;
     use crate::protocol::proto::TicketKind;
 
     fn at(hosts: &[&str]) -> SwarmInvitation {

@@ -18,10 +18,10 @@ use libp2p::{Multiaddr, PeerId};
 use rand::SeedableRng;
 
 pub(crate) use config::Config;
-pub(crate) use invitation::{ONE_STRANGER, SwarmInvitation};
+pub(crate) use invitation::{MERGING, ONE_STRANGER, SwarmInvitation};
 pub(crate) use query::{Answer, Query};
 pub use status::Status;
-pub(crate) use status::{Checkup, Overview, RouteMember, TransferSnapshot};
+pub(crate) use status::{Checkup, Overview, RouteMember, TransferSnapshot, UNPUBLISHED};
 use timers::{Timer, Timers};
 use wake::Wake;
 pub(crate) use warnings::{SMALL_SWARM, too_few};

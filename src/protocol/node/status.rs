@@ -7,14 +7,19 @@ use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
 use super::warnings::{troubles, warnings};
+use crate::protocol::endpoint::people;
 use crate::protocol::endpoint::squad::SquadStatus;
 use crate::protocol::endpoint::transfer::{Direction, Transfer, TransferState, TransferStatus};
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::onion::TransferId;
+use crate::protocol::proto::Outcome;
 use crate::protocol::relay::Twin;
 use crate::protocol::relay::reachability::Reached;
 use crate::protocol::text::bare;
+
+pub(crate) const UNPUBLISHED: &str = "the link is not published yet, and will be once this device reaches \
+    its swarm. Until then, whoever tries it is told that it was not found";
 
 /// A snapshot of a node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -106,7 +111,7 @@ pub(crate) struct TransferSnapshot {
     pub is_clearing: bool,
     /// Where an open download goes.
     pub folder: Option<OsString>,
-    /// Of an inbox.
+    /// Of an inbox; or the seats of an offer to several.
     pub deliveries: Vec<TransferStatus>,
 }
 
@@ -130,7 +135,9 @@ impl Status {
             guards_used: sample.used(view.now),
             warning: warnings.first().cloned(),
             warnings,
-            transfers: endpoint.transfers().iter().map(|t| describe(view, endpoint, t)).collect(),
+            transfers: (endpoint.transfers().iter().filter(|transfer| people::is_listed(transfer)))
+                .map(|transfer| describe(view, endpoint, transfer))
+                .collect(),
         }
     }
 }
@@ -191,7 +198,8 @@ impl Overview {
 impl TransferSnapshot {
     pub(super) fn of(view: View, endpoint: &Endpoint, transfer: &Transfer) -> Self {
         let (id, transfers) = (transfer.id, endpoint.transfers());
-        let deliveries = transfers.iter().filter(|delivery| delivery.inbox == Some(id));
+        let deliveries =
+            transfers.iter().filter(|part| part.inbox.or(part.role.offer()) == Some(id));
         Self {
             status: describe(view, endpoint, transfer),
             is_settled: is_settled(endpoint, id),
@@ -234,7 +242,19 @@ pub(super) fn is_settled(endpoint: &Endpoint, id: TransferId) -> bool {
 
 fn describe(view: View, endpoint: &Endpoint, transfer: &Transfer) -> TransferStatus {
     let mut status = TransferStatus::of(transfer);
-    status.link = status.link.or_else(|| endpoint.links().link(transfer.id));
+    let link =
+        endpoint.links().link(transfer.id).filter(|_| transfer.role.correspondent().is_none());
+    status.unpublished = link.is_some() && !endpoint.links().is_published(transfer.id);
+    status.link = status.link.or(link);
+    people::annotate(&mut status, transfer, endpoint.transfers());
+    if let Some(count) = status.receivers {
+        let outcomes = || endpoint.transfers().seats(transfer.id).map(Transfer::outcome);
+        let (came, done) =
+            (outcomes().count(), outcomes().flatten().filter(|o| *o == Outcome::Complete).count());
+        let tally = format!("receivers: {came} of {count} have come, and {done} have all of it");
+        status.error = status.error.map(|e| Error::new(e.kind(), format!("{e} ({tally})")));
+        status.note = status.note.map(|_| tally);
+    }
     let shortage =
         endpoint.router().guards.obstacle().or(endpoint.transfers().shortage(transfer.id));
     let shortage = shortage.map(|shortage| shortage.to_string());
@@ -244,6 +264,7 @@ fn describe(view: View, endpoint: &Endpoint, transfer: &Transfer) -> TransferSta
         true => store,
         false => view.check_clock().err().map(|error| error.to_string()).or(store).or(shortage),
     };
+    let obstacle = if status.unpublished { Some(UNPUBLISHED.into()) } else { obstacle };
     if obstacle.is_some() && !status.state.has_ended() {
         (status.state, status.note) = (TransferState::Waiting, obstacle);
     }

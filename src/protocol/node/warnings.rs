@@ -1,5 +1,6 @@
 //! What holds a device up or weakens it, and what its user can do.
 
+use crate::protocol::endpoint::people::list_contacts;
 use crate::protocol::endpoint::{Endpoint, Shortage, View};
 use crate::protocol::relay::Twin;
 use crate::protocol::relay::sampling::SearchReport;
@@ -44,7 +45,10 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
         when(has_guards && has_old_tails, OLD_TAILS),
         when(is_short, SHORT_POOL),
     ];
-    all.into_iter().flatten().chain(troubles(view)).collect()
+    let contacts = list_contacts(endpoint.mailbox(), endpoint.transfers(), endpoint.links());
+    let intruders =
+        contacts.iter().filter_map(|c| Some(format!("{}: {}", c.name, c.warning.as_ref()?)));
+    intruders.chain(all.into_iter().flatten()).chain(troubles(view)).collect()
 }
 
 /// Why the relay cannot find its swarm, or be found.

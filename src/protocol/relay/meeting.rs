@@ -32,6 +32,7 @@ impl Relay {
     /// another network.
     pub fn renew_visitor(&mut self) {
         if let Some(visitor) = &mut self.visitor {
+            self.sampling.seeds.call_again();
             visitor.command(NetCommand::Assume(keypair(&Secret::random(&mut self.rng)).into()));
             visitor.forget_failures();
         }

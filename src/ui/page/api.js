@@ -16,11 +16,15 @@ export function act(action) {
 /**
  * The browser reads the files from disk as it sends them.
  * @param {Entry[]} entries
- * @param {object} terms
+ * @param {{ keeps_times?: boolean } & Record<string, unknown>} terms
  * @param {(share: number) => void} onProgress
  */
-export function upload(entries, terms, onProgress) {
-  const listed = entries.map(({ path, content }) => ({ path, size: content && content.size }));
+export function upload(entries, { keeps_times, ...terms }, onProgress) {
+  const listed = entries.map(({ path, content }) => ({
+    path,
+    size: content && content.size,
+    modified: keeps_times && content instanceof File ? Math.max(0, content.lastModified) : null,
+  }));
   const listing = JSON.stringify({ ...terms, entries: listed }) + "\n";
   const contents = entries.map(({ content }) => content || "");
   return post("api/send", new Blob([listing, ...contents]), onProgress);

@@ -11,6 +11,7 @@ const PLACES = {
   nearby: ["link", "receive"],
   reply: ["link", "receive"],
   inbox: ["to", "send"],
+  card: ["card", "contacts"],
   squad: ["pair-link", "devices"],
   swarm: ["address", "swarm"],
 };

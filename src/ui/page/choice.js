@@ -3,6 +3,7 @@
 import { act } from "./api.js";
 import { fill, readBox } from "./boxes.js";
 import { byId, field, onSubmit, say } from "./dom.js";
+import { remark } from "./words.js";
 
 let hasSwarm = false;
 /**
@@ -12,12 +13,13 @@ let hasSwarm = false;
 let waiting = [];
 
 export function setUpChoice() {
-  onSubmit(byId("public-form"), (tell) => {
+  onSubmit(byId("public-form"), async (tell) => {
+    if (!(await mayJoin(null))) return;
     tell("Asking the IPFS network…");
     return join({ action: "join_public", name: field("swarm-name").value });
   });
   onSubmit(byId("join-form"), async (tell) => {
-    if ((await readBox("address")) === undefined) return;
+    if ((await readBox("address")) === undefined || !(await mayJoin(field("address").value))) return;
     tell("Calling it…");
     const result = await join({ action: "join_swarm", text: field("address").value });
     fill("address", "");
@@ -46,12 +48,20 @@ export async function findWay(mayBeNearby) {
   return new Promise((resolve) => waiting.push({ tab, goOn: resolve }));
 }
 
+/** @param {string | null} text The invitation, unless the swarm is found by name. */
+async function mayJoin(text) {
+  const caution = await act({ action: "check_swarm", text });
+  return !caution || confirm(`${remark(caution)} Join it all the same?`);
+}
+
 /** @param {object} action */
 async function join(action) {
+  // The overview may show the swarm before this answer comes.
+  const isNew = !hasSwarm || waiting.length > 0;
   /** @type {{ is_first: boolean }} */
   const { is_first } = await act(action);
-  const isNew = !hasSwarm || waiting.length > 0;
   hasSwarm = true;
+  field("send-nearby").checked = field("receive-nearby").checked = false;
   if (is_first && !waiting.length) {
     return "This device is the first of that swarm. If you expected others, check the name.";
   }

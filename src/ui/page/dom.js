@@ -55,7 +55,7 @@ export function redraw(element, data, draw) {
  * @template Item
  * @param {(item: Item) => string} keyOf
  * @param {(item: Item) => { element: HTMLElement, update: (item: Item) => void }} addCard
- * @returns {(items: Item[]) => void}
+ * @returns {(items: Item[]) => HTMLElement[]}
  */
 export function cards(keyOf, addCard) {
   /** @type {Map<string, ReturnType<typeof addCard>>} */
@@ -69,6 +69,7 @@ export function cards(keyOf, addCard) {
       card.update(item);
     }
     before.forEach((card, key) => shown.has(key) || card.element.remove());
+    return Array.from(shown.values(), (card) => card.element);
   };
 }
 

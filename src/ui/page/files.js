@@ -10,6 +10,14 @@ export function chosenEntries(files) {
 }
 
 /**
+ * @param {string} text
+ * @returns {Entry[]}
+ */
+export function noteEntries(text) {
+  return [{ path: "note.txt", content: new Blob([text]) }];
+}
+
+/**
  * @param {DataTransfer} drop
  * @returns {Promise<Entry[]>}
  */

@@ -3,8 +3,10 @@
 import { act, pause } from "./api.js";
 import { setUpBoxes } from "./boxes.js";
 import { setUpChoice, showChoice } from "./choice.js";
+import { setUpContacts, showContacts } from "./contacts.js";
 import { byId, field } from "./dom.js";
 import { setUpInbox } from "./inbox.js";
+import { setUpMail, showMail } from "./mail.js";
 import { setUpPairing } from "./pairing.js";
 import { setUpReceiving } from "./receive.js";
 import { setUpSending } from "./send.js";
@@ -26,7 +28,7 @@ function showTab() {
 
 /** @param {Overview} overview */
 function begin({ cover, folder }) {
-  field("out").value = field("inbox-out").value = folder;
+  ["out", "inbox-out", "contact-out", "answers-out"].forEach((id) => (field(id).value = folder));
   if (cover.level === "no_swarm" && !location.hash) location.replace("#swarm");
 }
 
@@ -38,16 +40,17 @@ async function follow() {
     /** @type {Overview | null} */
     const overview = await act({ action: "overview", after }).catch(() => null);
     after = overview && overview.version;
+    byId("loading").hidden = true;
     byId("stopped").hidden = Boolean(overview);
     field("live").disabled = !overview;
     if (!overview) continue;
     if (!hasBegun) begin(overview);
     hasBegun = true;
-    [showChoice, showSwarm, showTransfers, showSquad].forEach((show) => show(overview));
+    [showChoice, showSwarm, showTransfers, showContacts, showMail, showSquad].forEach((show) => show(overview));
   }
 }
 
-const steps = [setUpBoxes, setUpChoice, setUpSending, setUpReceiving, setUpInbox, setUpPairing, setUpSwarm, showTab];
-steps.forEach((step) => step());
+const tasks = [setUpSending, setUpReceiving, setUpInbox, setUpMail, setUpContacts, setUpPairing, setUpSwarm];
+[setUpBoxes, setUpChoice, ...tasks, showTab].forEach((step) => step());
 window.onhashchange = showTab;
 follow();

@@ -4,11 +4,13 @@ import { act, upload } from "./api.js";
 import { fill, readBox } from "./boxes.js";
 import { findWay } from "./choice.js";
 import { byId, field, onSubmit, say } from "./dom.js";
-import { chosenEntries, droppedEntries } from "./files.js";
+import { chosenEntries, droppedEntries, noteEntries } from "./files.js";
 import { size } from "./words.js";
 
 /** @type {Entry[]} */
 let chosen = [];
+/** @type {Recipient | null} */
+let recipient = null;
 
 export function setUpSending() {
   for (const id of ["files", "folder"]) {
@@ -19,10 +21,24 @@ export function setUpSending() {
     };
   }
   byId("unchoose").onclick = () => choose([]);
-  field("to").oninput = nameButton;
+  byId("no-recipient").onclick = () => address(null, "");
+  field("to").oninput = field("answers").onchange = showChoices;
   // Anywhere on the page, since a near miss would have the browser open the file in its place.
   document.ondragover = document.ondragleave = document.ondrop = onDrag;
   onSubmit(byId("send-form"), send);
+}
+
+/**
+ * What is sent next goes to them.
+ * @param {Recipient | null} to
+ * @param {string} name
+ */
+export function address(to, name) {
+  recipient = to;
+  say(byId("recipient-name"), `To ${name}`);
+  byId("recipient").hidden = !to;
+  fill("to", "");
+  if (to) location.hash = "send";
 }
 
 /** @param {DragEvent} event */
@@ -53,8 +69,14 @@ function choose(entries) {
   if (entries.length) byId("send-button").focus();
 }
 
-function nameButton() {
-  say(byId("send-button"), field("to").value.trim() ? "Deliver" : "Make a link");
+/** Only those that fit where the files are going. */
+function showChoices() {
+  const way = recipient ? "known" : field("to").value.trim() ? "inbox" : "link";
+  for (const choice of Array.from(byId("send-form").querySelectorAll("[data-when]"))) {
+    choice.toggleAttribute("hidden", !(choice.getAttribute("data-when") || "").includes(way));
+  }
+  byId("answers-label").hidden = !field("answers").checked;
+  say(byId("send-button"), way === "link" ? "Make a link" : "Deliver");
 }
 
 /** @param {(text: string) => void} tell */
@@ -62,10 +84,18 @@ async function send(tell) {
   const [note, link, bar] = [field("note").value, field("to").value.trim(), byId("staging")];
   if (link && (await readBox("to")) === undefined) return;
   if (!chosen.length && !note) throw new Error("choose files, or write a note");
-  const entries = chosen.length ? chosen : [{ path: "note.txt", content: new Blob([note]) }];
+  const entries = chosen.length ? chosen : noteEntries(note);
   const rate = Math.round(Number(field("rate").value) * 2 ** 20) || null;
-  const nearby = (!link && field("send-nearby").checked) || (await findWay(!link));
-  const terms = { is_note: !chosen.length, rate_limit: rate, nearby };
+  const isOffer = !link && !recipient;
+  const terms = {
+    ...recipient,
+    is_note: !chosen.length,
+    rate_limit: rate,
+    keeps_times: field("keep-times").checked,
+    receivers: isOffer ? Number(field("receivers").value) : null,
+    answers: link && field("answers").checked ? field("answers-out").value : null,
+    nearby: (isOffer && field("send-nearby").checked) || (await findWay(isOffer)),
+  };
   tell("Looking the inbox up…");
   const inbox = link ? await act({ action: "find_inbox", link }) : null;
   tell("Making a private copy. Keep this page open until that is done.");
@@ -78,7 +108,8 @@ async function send(tell) {
     bar.hidden = true;
   }
   if (terms.is_note) field("note").value = "";
-  // The next files must not go to the same inbox by oversight.
-  fill("to", "");
+  // The next files must not go to the same people, or on the same terms, by oversight.
+  [field("receivers").value, field("answers").checked, field("keep-times").checked] = ["1", false, false];
+  address(null, "");
   choose([]);
 }

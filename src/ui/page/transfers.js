@@ -10,11 +10,6 @@ import { duration, percent, remark, size } from "./words.js";
 
 const ENDED = ["complete", "cancelled", "failed"];
 const NOUNS = { send: ["Sending", "Sent"], receive: ["Receiving", "Received"], inbox: ["Inbox", "Inbox"] };
-const ADVICE = {
-  send: "Hand it over in private: whoever uses it first gets the files.",
-  inbox: "Anyone who has it can deliver to you.",
-  receive: "",
-};
 
 const showDrafts = cards((/** @type {Draft} */ draft) => `${draft.number}`, addDraft);
 const showCards = cards((/** @type {Shown} */ transfer) => transfer.id, addTransfer);
@@ -51,7 +46,7 @@ function addDraft({ number, name }) {
 }
 
 /** @param {Shown} transfer */
-function addTransfer({ id, direction, inbox, nearby }) {
+function addTransfer({ id, direction, nearby }) {
   const [title, state, link] = [make("h3", "grow"), make("span", ""), make("div", "")];
   const [done, held] = [make("div", "done"), make("div", "held")];
   const [bar, figures] = [make("div", "bar", done, held), make("p", "figures")];
@@ -80,13 +75,13 @@ function addTransfer({ id, direction, inbox, nearby }) {
     const { bytes_done, bytes_held, bytes_total } = transfer;
     const isOpen = !hasEnded(transfer);
     const isOffered = isOpen && direction !== "receive" && !transfer.safety_words;
+    const isHanded = isOffered && !transfer.contact && !transfer.answers;
     const isOpenInbox = isOpen && direction === "inbox";
     name = transfer.name || name;
-    const noun = inbox ? "Delivery" : NOUNS[direction][Number(transfer.state === "complete")];
-    say(title, name ? `${noun}: ${name}` : noun);
+    say(title, name ? `${nounFor(transfer)}: ${name}` : nounFor(transfer));
     say(state, isOpenInbox ? "open" : transfer.state);
     state.className = `state ${isOpenInbox ? "online" : transfer.state}`;
-    redraw(link, isOffered && transfer.link, () => [handing(transfer.link || "", ADVICE[direction])]);
+    redraw(link, isHanded && transfer.link, () => [handing(transfer.link || "", adviceOn(transfer))]);
     bar.hidden = !isOpen || isOffered;
     done.style.width = `${(100 * bytes_done) / Math.max(bytes_total, 1)}%`;
     held.style.width = `${(100 * bytes_held) / Math.max(bytes_total, 1)}%`;
@@ -107,6 +102,21 @@ function addTransfer({ id, direction, inbox, nearby }) {
   return { element, update };
 }
 
+/** @param {Transfer} transfer */
+function nounFor({ direction, state, inbox, offer, contact, answers }) {
+  if (direction === "inbox" && answers) return "Inbox for answers";
+  const noun = inbox ? "Delivery" : NOUNS[direction][Number(state === "complete")];
+  if (offer) return `${noun} to one of the receivers`;
+  return contact ? `${noun} ${direction === "send" ? "to" : "from"} ${contact}` : noun;
+}
+
+/** @param {Transfer} transfer */
+function adviceOn({ direction, receivers }) {
+  if (direction === "inbox") return "Anyone who has it can deliver to you.";
+  const takers = receivers ? `the first ${receivers} who use it get` : "whoever uses it first gets";
+  return `Hand it over in private: ${takers} the files.`;
+}
+
 /**
  * @param {Transfer} transfer
  * @param {boolean} isOffered
@@ -123,7 +133,7 @@ function describe(transfer, isOffered) {
 }
 
 /** @param {Transfer} transfer */
-function remarkOn({ direction, note, path, renamed_count }) {
-  if (!path) return direction === "inbox" ? "" : remark(note || "");
+function remarkOn({ direction, note, path, renamed_count, unpublished, answers }) {
+  if (!path) return direction === "inbox" && !unpublished && !answers ? "" : remark(note || "");
   return `Saved as ${path}` + (renamed_count ? ` (names that had to change: ${renamed_count})` : "");
 }

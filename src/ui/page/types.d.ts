@@ -13,6 +13,11 @@ interface Transfer {
   seconds_left?: number;
   inbox?: string;
   link?: string;
+  unpublished?: boolean;
+  receivers?: number;
+  offer?: string;
+  contact?: string;
+  answers?: string;
   nearby?: boolean;
   name?: string;
   path?: string;
@@ -42,6 +47,35 @@ interface Device {
   bytes_in_custody: number;
 }
 
+interface Contact {
+  name: string;
+  id: string;
+  state: "invited" | "added" | "connected" | "ended";
+  link?: string;
+  safety_words?: string;
+  folder: string;
+  new: number;
+  note?: string;
+  warning?: string;
+}
+
+interface Conversation { id: string; contact?: string; can_answer: boolean; deliveries: Mail[] }
+
+interface Mail {
+  id: string;
+  direction: "send" | "receive";
+  time: number;
+  name: string;
+  bytes: number;
+  entries: number;
+  is_text: boolean;
+  path?: string;
+  new: boolean;
+}
+
+/** Someone to whom this device already has a way. */
+type Recipient = { contact: string } | { conversation: string };
+
 interface Relay { peer_id: string; is_guard: boolean; is_connected: boolean }
 
 /** The outward layers and the inward ones. */
@@ -64,6 +98,10 @@ interface Overview {
   cover: { level: "no_swarm" | "no_route" | "weak" | "fair"; headline: string; details: string[] };
   routes: Record<string, Route | undefined>;
   drafts: Draft[];
+  contacts: Contact[];
+  conversations: Conversation[];
+  /** How many more there are. */
+  older_conversations: number;
   folder: string;
   /** The node is not one that only lasts for a command. */
   is_lasting: boolean;
@@ -71,7 +109,7 @@ interface Overview {
 
 /** What a pasted text is. */
 interface Reading {
-  kind: "offer" | "nearby" | "inbox" | "reply" | "squad" | "swarm";
+  kind: "offer" | "nearby" | "inbox" | "card" | "reply" | "squad" | "swarm";
   has_invitation: boolean;
   is_link: boolean;
   words: string;

@@ -10,6 +10,8 @@ const IN_THE_PAGE = [
   [/`spores guards reset`/g, "“Draw new guards” on the Swarm tab"],
   [/`spores node`/g, "“Relay for others” on the Swarm tab"],
   [/`spores swarm invite`/g, "“Invite others” on the Swarm tab"],
+  [/`spores contact[^`]*`/g, "the Contacts tab"],
+  [/`spores inbox list`/g, "the Inbox tab"],
   [/`spores squad leave`/g, "“Leave” on the Devices tab"],
   [/`spores squad[^`]*`/g, "the Devices tab"],
   [/`spores join[^`]*`/g, "the Swarm tab"],
@@ -32,6 +34,11 @@ export function duration(seconds) {
   if (seconds < 90) return `${Math.max(1, Math.round(seconds))} s`;
   if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
   return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+}
+
+/** @param {number} time In Unix seconds. */
+export function moment(time) {
+  return new Date(1000 * time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 }
 
 /** @param {number} share */

@@ -1,4 +1,4 @@
-//! The nine attacks. `docs/security.md` says how each works.
+//! The attacks on an inbox. `docs/security.md` says how each works.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -27,10 +27,10 @@ const PROVOKED_TAILS: usize = 10;
 const FEW: usize = 10;
 const SETTLING: Duration = Duration::from_secs(5);
 /// Longer than a connection stays open while it is idle.
-const QUIET: Duration = Duration::from_secs(100);
+pub(super) const QUIET: Duration = Duration::from_secs(100);
 const ABSENCE: Duration = Duration::from_secs(3 * DAY + 60);
 
-/// All but the last.
+/// All but that of forced guards.
 pub(super) fn play_all(scene: &mut Scene, cast: usize) -> Result<Results> {
     let cast = &scene.casts[cast].clone();
     let (victims, few) = (&cast.victims, &cast.victims[..FEW.min(cast.victims.len())]);
@@ -81,7 +81,7 @@ pub(super) fn play_all(scene: &mut Scene, cast: usize) -> Result<Results> {
 }
 
 /// Each attacker gives its mark to everyone who knows it, as it would when they next called.
-fn hand_out_marks(scene: &mut Scene, cast: &Cast) {
+pub(super) fn hand_out_marks(scene: &mut Scene, cast: &Cast) {
     for &attacker in &cast.attackers {
         let network = &mut scene.network;
         network.devices[attacker].cheat = Some(Cheat::Mark);
@@ -287,7 +287,10 @@ pub(super) fn forced_guards(scene: &mut Scene) -> Result<Vec<Vec<Outcome>>> {
 }
 
 /// Those with the highest score.
-fn best(suspects: impl Iterator<Item = usize>, score: impl Fn(usize) -> usize) -> BTreeSet<usize> {
+pub(super) fn best(
+    suspects: impl Iterator<Item = usize>,
+    score: impl Fn(usize) -> usize,
+) -> BTreeSet<usize> {
     let scores: Vec<_> = suspects.map(|suspect| (score(suspect), suspect)).collect();
     let highest = scores.iter().map(|(score, _)| *score).max();
     scores

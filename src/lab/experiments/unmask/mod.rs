@@ -4,6 +4,7 @@
 //! device, out of all in the swarm.
 
 mod attacks;
+mod contact;
 mod scene;
 mod spy;
 
@@ -81,9 +82,13 @@ pub(in crate::lab) fn play(
         results.push(attacks::play_all(&mut scene, cast)?);
     }
     on_round((steps - 1.0) / steps);
-    // Last, since it switches the swarm off.
+    // It switches the swarm off, so the next needs another.
     for (results, outcomes) in results.iter_mut().zip(attacks::forced_guards(&mut scene)?) {
         results.attacks.push(("forced guards", outcomes));
+    }
+    let mut scene = Scene::new(scenario, shares);
+    for (results, outcomes) in results.iter_mut().zip(contact::play(&mut scene)?) {
+        results.attacks.push(("a contact of 60 days", outcomes));
     }
     Ok(results)
 }

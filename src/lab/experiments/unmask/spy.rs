@@ -16,9 +16,10 @@ use crate::protocol::endpoint::transfer::{
 };
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::identity::{Descriptor, Keys};
-use crate::protocol::node::Config;
+use crate::protocol::node::{Config, Node};
 use crate::protocol::onion::{MAX_MEMBERS, Peeled, Peeler, Route, TransferId};
 use crate::protocol::proto::{self, Verdict};
+use crate::protocol::time::Now;
 use crate::protocol::transport::{Face, Protocol};
 
 /// Identities that share the filling of a queue.
@@ -192,11 +193,27 @@ impl Senders {
         inboxes: &[Ticket],
         count: usize,
     ) -> Result<Vec<Vec<Delivered>>> {
+        self.send(network, inboxes, count, |node, now, inbox, source| {
+            node.deliver(now, inbox, source)
+        })
+    }
+
+    /// The sender of each case in turn.
+    pub fn devices(&self) -> impl Iterator<Item = &usize> {
+        self.0.iter().cycle()
+    }
+
+    pub fn send<Case>(
+        &self,
+        network: &mut Network,
+        cases: &[Case],
+        count: usize,
+        start: impl Fn(&mut Node, Now, &Case, Source) -> Result<TransferId>,
+    ) -> Result<Vec<Vec<Delivered>>> {
         let mut started = Vec::new();
-        for (inbox, sender) in inboxes.iter().zip(self.0.iter().cycle()) {
-            let deliver = |_| {
-                network.with_node(*sender, |node, now| node.deliver(now, inbox, self.1.clone()))
-            };
+        for (case, sender) in cases.iter().zip(self.devices()) {
+            let deliver =
+                |_| network.with_node(*sender, |node, now| start(node, now, case, self.1.clone()));
             started.push((*sender, (0..count).map(deliver).collect::<Result<Vec<_>>>()?));
         }
         network.run_for(DELIVERY_TIME);

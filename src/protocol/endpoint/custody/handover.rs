@@ -32,7 +32,7 @@ impl Custody {
 
     pub fn advance(&mut self, now: Now, connections: &mut Connections, squad: &Squad) {
         self.advance_passing(now, connections);
-        for (lot, stock) in &mut self.lots {
+        for (lot, stock) in self.lots.iter_mut().filter(|(_, stock)| stock.dispatch.is_none()) {
             let Some(keeper) = squad.next_keeper(now, connections, &lot.device) else { continue };
             while now.tick >= stock.retry.due()
                 && self.reads.len() + connections.open_requests(&keeper) < PIPELINE
@@ -58,8 +58,7 @@ impl Custody {
     /// False if the request was not a handover.
     pub fn on_response(&mut self, now: Now, id: RequestId, frame: Option<Bytes>) -> bool {
         let Some(sent) = self.in_flight.remove(&id) else { return false };
-        let response = frame.and_then(|frame| SquadResponse::decode(frame).ok());
-        let is_taken = response.is_some_and(|r| r.kind == Some(squad_response::Kind::Taken(true)));
+        let is_taken = is_taken(frame);
         match sent {
             InFlight::Passing(..) if is_taken => {}
             InFlight::Passing(consignment, _) => drop(self.keep(now, *consignment)),
@@ -128,16 +127,22 @@ impl Custody {
     ) -> Option<()> {
         let (lot, place, keeper) = self.reads.remove(&number)?;
         let stock = self.lots.get_mut(&lot)?;
-        match packet {
-            Some(packet) => {
+        match (packet, &mut stock.dispatch) {
+            (Some(packet), Some(dispatch)) => dispatch.loaded = Some((place, packet)),
+            (Some(packet), None) => {
                 let id = offer(now, connections, keeper, lot.device, stock.expires, packet);
                 self.in_flight.insert(id, InFlight::Stored(lot, place));
             }
             // The packet is unreadable. The next notice leaves it out, so it will be sent again.
-            None => self.commands.extend(stock.remove(place).map(CustodyCommand::Delete)),
+            (None, _) => self.commands.extend(stock.remove(place).map(CustodyCommand::Delete)),
         }
         Some(())
     }
+}
+
+pub(super) fn is_taken(frame: Option<Bytes>) -> bool {
+    let response = frame.and_then(|frame| SquadResponse::decode(frame).ok());
+    response.is_some_and(|response| response.kind == Some(squad_response::Kind::Taken(true)))
 }
 
 fn offer(

@@ -3,7 +3,12 @@
 //! While the sibling is in reach, packets go straight on. Otherwise they are kept on disk, as
 //! sealed as they came, and their author gets a `Held` notice. The packets of one author for one
 //! transfer are a *lot*.
+//!
+//! It works the other way too: a sibling *deposits* a delivery whose inbox is off, and this device
+//! *dispatches* it once the sibling is off in turn.
 
+mod deposit;
+mod dispatch;
 mod handover;
 mod notice;
 mod stock;
@@ -11,19 +16,23 @@ mod store;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use bytes::Bytes;
 use libp2p::PeerId;
 
-use stock::{Place, State, Stock};
+pub(crate) use deposit::Deposits;
+use stock::{State, Stock};
 
+use super::links::Links;
 use super::router::Router;
-use super::transfer::MAX_HELD_RANGES;
+use super::transfer::{MAX_HELD_RANGES, Ticket};
 use super::view::View;
+use crate::protocol::error::Result;
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto::{CustodyRecord, Held};
 use crate::protocol::time::{Now, Tick, earliest};
 use crate::protocol::transport::RequestId;
-use store::Lot;
 pub(crate) use store::{Consignment, CustodyCommand, CustodyEvent};
+use store::{Lot, Place};
 
 /// Anyone with a ticket can start a lot, so their number is bounded, for each ticket and in all.
 const MAX_LOTS_PER_TICKET: usize = 64;
@@ -93,7 +102,7 @@ impl Custody {
         }
         let record = consignment.to_record();
         let has_room = self.has_room(&lot);
-        let stock = self.lots.entry(lot).or_insert_with(|| Stock::new(record.expires, now));
+        let stock = self.lots.entry(lot).or_insert_with(|| Stock::new(&record, now));
         stock.notices.on_packet(now, &consignment.header);
         let place = Place::of(&record, number);
         match place {
@@ -129,7 +138,8 @@ impl Custody {
     }
 
     pub fn send_notices(&mut self, view: View, router: &mut Router) {
-        let due = self.lots.iter().filter(|(_, stock)| stock.notices.is_due(view.now));
+        let due =
+            self.lots.iter().filter(|(_, s)| s.dispatch.is_none() && s.notices.is_due(view.now));
         for (lot, full) in due.map(|(lot, _)| (*lot, !self.has_room(lot))).collect::<Vec<_>>() {
             let Some(stock) = self.lots.get_mut(&lot) else { continue };
             let holder = view.keys.salt.derive("spores/1 holder").mac(&[&lot.held_key, &lot.id.0]);
@@ -144,9 +154,40 @@ impl Custody {
         }
     }
 
+    /// Sends siblings' deposits on. `found`: the inboxes that have been looked up.
+    pub fn dispatch(
+        &mut self,
+        view: View,
+        (router, links): (&mut Router, &mut Links),
+        found: &[(TransferId, Result<Ticket>)],
+    ) {
+        for (lot, stock) in &mut self.lots {
+            let Some(mut dispatch) = stock.dispatch.take() else { continue };
+            let next = dispatch.advance(
+                view,
+                (router, links),
+                found,
+                (lot, stock.expires),
+                stock.stored(),
+            );
+            if let Some((place, number)) = next {
+                self.reads.insert(number, (*lot, place, lot.device));
+                self.commands.push_back(CustodyCommand::Get(number));
+            }
+            stock.dispatch = Some(dispatch);
+        }
+    }
+
+    /// False if no dispatch has this id.
+    pub fn on_receipt(&mut self, now: Now, id: TransferId, payload: &Bytes) -> bool {
+        let mut open =
+            self.lots.iter_mut().filter_map(|(lot, s)| Some((lot, s.dispatch.as_mut()?)));
+        open.any(|(lot, dispatch)| dispatch.on_answer(now, lot, id, payload))
+    }
+
     pub fn deadline(&self, now: Now) -> Option<Tick> {
-        let notices = self.lots.values().map(|stock| stock.notices.due());
-        earliest(notices.chain([self.handover_deadline(now)]))
+        let due = |s: &Stock| s.dispatch.as_ref().map_or(s.notices.due(), |open| open.deadline());
+        earliest(self.lots.values().map(due).chain([self.handover_deadline(now)]))
     }
 
     fn on_stored(&mut self, now: Now, number: u64, is_stored: bool) -> Option<()> {
@@ -167,7 +208,7 @@ impl Custody {
         self.next_number = Some(records.last().map_or(0, |(number, _)| number.saturating_add(1)));
         for (number, record) in records {
             let displaced = Lot::of(&record).map_or(Some(number), |lot| {
-                let stock = self.lots.entry(lot).or_insert_with(|| Stock::new(record.expires, now));
+                let stock = self.lots.entry(lot).or_insert_with(|| Stock::new(&record, now));
                 stock.insert(Place::of(&record, number), number, record.size, State::Stored)
             });
             self.commands.extend(displaced.map(CustodyCommand::Delete));

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::dispatch::Dispatch;
 use super::notice::Notices;
+use super::store::Place;
 use crate::protocol::endpoint::transfer::Ranges;
 use crate::protocol::proto::CustodyRecord;
 use crate::protocol::time::{Backoff, Now};
@@ -19,15 +21,6 @@ const MAX_MESSAGES: usize = 2;
 pub(super) const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
-/// A packet's key in its lot, sorted in the order of handing over: the manifest's pieces come
-/// before the file's.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Place {
-    /// By the packet's number.
-    Message(u64),
-    Piece(u64),
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum State {
     Writing,
@@ -38,6 +31,8 @@ pub(super) enum State {
 pub(super) struct Stock {
     pub expires: u64,
     pub notices: Notices,
+    /// Set if the packets are the sibling's own. They then go to an inbox, and never to a sibling.
+    pub dispatch: Option<Box<Dispatch>>,
     /// Delays the next handover after a sibling has answered "not now".
     pub retry: Backoff,
     items: BTreeMap<Place, Item>,
@@ -50,16 +45,18 @@ struct Item {
     state: State,
 }
 
-impl Place {
-    pub fn of(record: &CustodyRecord, number: u64) -> Self {
-        record.piece.map_or(Self::Message(number), Self::Piece)
-    }
-}
-
 impl Stock {
-    pub fn new(expires: u64, now: Now) -> Self {
+    pub fn new(record: &CustodyRecord, now: Now) -> Self {
+        let (expires, dispatch) = (record.expires, Dispatch::new(now, &record.link));
         let retry = Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY);
-        Self { expires, notices: Notices::new(now), retry, items: BTreeMap::new(), bytes: 0 }
+        Self {
+            expires,
+            notices: Notices::new(now),
+            dispatch,
+            retry,
+            items: BTreeMap::new(),
+            bytes: 0,
+        }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -111,9 +108,13 @@ impl Stock {
         }
     }
 
-    /// The first packet that could leave, and its number.
     pub fn next_stored(&self) -> Option<(Place, u64)> {
-        let mut stored = self.items.iter().filter(|(_, item)| item.state == State::Stored);
-        stored.next().map(|(place, item)| (*place, item.number))
+        self.stored().next()
+    }
+
+    /// The packets that could leave, in order, each with its number.
+    pub fn stored(&self) -> impl Iterator<Item = (Place, u64)> {
+        let stored = self.items.iter().filter(|(_, item)| item.state == State::Stored);
+        stored.map(|(place, item)| (*place, item.number))
     }
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::link::Link;
 use super::request::{DhtRequest, Finding, Task};
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::router::{LayerId, Router};
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::view::View;
 use crate::protocol::onion::TransferId;
 use crate::protocol::time::{Now, Tick};
@@ -23,6 +23,8 @@ pub(crate) enum Cause {
     Publication(TransferId),
     /// A user's.
     Lookup(Link),
+    /// The inbox that a delivery is to go to.
+    Inbox(TransferId, Link),
     /// A transfer that has had no answer reads its link again.
     Refetch(TransferId),
     /// A transfer that has stalled leaves its tail, and looks for the other side's.

@@ -2,8 +2,8 @@
 
 use prost::Message;
 
-use super::link::Link;
 use super::request::Finding;
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::armour;
 use crate::protocol::endpoint::view::{Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
@@ -42,8 +42,8 @@ pub(super) fn read(view: View, link: &Link, finding: Finding) -> Result<String> 
         },
         Finding::Nothing => (
             ErrorKind::NotFound,
-            "the link was not found: it may belong to another swarm, or its owner has been off \
-             for weeks",
+            "the link was not found: its owner may not have been online since making it, or for \
+             weeks, or it may belong to another swarm",
         ),
         Finding::NoAnswer => {
             let cause = view.check_swarm().err().unwrap_or(Shortage::NoAnswer);

@@ -4,15 +4,12 @@
 //! members of the link's layer, which act as proxies.
 
 mod client;
-mod link;
 mod lookup;
 mod publication;
 mod rendezvous;
 mod request;
 mod sharing;
 mod stand_in;
-#[cfg(test)]
-mod tests;
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,7 +18,6 @@ use std::time::Duration;
 use rand::SeedableRng;
 
 use client::{Cause, DhtClient};
-pub(crate) use link::{Link, has_link_or_ticket};
 pub(crate) use lookup::with_link;
 use publication::Publication;
 use request::{Finding, Task};
@@ -30,7 +26,7 @@ use stand_in::StandIn;
 use super::event::Event;
 use super::router::{LayerId, Router};
 use super::squad::Invitation;
-use super::transfer::{Ticket, Transfer};
+use super::transfer::{Link, Ticket, Transfer};
 use super::transfers::{Transfers, Turn};
 use super::view::{Routed, View};
 use crate::protocol::crypto::Rng;
@@ -54,6 +50,8 @@ pub(crate) struct Links {
     pub dht: DhtClient,
     /// What users' look-ups have found, and when.
     findings: Vec<(Link, Finding, Tick)>,
+    /// The same for deliveries that seek their inbox.
+    inboxes: Vec<(TransferId, Link, Finding)>,
     stand_in: StandIn,
     rng: Rng,
 }
@@ -74,14 +72,31 @@ impl Links {
             next_review: Some(Tick::ZERO),
             dht: DhtClient::new(Rng::from_rng(&mut rng)),
             findings: Vec::new(),
+            inboxes: Vec::new(),
             stand_in: StandIn::new(now),
             rng,
         })
     }
 
-    /// The link of a transfer or an invitation, once it can be fetched.
+    /// The link of a transfer or an invitation, once it is published or revealed.
     pub fn link(&self, id: TransferId) -> Option<String> {
         self.publications.get(&id)?.link().map(Link::to_text)
+    }
+
+    pub fn is_published(&self, id: TransferId) -> bool {
+        self.publications.get(&id).is_some_and(Publication::is_published)
+    }
+
+    /// Has a link given out though it is not published.
+    pub fn reveal(&mut self, id: TransferId) {
+        self.publications.entry(id).and_modify(Publication::reveal);
+        self.review_soon();
+    }
+
+    /// Call when the swarm is in reach again.
+    pub fn resume(&mut self, now: Now) {
+        self.publications.values_mut().for_each(|publication| publication.resume(now));
+        self.review_soon();
     }
 
     /// Whether the DHT has yet to confirm that this link has ended.
@@ -95,11 +110,19 @@ impl Links {
     }
 
     /// Gives the ticket a link. One that is not handed over `by_link` has it as a way back alone.
-    pub fn publish(&mut self, view: View, router: &Router, ticket: &mut Ticket, by_link: bool) {
-        let (kind, body, rng) = (ticket.kind(), ticket.body_without_tail(), &mut self.rng);
+    pub fn publish(
+        &mut self,
+        view: View,
+        router: &Router,
+        (ticket, kind): (&mut Ticket, TicketKind),
+        by_link: bool,
+    ) {
+        let (body, rng) = (ticket.body_without_tail(), &mut self.rng);
         let mut publication = Publication::new(kind, ticket.expires, body, view.now, rng);
         let (id, now) = (ticket.tail.id(), view.now);
         match by_link {
+            // It gets its first record once there is a route.
+            true if ticket.lacks_tail() => {}
             true => publication.renew(
                 now,
                 router.fingerprint(view, id),
@@ -149,6 +172,20 @@ impl Links {
         Ok(None)
     }
 
+    /// Looks up the inbox that a delivery is to go to.
+    pub fn seek_inbox(&mut self, now: Now, delivery: TransferId, layer: LayerId, link: Link) {
+        let task = Task::Get(link.locator().key);
+        self.dht.start_once(now, Cause::Inbox(delivery, link), layer, task);
+    }
+
+    /// What came of that, for each delivery.
+    pub fn take_inboxes(&mut self, view: View) -> Vec<(TransferId, Result<Ticket>)> {
+        let read = |(id, link, finding)| {
+            (id, lookup::read(view, &link, finding).and_then(|text| Ok(Ticket::parse(&text)?)))
+        };
+        self.inboxes.drain(..).map(read).collect()
+    }
+
     /// Call when what a tail depends on may have changed.
     pub fn review_soon(&mut self) {
         self.next_review = Some(Tick::ZERO);
@@ -181,6 +218,7 @@ impl Links {
                     self.stand_in.on_failure(&key)
                 }
                 (Cause::Lookup(link), finding) => self.findings.push((link, finding, now.tick)),
+                (Cause::Inbox(id, link), finding) => self.inboxes.push((id, link, finding)),
                 (Cause::Refetch(id), Finding::Found(record)) => {
                     transfers.get_mut(id).and_then(|t| rendezvous::on_refetched(now, t, &record));
                 }

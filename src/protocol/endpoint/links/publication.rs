@@ -5,10 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 
-use super::link::Link;
 use super::request::Finding;
 use crate::protocol::crypto::{Rng, Secret};
 use crate::protocol::dht::{DhtRecord, Signer};
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::proto::{self, Outcome, TicketKind, link_content::Kind};
 use crate::protocol::time::{Backoff, DAY, Now, Tick};
 
@@ -43,6 +43,8 @@ struct Live {
     /// A hash of what the tail depends on.
     fingerprint: u64,
     has_been_fetched: bool,
+    /// It was handed over before that.
+    is_revealed: bool,
     /// The link is inside a ticket that was handed over whole. It has no record until that ticket's
     /// tail is out of date.
     is_of_ticket: bool,
@@ -61,6 +63,7 @@ impl Publication {
             renewed: 0,
             fingerprint: 0,
             has_been_fetched: false,
+            is_revealed: false,
             is_of_ticket: false,
             spare: None,
         };
@@ -83,12 +86,27 @@ impl Publication {
         self.live.as_ref().map(|live| &live.link)
     }
 
-    /// The link, once its record has been fetched back from the DHT.
+    /// The link, once it is published or has been revealed.
     pub fn link(&self) -> Option<&Link> {
         self.live
             .as_ref()
-            .filter(|live| live.has_been_fetched && !live.is_of_ticket)
+            .filter(|live| (live.has_been_fetched || live.is_revealed) && !live.is_of_ticket)
             .map(|live| &live.link)
+    }
+
+    /// Whether a record has been fetched back from the DHT.
+    pub fn is_published(&self) -> bool {
+        self.live.as_ref().is_some_and(|live| live.has_been_fetched)
+    }
+
+    pub fn reveal(&mut self) {
+        self.live.iter_mut().for_each(|live| live.is_revealed = true);
+        self.has_changed = true;
+    }
+
+    /// Has a put that failed tried again at once.
+    pub fn resume(&mut self, now: Now) {
+        self.retry = Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY);
     }
 
     pub fn record(&self) -> Option<&DhtRecord> {
@@ -189,6 +207,7 @@ impl Publication {
             renewed: live.renewed,
             way: live.fingerprint,
             has_been_fetched: live.has_been_fetched,
+            is_revealed: live.is_revealed,
             is_of_ticket: live.is_of_ticket,
             spare: live.spare.as_ref().map(|(record, _)| record.to_vec()).unwrap_or_default(),
             spare_candidates: live
@@ -213,6 +232,7 @@ impl Publication {
                 renewed,
                 way: fingerprint,
                 has_been_fetched,
+                is_revealed,
                 is_of_ticket,
                 spare,
                 spare_candidates,
@@ -227,6 +247,7 @@ impl Publication {
                 renewed,
                 fingerprint,
                 has_been_fetched,
+                is_revealed,
                 is_of_ticket,
                 spare,
             }))
@@ -268,5 +289,25 @@ impl Live {
     fn sign(&self, now: Now, sequence: u64, content: Kind, rng: &mut Rng) -> DhtRecord {
         let signer = Signer::new(&self.seed, self.link.locator());
         signer.sign(now, sequence, self.link.expires(), content, rng)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::crypto::test_rng;
+
+    #[test]
+    fn a_link_is_given_out_once_its_sealed_record_can_be_fetched() {
+        let (rng, now) = (&mut test_rng(1), Now::test(0));
+        let mut publication =
+            Publication::new(TicketKind::Offer, u64::MAX, b"ticket".into(), now, rng);
+        publication.renew(now, 0, &[], rng);
+        let record = publication.poll_put(now).unwrap();
+        assert!(publication.link().is_none(), "it cannot be fetched yet");
+        publication.on_put(Finding::Found(record.clone()));
+        let locator = publication.link().unwrap().locator();
+        assert_eq!(locator.open(&record), Some(Kind::Body(b"ticket".into())));
+        assert!(!record.encoded.windows(6).any(|run| run == b"ticket"));
     }
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use prost::Message;
 
 use super::client::{Cause, DhtClient};
-use super::link::Link;
 use super::request::Task;
 use crate::protocol::crypto::Rng;
 use crate::protocol::dht::{DhtRecord, Signer};
 use crate::protocol::endpoint::router::LayerId;
+use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::{NumberedTail, Ticket, Transfer, armour};
 use crate::protocol::proto::{Outcome, link_content::Kind};
 use crate::protocol::time::Now;

@@ -185,6 +185,16 @@ impl Router {
         Ok(Plan { outward: [guards.clone(), layer.clone()], inward: vec![layer, guards] })
     }
 
+    /// A plan for a device with no network: its guards, and a layer from the pool as it was stored.
+    pub fn stored_plan(&mut self, now: Now, id: TransferId) -> Option<Plan> {
+        let guards =
+            Some(self.guards.for_route(now)).filter(|g| self.uses_guards && !g.is_empty())?;
+        self.pool.make_do(now);
+        let Self { layers, picker, pool, rng, .. } = self;
+        let layer = layers.require(now, (id, HOUR), picker, pool, rng).ok()?;
+        Some(Plan { outward: [guards.clone(), layer.clone()], inward: vec![layer, guards] })
+    }
+
     /// Puts the plan's outward layers in front of someone's tail.
     pub fn join(&mut self, plan: &Plan, tail: Route) -> Outbound {
         Outbound(tail.behind(&plan.outward, &mut self.rng))

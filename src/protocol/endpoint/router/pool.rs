@@ -168,6 +168,12 @@ impl Pool {
         Some((Draw { layer, is_short }, spent))
     }
 
+    /// Has the next draw take what there is, and wait for no walk.
+    pub fn make_do(&mut self, now: Now) {
+        self.answers.retain(|answer| answer.names.iter().any(|name| name.is_honoured(now)));
+        (self.wanted, self.walk, self.walks) = (None, None, (MAX_WALKS, now.tick));
+    }
+
     /// False if the request was not a walk's.
     pub fn on_response(&mut self, view: View, id: RequestId, frame: Option<Bytes>) -> bool {
         self.walk.as_mut().is_some_and(|(walk, _)| walk.on_response(view, id, frame))

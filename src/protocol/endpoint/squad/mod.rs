@@ -213,6 +213,12 @@ impl Squad {
         better.max_by(|a, b| a.1.recent_share.total_cmp(&b.1.recent_share)).map(|(peer, _)| *peer)
     }
 
+    /// Of the siblings that are in reach, the one that is online most.
+    pub fn steadiest(&self, now: Now, connections: &Connections) -> Option<PeerId> {
+        let ready = self.siblings.iter().filter(|(peer, _)| connections.is_ready(now, peer));
+        ready.max_by(|a, b| a.1.recent_share.total_cmp(&b.1.recent_share)).map(|(peer, _)| *peer)
+    }
+
     /// Call once a round.
     pub fn review_presence(&mut self, now: Now, own: &Uptime, round: Duration) {
         for sibling in self.siblings.values_mut() {

@@ -86,6 +86,9 @@ impl TicketError {
             Self::WrongKind(TicketKind::Inbox) => {
                 "is of the wrong kind: this is an inbox, which is for `spores send --to`"
             }
+            Self::WrongKind(TicketKind::Personal) => {
+                "is of the wrong kind: this is a contact's card, which is for `spores contact add`"
+            }
             Self::WrongKind(TicketKind::Nearby) => {
                 "is for a device nearby, which is not anonymous: if that is what you want, give it \
                  to `spores receive --nearby`"

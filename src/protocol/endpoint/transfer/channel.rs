@@ -51,6 +51,16 @@ impl Packet {
     pub fn from_proto(raw: proto::Packet) -> Option<Self> {
         Some(Self { header: proto::PacketHeader::decode(raw.header.clone()).ok()?, raw })
     }
+
+    /// The packet inside one that is dispatched.
+    pub fn inner(&self) -> Option<Self> {
+        Self::parse(self.raw.sealed.clone()).filter(|inner| !inner.header.is_dispatched)
+    }
+
+    /// The notice in a packet that [`seal_held`] made with this key.
+    pub fn open_held(&self, held_key: &Secret) -> Option<proto::Held> {
+        proto::Held::decode(&held_key.open(&self.raw.sealed, &self.raw.header)?[..]).ok()
+    }
 }
 
 /// Seals a sibling's notice to the author of packets that bore `held_key` and a tail with this
@@ -112,6 +122,7 @@ impl Channel {
             serial: message.serial,
             held_key: self.held_key(self.is_replier).expose().to_vec(),
             is_held: false,
+            is_dispatched: false,
         }
         .encode_to_vec();
         let sealed = self.key(self.is_replier).seal_message(message, &header, rng);
@@ -124,8 +135,7 @@ impl Channel {
     }
 
     pub fn open_held(&self, packet: &Packet) -> Option<proto::Held> {
-        let plain = self.held_key(self.is_replier).open(&packet.raw.sealed, &packet.raw.header)?;
-        proto::Held::decode(&plain[..]).ok()
+        packet.open_held(&self.held_key(self.is_replier))
     }
 
     /// The key in the other side's headers, by which our siblings know its packets.

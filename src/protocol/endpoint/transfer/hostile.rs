@@ -88,10 +88,10 @@ fn an_inbox_takes_no_delivery_that_has_expired_or_would_stay_for_too_long() {
     inbox.size = u64::MAX;
     let is_taken = |life| {
         let (summary, expires) = (Some(ticket.summary().unwrap().to_proto()), now.unix() + life);
-        let message =
-            Message { proposal: Some(proto::Proposal { summary, expires }), ..Message::default() };
-        Caller::read(now, &mut inbox, &seal(&Channel::reply_to(&ticket, rng), &ticket, message))
-            .is_ok()
+        let proposal = Some(proto::Proposal { summary, expires, ..Default::default() });
+        let message = Message { proposal, ..Message::default() };
+        let packet = seal(&Channel::reply_to(&ticket, rng), &ticket, message);
+        Caller::read(now, (&mut inbox, true), &packet).is_ok()
     };
     assert_eq!([0, 1, TICKET_LIFE, TICKET_LIFE + DAY].map(is_taken), [false, true, true, false]);
 }

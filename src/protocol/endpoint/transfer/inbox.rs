@@ -1,11 +1,12 @@
 //! A drop box: a ticket that many may answer, each with a delivery of their own.
 
-use super::Transfer;
 use super::inbound::Reception;
-use super::{Channel, Direction, Liveness, Packet, Place, Receiver, Stage, Summary, TICKET_LIFE};
-use crate::protocol::crypto::Rng;
+use super::role::{Recognition, Role, recognise};
+use super::{Channel, Direction, Liveness, Packet, Place, Receiver, Stage, Summary, Transfer};
+use super::{Link, PERSONAL_DELIVERY_LIFE, TICKET_LIFE};
+use crate::protocol::crypto::{KEY_LEN, Rng};
 use crate::protocol::onion::TransferId;
-use crate::protocol::proto::Outcome;
+use crate::protocol::proto::{Outcome, Proposal, ReturnAddress, TicketKind, transfer_record};
 use crate::protocol::time::{CLOCK_TOLERANCE, Now};
 
 /// A holder of an inbox's ticket who asks to deliver.
@@ -13,26 +14,42 @@ pub(crate) struct Caller {
     channel: Channel,
     pub summary: Summary,
     expires: u64,
+    return_address: Option<ReturnAddress>,
 }
 
 impl Caller {
-    /// Reads the first packet of a delivery.
+    /// Reads the first packet of a delivery. `is_stored`: the inbox's record is on disk as it stands.
     ///
     /// Its size is checked only against the whole quota, which the ticket states. Refusing by what
     /// is left of the quota would let anyone measure other people's deliveries, at no cost.
-    pub fn read(now: Now, inbox: &mut Transfer, packet: &Packet) -> Result<Self, Reception> {
+    pub fn read(
+        now: Now,
+        (inbox, is_stored): (&mut Transfer, bool),
+        packet: &Packet,
+    ) -> Result<Self, Reception> {
         let keys = inbox.offer.as_ref().ok_or(Reception::Unreadable)?;
         let channel = Channel::from_reply(keys, packet).ok_or(Reception::Unreadable)?;
         let proposal = channel.open(packet).and_then(|message| message.proposal);
-        let proposal = proposal.ok_or(Reception::Unreadable)?;
+        let Proposal { summary, expires, return_address, is_greeting } =
+            proposal.ok_or(Reception::Unreadable)?;
+        let (return_address, is_personal) =
+            (return_address.and_then(sound_address), inbox.role.correspondent().is_some());
         // An expired delivery's record is erased, and a replay must not start it again.
-        let is_timely = (1..=TICKET_LIFE + CLOCK_TOLERANCE)
-            .contains(&proposal.expires.saturating_sub(now.unix()));
-        let outcome = match Summary::from_proto(proposal.summary.unwrap_or_default()) {
+        let life = if is_personal { PERSONAL_DELIVERY_LIFE } else { TICKET_LIFE };
+        let is_timely = (1..=life + CLOCK_TOLERANCE).contains(&expires.saturating_sub(now.unix()));
+        let outcome = match Summary::from_proto(summary.unwrap_or_default()) {
             _ if inbox.outcome().is_some() => Outcome::Cancelled,
             _ if !is_timely => Outcome::Expired,
+            _ if !is_welcome(inbox, return_address.as_ref()) => Outcome::TicketUsed,
+            // Its sender never greets again, so a crash must not undo it.
+            _ if is_greeting && (!is_stored || inbox.changes.stage) => {
+                return Err(Reception::NotNow);
+            }
+            _ if is_greeting => Outcome::Complete,
             Ok(summary) if summary.room() <= inbox.size => {
-                return Ok(Self { channel, summary, expires: proposal.expires.min(inbox.expires) });
+                let return_address = return_address.filter(|a| !is_personal && !a.link.is_empty());
+                let expires = expires.min(inbox.expires);
+                return Ok(Self { channel, summary, expires, return_address });
             }
             _ => Outcome::NoRoom,
         };
@@ -40,15 +57,42 @@ impl Caller {
     }
 
     pub fn admit(self, id: TransferId, inbox: &Transfer, now: Now, rng: &mut Rng) -> Transfer {
-        let Self { channel, summary, expires } = self;
+        let Self { channel, summary, expires, return_address } = self;
         let size = summary.size;
         let stage = Stage::Receiving(Box::new(Receiver::new(summary, false, rng)));
         Transfer {
             inbox: Some(inbox.id),
+            role: Role(return_address.map(transfer_record::Role::Answerable)),
             channel: Some(channel),
             place: Place { is_wrapped: true, ..inbox.place.clone() },
             started_ms: now.unix_ms(),
             ..Transfer::new(id, expires, Direction::Receive, size, stage, Liveness::new(now, rng))
         }
     }
+}
+
+/// A public inbox welcomes anyone. A personal one notes its first caller, and any other.
+fn is_welcome(inbox: &mut Transfer, address: Option<&ReturnAddress>) -> bool {
+    let Some(person) = inbox.role.correspondent_mut() else { return true };
+    match address.map_or(Recognition::Intruder, |address| recognise(person, address)) {
+        Recognition::Known => true,
+        Recognition::First => {
+            (inbox.changes.record, inbox.changes.stage) = (true, true);
+            true
+        }
+        Recognition::Intruder => {
+            inbox.changes.record |= !std::mem::replace(&mut person.has_intruder, true);
+            false
+        }
+    }
+}
+
+/// A stranger wrote it. Its link, if it has one, is kept in the one form that this device writes.
+fn sound_address(ReturnAddress { link, token }: ReturnAddress) -> Option<ReturnAddress> {
+    let is_personal = |link: &Link| link.kind == TicketKind::Personal;
+    let link = match link.is_empty() {
+        true => link,
+        false => Link::parse(&link).ok().filter(is_personal)?.to_text(),
+    };
+    (token.len() == KEY_LEN).then_some(ReturnAddress { link, token })
 }

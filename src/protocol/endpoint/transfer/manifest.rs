@@ -55,6 +55,7 @@ pub(crate) struct ManifestBuilder {
     chunk_hashes: Vec<u8>,
     file: BulkHash,
     file_start: u64,
+    attributes: Option<proto::Attributes>,
     entries: Vec<u8>,
     summary: proto::Summary,
 }
@@ -63,7 +64,7 @@ impl Default for ManifestBuilder {
     fn default() -> Self {
         let (size, chunk_hashes, file_start, entries, summary) = Default::default();
         let (chunk, file) = (BulkHash::sha1(), BulkHash::sha256());
-        Self { size, chunk, chunk_hashes, file, file_start, entries, summary }
+        Self { size, chunk, chunk_hashes, file, file_start, attributes: None, entries, summary }
     }
 }
 
@@ -81,6 +82,11 @@ impl ManifestBuilder {
         }
     }
 
+    /// They go with the entry that is added next.
+    pub fn set_attributes(&mut self, attributes: proto::Attributes) {
+        self.attributes = Some(attributes);
+    }
+
     pub fn add(&mut self, name: &[u8], depth: usize, is_folder: bool) {
         if self.summary.entries == 0 {
             self.summary.name = String::from_utf8_lossy(name).into_owned();
@@ -96,6 +102,7 @@ impl ManifestBuilder {
             sha256: hash.unwrap_or_default().into(),
             depth: depth as u32,
             is_folder,
+            attributes: self.attributes.take(),
         };
         self.entries.extend(entry.encode_length_delimited_to_vec());
     }
@@ -153,6 +160,12 @@ impl Manifest {
             .update(&self.entries)
             .finalize()
             .into()
+    }
+
+    /// One of the pieces that the manifest itself travels as.
+    pub fn piece(&self, number: u64) -> Bytes {
+        let span = chunk_span(number, self.summary.manifest_size);
+        self.encoded.slice(span.start as usize..span.end as usize)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = (usize, proto::Entry)> {

@@ -4,6 +4,7 @@
 pub(crate) mod armour;
 mod channel;
 mod chunk;
+pub(crate) mod conversation;
 mod disk;
 mod holdings;
 #[cfg(test)]
@@ -11,6 +12,7 @@ mod hostile;
 mod inbound;
 mod inbox;
 mod likeness;
+mod link;
 mod liveness;
 mod manifest;
 mod ranges;
@@ -19,6 +21,8 @@ mod record;
 mod recovery;
 mod reply;
 mod report;
+mod role;
+pub(crate) mod seat;
 mod sender;
 mod speed;
 mod status;
@@ -39,16 +43,20 @@ pub(crate) use holdings::MAX_HELD_RANGES;
 pub(crate) use inbound::Reception;
 pub(crate) use inbox::Caller;
 pub(crate) use likeness::Likeness;
+pub(crate) use link::{Link, has_link_or_ticket};
 pub(crate) use liveness::Liveness;
 pub(crate) use manifest::{Manifest, ManifestBuilder};
 pub(crate) use ranges::Ranges;
 use receiver::Receiver;
 pub(crate) use reply::{read_reply, write_reply};
+pub(crate) use role::Role;
 use sender::Sender;
 use speed::Speedometer;
 pub use status::{Direction, Renamed, TransferState, TransferStatus};
 pub(crate) use summary::{Flaw, Summary};
-pub(crate) use ticket::{MAX_TICKET_TEXT, Purpose, TICKET_LIFE, Ticket, Way};
+pub(crate) use ticket::{
+    MAX_TICKET_TEXT, PERSONAL_DELIVERY_LIFE, Purpose, TICKET_LIFE, Ticket, Way,
+};
 
 use crate::protocol::crypto::Rng;
 use crate::protocol::onion::TransferId;
@@ -63,6 +71,8 @@ const ANSWER_PAUSE: Duration = Duration::from_millis(200);
 const INTERRUPTION: Duration = Duration::from_secs(45);
 /// Progress is stored when it begins, and then no more often than this.
 const NOTING_PAUSE: Duration = Duration::from_secs(3);
+/// For this long after its end, a delivery's sender still confirms that it has heard of it.
+const CONFIRMING_MS: u64 = 10 * 60 * 1000;
 
 pub(crate) struct Transfer {
     pub id: TransferId,
@@ -74,6 +84,7 @@ pub(crate) struct Transfer {
     pub link: String,
     /// Set if it crosses the LAN. The swarm and the squad then never hear of it.
     pub nearby: Option<proto::NearbyRecord>,
+    pub role: Role,
     /// The size of the files; for an inbox, its quota.
     size: u64,
     place: Place,
@@ -119,6 +130,8 @@ struct Ending {
     /// What went wrong on this device, where that is known.
     detail: Option<String>,
     placed: Option<Placed>,
+    /// What a complete delivery held, until it has been filed.
+    delivered: Option<Box<Summary>>,
 }
 
 /// What has happened since the last call of [`Transfer::take_changes`].
@@ -212,6 +225,7 @@ impl Transfer {
             inbox: None,
             link: String::new(),
             nearby: None,
+            role: Role::default(),
             size,
             place: Place::default(),
             offer: None,
@@ -229,6 +243,16 @@ impl Transfer {
             disk: Vec::new(),
             changes: Changes { record: true, stage: true, ..Changes::default() },
         }
+    }
+
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    /// Its record is then stored again.
+    pub fn edit_role(&mut self) -> &mut Role {
+        self.changes.record = true;
+        &mut self.role
     }
 
     pub fn paths(&self) -> &[PathBuf] {
@@ -264,6 +288,12 @@ impl Transfer {
         }
     }
 
+    pub fn renew_quota(&mut self) {
+        if let Stage::Collecting { used } = &mut self.stage {
+            self.changes.record |= std::mem::take(used) > 0;
+        }
+    }
+
     /// What an open download takes of the disk so far.
     pub fn room_taken(&self) -> u64 {
         match &self.stage {
@@ -276,9 +306,17 @@ impl Transfer {
         self.inbox.is_some() && self.outcome().is_none()
     }
 
-    /// The id of its layer. A delivery has its inbox's, or each would be a new draw.
+    /// Whether this device sends it to an inbox.
+    pub fn is_sent_delivery(&self) -> bool {
+        self.direction == Direction::Send
+            && self.offer.is_none()
+            && self.role.offer().is_none()
+            && self.role.seats().is_none()
+    }
+
+    /// The id of its layer. All that comes of one link has that link's, or each would be a new draw.
     pub fn layer(&self) -> TransferId {
-        self.inbox.unwrap_or(self.id)
+        self.inbox.or(self.role.offer()).or(self.role.own_inbox()).unwrap_or(self.id)
     }
 
     /// Whether a packet could still have it answer.
@@ -294,9 +332,9 @@ impl Transfer {
         }
     }
 
-    /// Whether it is the transfer with this id, or a delivery to it.
+    /// Whether it is the transfer with this id, a seat of it, or a delivery to it or to its correspondent.
     pub fn belongs_to(&self, id: TransferId) -> bool {
-        self.id == id || self.inbox == Some(id)
+        [Some(self.id), self.inbox, self.role.offer(), self.role.conversation()].contains(&Some(id))
     }
 
     /// Whether it would send more if fewer than `backlog` cells were waiting for their first layer.
@@ -430,9 +468,19 @@ impl Transfer {
         {
             self.disk.push(DiskTask::Discard);
         }
+        let is_to_inbox = self.is_sent_delivery();
         let (usual_silence, is_paused, held) = match &mut self.stage {
+            // Else the inbox's owner could go on asking whether this device is on.
+            Stage::Ended(Ending { is_confirmed: true, duration_ms, .. })
+                if is_to_inbox
+                    && now.unix_ms().saturating_sub(self.started_ms)
+                        > *duration_ms + CONFIRMING_MS =>
+            {
+                self.channel = None;
+                (Duration::ZERO, true, 0)
+            }
             Stage::Sending(sender) => {
-                sender.advance(now, self.offer.is_none(), &mut self.disk);
+                sender.advance(now, is_to_inbox, &mut self.disk);
                 (sender.recovery.usual_silence(), sender.pause.is_some(), sender.bytes_held())
             }
             Stage::Receiving(receiver) => {
@@ -537,6 +585,11 @@ impl Transfer {
     }
 
     fn end(&mut self, now: Now, mut ending: Ending) {
+        let is_filed =
+            self.inbox.is_some() || self.role.addressee().is_some_and(|a| !a.is_greeting);
+        if is_filed && ending.outcome == Outcome::Complete {
+            ending.delivered = self.summary().cloned().map(Box::new);
+        }
         match &self.stage {
             Stage::Ended(_) => return,
             Stage::Receiving(receiver) if ending.outcome == Outcome::Complete => {
@@ -547,7 +600,11 @@ impl Transfer {
                 self.disk.push(DiskTask::Discard);
                 ending.is_clearing = true;
             }
-            Stage::Sending(_) => self.disk.push(DiskTask::Release),
+            Stage::Sending(_) if self.role.offer().is_none() => self.disk.push(DiskTask::Release),
+            // It has no end of its own, and its record would stay for ever.
+            Stage::Collecting { .. } if self.role.correspondent().is_some() => {
+                self.expires = self.expires.min(now.unix());
+            }
             _ => {}
         }
         ending.duration_ms =
@@ -571,9 +628,11 @@ impl Transfer {
     /// What a sender tells an inbox that has not answered yet.
     fn proposal(&self) -> Option<proto::Proposal> {
         let Stage::Sending(sender) = &self.stage else { return None };
-        (self.offer.is_none() && !sender.has_been_answered()).then(|| proto::Proposal {
+        (self.is_sent_delivery() && !sender.has_been_answered()).then(|| proto::Proposal {
             summary: Some(sender.manifest.summary.to_proto()),
             expires: self.expires,
+            return_address: self.role.addressee().and_then(|to| to.return_address.clone()),
+            is_greeting: self.role.is_greeting(),
         })
     }
 }

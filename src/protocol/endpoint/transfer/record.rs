@@ -9,7 +9,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use bytes::Bytes;
 
 use super::{Changes, Channel, Direction, DiskTask, Ending, Liveness, Manifest, Place, Receiver};
-use super::{Sender, Stage, Summary, TicketKeys, Transfer};
+use super::{Role, Sender, Stage, Summary, TicketKeys, Transfer};
 use crate::protocol::crypto::Rng;
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto::{self, transfer_record};
@@ -63,6 +63,7 @@ impl Transfer {
                 .clone()
                 .map(|kept| if has_keys { kept } else { Default::default() }),
             silent: self.is_silent,
+            role: if is_running { self.role.0.clone() } else { self.role.remains() },
         }
     }
 
@@ -113,6 +114,7 @@ impl Transfer {
             inbox,
             link: record.link,
             nearby: record.nearby,
+            role: Role(record.role),
             place: Place { paths, volumes: record.volumes.into(), is_wrapped: inbox.is_some() },
             offer,
             channel,

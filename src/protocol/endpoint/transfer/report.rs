@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::conversation::is_unaddressed;
 use super::sender::Pause;
 use super::status::{Direction, TransferState, TransferStatus};
 use super::{Channel, Ending, Stage, Transfer};
@@ -29,6 +30,11 @@ impl TransferStatus {
             link: (transfer.nearby.as_ref())
                 .filter(|_| transfer.direction == Direction::Send && transfer.outcome().is_none())
                 .map(|nearby| nearby.link.clone()),
+            unpublished: false,
+            receivers: transfer.role.seats(),
+            offer: transfer.role.offer().map(|id| id.to_string()),
+            contact: None,
+            answers: None,
             nearby: transfer.nearby.is_some(),
             path: None,
             renamed: Vec::new(),
@@ -47,12 +53,21 @@ impl TransferStatus {
             Stage::Sending(sender) => {
                 status.bytes_held = sender.bytes_held();
                 status.note = match sender.pause {
+                    _ if is_unaddressed(transfer) => Some(
+                        "looking for their link, which works only once their device has been online",
+                    ),
                     _ if transfer.channel.is_none() => {
                         Some("waiting for someone to take the offer")
                     }
                     _ if sender.retry.is_some() => transfer.disk_trouble(),
                     _ if sender.has_sent_all() && transfer.liveness.is_parked() => {
                         Some("the receiver's other devices hold it all: this device may go off")
+                    }
+                    _ if is_silent && transfer.role.addressee().is_some_and(|to| to.is_deposited) => {
+                        Some(
+                            "the receiver is off, and another device of yours will deliver it: this \
+                             one may go off",
+                        )
                     }
                     _ if is_silent => Some("waiting for the receiver to answer"),
                     Some(Pause::Unanswered) => Some("waiting for the receiver to answer"),
@@ -130,6 +145,10 @@ impl TransferStatus {
             (Outcome::Expired, false) => {
                 (ErrorKind::Expired, "it expired before it was through: send it again")
             }
+            (Outcome::TicketUsed, _) if self.direction == Direction::Send => (
+                ErrorKind::TicketUsed,
+                "someone else answered this contact's card first: tell its owner, and ask for a new one",
+            ),
             (Outcome::TicketUsed, _) => (
                 ErrorKind::TicketUsed,
                 "the link or ticket has already been used; if that was not you, tell the sender",

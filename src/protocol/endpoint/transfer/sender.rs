@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::chunk::chunk_span;
 use super::disk::Retry;
 use super::holdings::Holdings;
 use super::receiver::{MAX_ACK_RANGES, MAX_EARLY};
@@ -161,9 +160,7 @@ impl Sender {
                 disk.push(DiskTask::Read(chunk, self.manifest.clone()));
                 self.reading += 1;
             } else {
-                let span = chunk_span(number, summary.manifest_size);
-                let data = self.manifest.encoded().slice(span.start as usize..span.end as usize);
-                self.ready.insert(number, data);
+                self.ready.insert(number, self.manifest.piece(number));
             }
         }
     }

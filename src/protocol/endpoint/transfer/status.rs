@@ -32,6 +32,21 @@ pub struct TransferStatus {
     /// What to hand over, for an offer or an inbox that has a link.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<String>,
+    /// The link was made with no network, and leads nowhere until the swarm is in reach.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unpublished: bool,
+    /// For an offer to several: how many.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub receivers: Option<u32>,
+    /// For the transfer to one of them: the offer's id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offer: Option<String>,
+    /// The name of the contact that it is from or for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub contact: Option<String>,
+    /// In a conversation that this device began by allowing answers: the id of the inbox that takes them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub answers: Option<String>,
     /// Whether it crosses the LAN directly, which is not anonymous.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub nearby: bool,

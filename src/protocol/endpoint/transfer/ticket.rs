@@ -10,6 +10,8 @@ use crate::protocol::proto::{self, TicketKind};
 use crate::protocol::time::{CLOCK_TOLERANCE, DAY, Now};
 
 pub(crate) const TICKET_LIFE: u64 = 7 * DAY;
+/// A delivery to a personal inbox outlasts a long absence of either side.
+pub(crate) const PERSONAL_DELIVERY_LIFE: u64 = 30 * DAY;
 /// Room for a ticket in UTF-16 with a long mail around it.
 pub(crate) const MAX_TICKET_TEXT: usize = 256 * 1024;
 const MAX_TERMS_LEN: usize = 32 * 1024;
@@ -98,6 +100,11 @@ impl Ticket {
 
     pub fn kind(&self) -> TicketKind {
         if self.summary().is_ok() { TicketKind::Offer } else { TicketKind::Inbox }
+    }
+
+    /// Whether it was made with no route, for a link that is published later. It is not handed over.
+    pub fn lacks_tail(&self) -> bool {
+        self.tail.leads_nowhere()
     }
 
     /// The way that its maker offers.

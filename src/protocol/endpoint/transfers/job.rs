@@ -5,7 +5,7 @@ use prost::Message as _;
 use super::direct::Direct;
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::router::{LayerId, Outbound, Plan, Router, Sent};
-use crate::protocol::endpoint::transfer::{NumberedTail, Transfer};
+use crate::protocol::endpoint::transfer::{NumberedTail, Role, Transfer};
 use crate::protocol::endpoint::view::{Routed, Shortage, View};
 use crate::protocol::onion::Route;
 use crate::protocol::proto::{self, Message};
@@ -23,6 +23,8 @@ pub(super) struct Job {
     awaited_mark: u64,
     pub unsaved_since: Option<Tick>,
     tail_number: u64,
+    /// When a sibling of its sender may next be told what has come.
+    pub next_receipt: Tick,
     /// What a nearby transfer has in the place of routes.
     bare_tail: Option<NumberedTail>,
 }
@@ -41,7 +43,8 @@ impl Job {
             encoded: Route::nowhere(transfer.id).to_tail().encode_to_vec().into(),
             number: 0,
         });
-        Self { transfer, routes, awaited_mark: 0, unsaved_since: None, tail_number: 0, bare_tail }
+        let (awaited_mark, unsaved_since, tail_number, next_receipt) = Default::default();
+        Self { transfer, routes, awaited_mark, unsaved_since, tail_number, next_receipt, bare_tail }
     }
 
     pub fn read_all(
@@ -50,7 +53,10 @@ impl Job {
         rng: &mut Rng,
     ) -> Result<Vec<Self>, DamagedRecord> {
         let read = |(id, record): (&str, proto::JobRecord)| {
-            let manifest = records.0.get(&format!("{MANIFEST}{id}")).cloned();
+            // A seat has its offer's.
+            let role = Role(record.transfer.as_ref().and_then(|transfer| transfer.role.clone()));
+            let owner = role.offer().map_or(id.into(), |offer| offer.to_string());
+            let manifest = records.0.get(&format!("{MANIFEST}{owner}")).cloned();
             let transfer =
                 record.transfer.and_then(|t| Transfer::from_record(t, manifest, now, rng));
             let transfer = transfer.ok_or_else(|| DamagedRecord(format!("{JOB}{id}")))?;

@@ -3,8 +3,8 @@
 //! A transfer is looked at only when its deadline comes or something reaches it, so one that is
 //! idle costs the others nothing.
 
+mod admission;
 mod direct;
-mod inboxes;
 mod job;
 mod schedule;
 mod starting;
@@ -19,9 +19,10 @@ use direct::Direct;
 use job::Job;
 use schedule::Schedule;
 pub use starting::OfferOptions;
-pub(crate) use starting::{MAX_LINK_LIFE, download_id};
+pub(crate) use starting::{MAX_LINK_LIFE, MAX_RECEIVERS, Supply, download_id};
 
 use super::router::{LayerId, RouteView, Router, Sent};
+use super::transfer::conversation::{Completed, take_completed};
 use super::transfer::{
     DiskCommand, DiskEvent, DiskTask, NumberedTail, Packet, Reception, Transfer,
 };
@@ -110,6 +111,11 @@ impl Transfers {
         Some(&mut job.transfer)
     }
 
+    /// What a delivery that has just completed held.
+    pub fn take_completed(&mut self, id: TransferId) -> Option<Completed> {
+        take_completed(&mut self.jobs.get_mut(&id)?.transfer)
+    }
+
     pub fn route(&self, id: TransferId) -> Option<RouteView> {
         Some(self.jobs.get(&id)?.routes.as_ref().ok()?.plan.view())
     }
@@ -135,7 +141,7 @@ impl Transfers {
         since.is_some_and(|since| now.since(since) >= SLOW_STORE)
     }
 
-    /// An inbox's open deliveries end with it.
+    /// All that belongs to it ends with it.
     pub fn stop(&mut self, now: Now, id: TransferId, outcome: Outcome) {
         let ended = self.iter().filter(|t| t.belongs_to(id)).map(|t| t.id);
         for id in ended.collect::<Vec<_>>() {
@@ -151,6 +157,9 @@ impl Transfers {
         packet: &Packet,
         can_wait: bool,
     ) -> bool {
+        if packet.header.is_dispatched {
+            return self.on_dispatched(view, router, packet).unwrap_or(true);
+        }
         let id = TransferId::parse(&packet.header.id);
         let Some(id) = id.filter(|id| !self.direct.peers.contains_key(id)) else { return true };
         if !self.has_room_for(packet) {
@@ -241,7 +250,9 @@ impl Transfers {
     pub fn advance(&mut self, view: View, router: &mut Router, journal: &mut Journal) -> Turn {
         let (now, erased) = (view.now, self.expire(view, journal));
         self.enforce_quotas(now);
-        let due = self.schedule.take_due(now);
+        let mut due = self.schedule.take_due(now);
+        self.settle_offers(now, &due);
+        due.append(&mut self.schedule.take_due(now));
         let (mut talking, mut rerouted) = (Vec::new(), Vec::new());
         for id in &due {
             let Some(job) = self.jobs.get_mut(id) else { continue };

@@ -6,17 +6,23 @@ use serde::{Deserialize, Serialize};
 use super::Transfers;
 use super::job::Job;
 use crate::protocol::crypto::{PrivateKey, Secret};
-use crate::protocol::endpoint::router::{LayerId, Router};
-use crate::protocol::endpoint::transfer::{Liveness, Place, Purpose, Reception, Source};
+use crate::protocol::endpoint::router::{LayerId, Plan, Router};
+use crate::protocol::endpoint::transfer::conversation::unaddressed;
+use crate::protocol::endpoint::transfer::{Liveness, Place, Purpose, Reception, Role, Source};
 use crate::protocol::endpoint::transfer::{TICKET_LIFE, Ticket, TicketKeys, Transfer};
 use crate::protocol::endpoint::transfer::{TransferStatus, Way, read_reply, write_reply};
-use crate::protocol::endpoint::view::{Routed, View};
+use crate::protocol::endpoint::view::{Routed, Shortage, View};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::onion::{Route, TransferId};
-use crate::protocol::proto::{NearbyRecord, Outcome, TicketKind};
+use crate::protocol::proto::transfer_record::Role as Kind;
+use crate::protocol::proto::{
+    AddresseeRecord, CorrespondentRecord, NearbyRecord, Outcome, TicketKind,
+};
 use crate::protocol::time::Now;
 
 const MAX_TRANSFERS: usize = 100;
+/// As many as a sibling keeps packets apart for.
+pub(crate) const MAX_RECEIVERS: u32 = 64;
 /// Ten years, in seconds.
 pub(crate) const MAX_LINK_LIFE: u64 = 10 * 31_557_600;
 /// An expiry is rounded down to this, so that it does not show its maker's exact clock.
@@ -28,11 +34,34 @@ pub struct OfferOptions {
     /// In seconds. A ticket that is handed over whole lasts only as long as its tail.
     pub(crate) life: u64,
     pub(crate) by_link: bool,
+    #[serde(default = "one")]
+    pub(crate) receivers: u32,
+}
+
+/// Where the relays of a new tail come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Supply {
+    Swarm,
+    /// What this device has stored. A link does without any until it is published.
+    Store,
+}
+
+impl Supply {
+    fn plan(self, view: View, router: &mut Router, id: TransferId) -> Routed<Plan> {
+        match self {
+            Self::Swarm => router.plan(view, LayerId::Own(id)),
+            Self::Store => router.stored_plan(view.now, id).ok_or(Shortage::NoneStored),
+        }
+    }
+}
+
+fn one() -> u32 {
+    1
 }
 
 impl Default for OfferOptions {
     fn default() -> Self {
-        Self { life: TICKET_LIFE, by_link: true }
+        Self { life: TICKET_LIFE, by_link: true, receivers: 1 }
     }
 }
 
@@ -49,8 +78,16 @@ impl OfferOptions {
         Self { life: life.as_secs(), ..self }
     }
 
+    /// How many may take an offer, up to 64. Each has a transfer of their own, and learns nothing of
+    /// the others.
+    #[must_use]
+    pub fn receivers(self, receivers: u32) -> Self {
+        Self { receivers, ..self }
+    }
+
     pub(crate) fn check(self) -> Result<Self> {
         let problem = match self.life {
+            _ if !(1..=MAX_RECEIVERS).contains(&self.receivers) => "an offer has 1 to 64 receivers",
             0 => "it would expire at once: give it a second or more",
             life if life > TICKET_LIFE && !self.by_link => {
                 "a ticket lasts a week at most: leave --ticket out, for a link that lasts longer"
@@ -69,10 +106,13 @@ impl Transfers {
         router: &mut Router,
         source: Source,
         options: OfferOptions,
+        supply: Supply,
     ) -> Result<Routed<Ticket>> {
         let purpose = Purpose::Offer(source.manifest.summary.as_ref().clone());
-        self.issue(view, router, purpose, options, |ticket, keys, liveness| {
-            Transfer::offer(ticket, keys, source, liveness)
+        self.issue(view, (router, supply), purpose, options, |ticket, keys, liveness| {
+            let mut offer = Transfer::offer(ticket, keys, source, liveness);
+            offer.role = Role((options.receivers > 1).then_some(Kind::Seats(options.receivers)));
+            offer
         })
     }
 
@@ -81,9 +121,12 @@ impl Transfers {
         &mut self,
         view: View,
         source: Source,
-        OfferOptions { life, .. }: OfferOptions,
+        OfferOptions { life, receivers, .. }: OfferOptions,
         make_link: impl FnOnce(u64) -> String,
     ) -> Result<Ticket> {
+        if receivers > 1 {
+            return Err(Error::new(ErrorKind::Usage, "a nearby link has one receiver"));
+        }
         self.check_can_start(view, Way::Nearby)?;
         let (now, tail) = (view.now, Route::nowhere(TransferId(self.rng.random())));
         let purpose = Purpose::Offer(source.manifest.summary.as_ref().clone());
@@ -104,14 +147,55 @@ impl Transfers {
         folder: Place,
         quota: u64,
         options: OfferOptions,
+        supply: Supply,
     ) -> Result<Routed<Ticket>> {
-        self.issue(view, router, Purpose::Inbox { quota }, options, |ticket, keys, liveness| {
+        let purpose = Purpose::Inbox { quota };
+        self.issue(view, (router, supply), purpose, options, |ticket, keys, liveness| {
             Transfer::inbox(ticket, keys, folder, liveness)
         })
     }
 
+    /// Opens an inbox for one person. It needs no swarm, and its ticket has no tail.
+    pub fn open_personal(
+        &mut self,
+        now: Now,
+        folder: Place,
+        (quota, latest): (u64, u64),
+        person: CorrespondentRecord,
+    ) -> Ticket {
+        let tail = Route::nowhere(TransferId(self.rng.random()));
+        let (ticket, keys) = self.new_ticket(tail, expiry(now, latest), Purpose::Inbox { quota });
+        let mut inbox = Transfer::inbox(&ticket, keys, folder, Liveness::new(now, &mut self.rng));
+        inbox.role = Role(Some(Kind::Correspondent(person)));
+        self.insert(Job::new(inbox));
+        ticket
+    }
+
+    /// Starts a delivery in a conversation, which lasts for `life` seconds.
+    pub fn write(
+        &mut self,
+        now: Now,
+        to: AddresseeRecord,
+        source: Source,
+        life: u64,
+    ) -> TransferId {
+        let terms @ (id, _) = (TransferId(self.rng.random()), expiry(now, now.unix() + life));
+        let liveness = Liveness::new(now, &mut self.rng);
+        self.insert(Job::new(unaddressed(terms, to, source, liveness)));
+        id
+    }
+
     /// Sends to someone's inbox.
     pub fn deliver(&mut self, view: View, inbox: &Ticket, source: Source) -> Result<TransferId> {
+        self.check_delivery(view, inbox, &source)?;
+        let (now, id) = (view.now, TransferId(self.rng.random()));
+        let expires = expiry(now, inbox.expires.min(now.unix() + TICKET_LIFE));
+        let transfer = Transfer::deliver(id, expires, inbox, source, now, &mut self.rng);
+        self.insert(Job::new(transfer));
+        Ok(id)
+    }
+
+    pub fn check_delivery(&self, view: View, inbox: &Ticket, source: &Source) -> Result<()> {
         self.check_can_start(view, Way::Swarm)?;
         inbox.check_time(view.now)?;
         let (room, quota) = (source.manifest.summary.room(), inbox.quota()?);
@@ -120,11 +204,7 @@ impl Transfers {
                 format!("it needs {room} bytes, which is over the inbox's quota of {quota} bytes");
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        let (now, id) = (view.now, TransferId(self.rng.random()));
-        let expires = expiry(now, inbox.expires.min(now.unix() + TICKET_LIFE));
-        let transfer = Transfer::deliver(id, expires, inbox, source, now, &mut self.rng);
-        self.insert(Job::new(transfer));
-        Ok(id)
+        Ok(())
     }
 
     /// Answers a ticket. Given the same one again, it returns the transfer that is under way.
@@ -152,10 +232,11 @@ impl Transfers {
         router: &mut Router,
         ticket: &Ticket,
         folder: Place,
+        supply: Supply,
     ) -> Result<Routed<(TransferId, String)>> {
         ticket.check_way(Way::Swarm)?;
         self.check_ticket(view, ticket)?;
-        let plan = match router.plan(view, LayerId::Own(download_id(view, ticket))) {
+        let plan = match supply.plan(view, router, download_id(view, ticket)) {
             Ok(plan) => plan,
             Err(shortage) => return Ok(Err(shortage)),
         };
@@ -171,7 +252,7 @@ impl Transfers {
     }
 
     /// Takes in a reply that was carried by hand.
-    pub fn import(&mut self, now: Now, text: &str) -> Result<TransferId> {
+    pub fn import(&mut self, view: View, text: &str) -> Result<TransferId> {
         let packet = read_reply(text).map_err(|error| error.explain(TicketKind::Reply))?;
         let unknown = || {
             let message =
@@ -179,12 +260,13 @@ impl Transfers {
             Error::new(ErrorKind::UnknownTransfer, message)
         };
         let id = TransferId::parse(&packet.header.id).ok_or_else(unknown)?;
-        let transfer = self.get_mut(id).filter(|t| t.nearby.is_none()).ok_or_else(unknown)?;
+        let transfer = self.get(id).filter(|t| t.nearby.is_none()).ok_or_else(unknown)?;
         if let Some(error) = TransferStatus::of(transfer).error {
             return Err(error);
         }
-        match transfer.on_packet(now, &packet) {
-            Reception::Read => Ok(id),
+        let id = self.addressee(view, id, &packet).ok();
+        match id.and_then(|id| Some((id, self.get_mut(id)?.on_packet(view.now, &packet)))) {
+            Some((id, Reception::Read)) => Ok(id),
             _ => {
                 let message = "another reply has already used the ticket; if that was not your \
                                receiver's, cancel the transfer";
@@ -218,7 +300,13 @@ impl Transfers {
     /// Fails if no transfer could start, however long one waited.
     pub fn check_can_start(&self, view: View, way: Way) -> Result<()> {
         view.check_way(way)?;
-        let is_counted = |t: &&Transfer| t.outcome().is_none() && t.inbox.is_none();
+        // What others can start has limits of its own, and so have contacts.
+        let is_counted = |t: &&Transfer| {
+            t.outcome().is_none()
+                && t.inbox.or(t.role.offer()).is_none()
+                && t.role.correspondent().is_none()
+                && !t.role.is_greeting()
+        };
         if self.iter().filter(is_counted).count() >= MAX_TRANSFERS {
             let message =
                 format!("{MAX_TRANSFERS} transfers are open, which is the limit: cancel one");
@@ -230,21 +318,23 @@ impl Transfers {
     fn issue(
         &mut self,
         view: View,
-        router: &mut Router,
+        (router, supply): (&mut Router, Supply),
         purpose: Purpose,
-        OfferOptions { life, by_link }: OfferOptions,
+        OfferOptions { life, by_link, .. }: OfferOptions,
         start: impl FnOnce(&Ticket, TicketKeys, Liveness) -> Transfer,
     ) -> Result<Routed<Ticket>> {
         self.check_can_start(view, Way::Swarm)?;
         let (now, id) = (view.now, TransferId(self.rng.random()));
-        let plan = match router.plan(view, LayerId::Own(id)) {
+        // A link is better off with relays that are drawn when it is published.
+        let plan = (!by_link || supply == Supply::Swarm).then(|| supply.plan(view, router, id));
+        let plan = match plan.transpose() {
             Ok(plan) => plan,
             Err(shortage) => return Ok(Err(shortage)),
         };
-        let tail_life = plan.life().min(router.own_descriptor(view).onion_key_until);
-        let expires =
-            expiry(now, (now.unix() + life).min(if by_link { u64::MAX } else { tail_life }));
-        let tail = router.tail(view, &plan, id, expires);
+        let own_life = router.own_descriptor(view).onion_key_until;
+        let tail_life = plan.as_ref().filter(|_| !by_link).map(|plan| plan.life().min(own_life));
+        let expires = expiry(now, (now.unix() + life).min(tail_life.unwrap_or(u64::MAX)));
+        let tail = plan.map_or(Route::nowhere(id), |plan| router.tail(view, &plan, id, expires));
         let (ticket, keys) = self.new_ticket(tail, expires, purpose);
         let transfer = start(&ticket, keys, Liveness::new(now, &mut self.rng));
         self.insert(Job::new(transfer));

@@ -91,6 +91,15 @@ impl Seeds {
         self.all.push(Seed::new(now, address.clone(), address));
     }
 
+    /// Call when this device drops its own connections. The calls that this cuts off are made again,
+    /// and are no failure of a seed's.
+    pub fn call_again(&mut self) {
+        for seed in self.all.iter_mut().filter(|seed| seed.step != Step::Idle) {
+            (seed.step, seed.timer) =
+                (Step::Idle, Backoff::new(Tick::ZERO, FIRST_RETRY, LONGEST_RETRY));
+        }
+    }
+
     /// A name has answered once one of its records has, and has failed once they all have.
     pub fn report(&self, given: &Multiaddr) -> Option<&SeedReport> {
         let reports = self.all.iter().filter(|seed| seed.given == *given).map(|seed| &seed.report);
@@ -231,6 +240,21 @@ impl Seed {
 mod tests {
     use super::*;
     use crate::protocol::transport::NetCommand;
+
+    #[test]
+    fn a_call_that_this_device_cuts_off_is_made_again_and_is_no_failure() {
+        let (address, now): (Multiaddr, _) = ("/ip4/11.0.0.1/tcp/1".parse().unwrap(), Now::test(0));
+        let (mut seeds, connections) =
+            (Seeds::default(), &mut Connections::new(Default::default(), 0));
+        seeds.add(now, address.clone());
+        for _ in 0..2 {
+            seeds.advance(now, connections, 0);
+            let Some(NetCommand::Dial { id, .. }) = connections.poll_command() else { panic!() };
+            seeds.call_again();
+            seeds.on_dialled(id, Err("this device has moved".into()));
+            assert_eq!(seeds.report(&address), Some(&SeedReport::Pending));
+        }
+    }
 
     #[test]
     fn each_record_of_a_name_is_dialled_and_one_answer_is_enough() {

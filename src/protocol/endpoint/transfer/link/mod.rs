@@ -3,9 +3,9 @@
 use bech32::primitives::decode::CheckedHrpstring;
 use bech32::{Bech32m, Hrp};
 
+use super::{TicketError, armour};
 use crate::protocol::crypto::Secret;
 use crate::protocol::dht::Locator;
-use crate::protocol::endpoint::transfer::{TicketError, armour};
 use crate::protocol::proto::TicketKind;
 use crate::protocol::time::{HOUR, Now};
 use crate::protocol::transport::DhtKey;
@@ -27,8 +27,11 @@ pub(crate) struct Link {
 }
 
 impl Link {
+    /// The latest expiry that a link can state, in Unix seconds.
+    pub const NEVER: u64 = 0xff_ffff * HOUR;
+
     pub fn new(kind: TicketKind, expires: u64, key: DhtKey, secret: [u8; 16]) -> Self {
-        Self { kind, last_hour: expires.div_ceil(HOUR).min(0xff_ffff) as u32, key, secret }
+        Self { kind, last_hour: expires.min(Self::NEVER).div_ceil(HOUR) as u32, key, secret }
     }
 
     /// Whether a text is meant as a link, sound or not, rather than as a ticket.
@@ -82,7 +85,7 @@ impl Link {
         self.to_text_as(VERSION)
     }
 
-    pub(super) fn to_text_as(&self, version: u8) -> String {
+    fn to_text_as(&self, version: u8) -> String {
         let mut start = self.last_hour.to_be_bytes();
         start[0] = version << 4 | self.kind as u8;
         let bytes = [&start[..], &self.key, &self.secret].concat();
@@ -120,3 +123,6 @@ pub(crate) fn has_link_or_ticket(text: &str) -> bool {
 fn significant(text: &str) -> String {
     armour::significant(text).to_ascii_lowercase()
 }
+
+#[cfg(test)]
+mod tests;

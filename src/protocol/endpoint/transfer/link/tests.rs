@@ -1,12 +1,7 @@
-//! Links as people handle them, and their records.
+//! Links as people handle them.
 
-use super::link::Link;
-use super::publication::Publication;
-use super::request::Finding;
-use crate::protocol::crypto::test_rng;
-use crate::protocol::endpoint::transfer::TicketError;
-use crate::protocol::proto::{TicketKind, link_content::Kind};
-use crate::protocol::time::{DAY, Now};
+use super::*;
+use crate::protocol::time::DAY;
 
 const TEXT: &str = "spores1zyr6rjqpqyqszqgpqyqszqgpqyqszqgpqgpqyqszqgpqyqszqgpqyqszqg98mrw8";
 
@@ -49,17 +44,4 @@ fn what_is_wrong_with_a_link_is_named_with_no_network() {
     assert_eq!(check(6, TicketKind::Offer), Ok(()));
     assert_eq!(check(7, TicketKind::Offer), Err(TicketError::Expired));
     assert_eq!(check(0, TicketKind::Inbox), Err(TicketError::WrongKind(TicketKind::Offer)));
-}
-
-#[test]
-fn a_link_is_given_out_once_its_sealed_record_can_be_fetched() {
-    let (rng, now) = (&mut test_rng(1), Now::test(0));
-    let mut publication = Publication::new(TicketKind::Offer, u64::MAX, b"ticket".into(), now, rng);
-    publication.renew(now, 0, &[], rng);
-    let record = publication.poll_put(now).unwrap();
-    assert!(publication.link().is_none(), "it cannot be fetched yet");
-    publication.on_put(Finding::Found(record.clone()));
-    let locator = publication.link().unwrap().locator();
-    assert_eq!(locator.open(&record), Some(Kind::Body(b"ticket".into())));
-    assert!(!record.encoded.windows(6).any(|run| run == b"ticket"));
 }
