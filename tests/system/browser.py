@@ -81,6 +81,12 @@ class Page:
         self.fill("link", link)
         self.press("See what is offered")
 
+    def photograph(self, selector):
+        path = self.device.home / "code.png"
+        wait_until("there is a code", lambda: self.front().find_elements("css selector", selector))
+        self.find(selector).screenshot(str(path))
+        return path
+
     def picture(self, name):
         """Also checks that nothing overflows at a phone's width."""
         for width, scheme in [(360, "dark"), (800, "light")]:

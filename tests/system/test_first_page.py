@@ -21,13 +21,6 @@ def open_page(swarm, host, **settings):
     return Page(swarm.enter_context(chromium(launcher)), device)
 
 
-def photograph(page, selector):
-    path = page.device.home / "code.png"
-    wait_until("there is a code", lambda: page.front().find_elements("css selector", selector))
-    page.find(selector).screenshot(str(path))
-    return path
-
-
 def take(page, file):
     page.shows("On offer")
     page.press("Accept")
@@ -63,7 +56,7 @@ def test_by_the_public_swarm_and_by_an_invitation_in_a_picture(real_swarm):
     bob.picture("moved")
     bob.press("See what is offered")
     bob.shows("Choose one, and it goes on")
-    bob.find("#address-picture").send_keys(str(photograph(alice, "#swarm-invitation .qr")))
+    bob.find("#address-picture").send_keys(str(alice.photograph("#swarm-invitation .qr")))
     bob.shows('This leads into the swarm named "public"')
     bob.picture("invited")
     bob.press("Join")
@@ -79,7 +72,7 @@ def test_nearby_by_a_picture_and_only_when_it_is_ticked(swarm):
     alice.shows("Nearby: straight across this network, and not anonymous")
     alice.picture("nearby-link")
     bob.press("Receive")
-    bob.find("#link-picture").send_keys(str(photograph(alice, "#transfers .qr")))
+    bob.find("#link-picture").send_keys(str(alice.photograph("#transfers .qr")))
     bob.shows("from a device nearby, which is not anonymous")
     bob.press("See what is offered")
     bob.shows("tick “Nearby”")

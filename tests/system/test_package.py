@@ -33,3 +33,16 @@ def test_the_examples_carry_a_file(swarm):
     receiver.communicate(sender.stdout.readline(), timeout=240)
     assert (receiver.returncode, sender.wait(240)) == (0, 0)
     assert sha256(out / file.name) == sha256(file)
+
+
+def test_the_example_of_contacts_greets_both_ways(swarm):
+    swarm.servers(8)[0].wait_for_relays(7)
+
+    def start(task, name, *card):
+        device = swarm.device(swarm.internet.home())
+        arguments = [device.home, swarm.seed, task, name, device.home / "in", *card]
+        return swarm.spawn(device.host, EXAMPLES / "contact", *arguments)
+
+    first = start("invite", "ben")
+    second = start("add", "ann", first.stdout.readline())
+    assert [one.stdout.readline() for one in [first, second]] == ['"hello"\n'] * 2

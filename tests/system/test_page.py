@@ -102,12 +102,12 @@ def test_a_newcomer_sends_a_folder_through_reloads(seed, device, browser, member
     alice.press("Send")
     alice.picture("empty")
     alice.drop(folder)
-    alice.press("Deliver to an inbox, or limit the speed")
+    alice.press("Deliver to an inbox, and other choices")
     alice.fill("rate", 0.75)
     alice.picture("chosen")
     alice.press("Make a link")
     link = alice.link()
-    alice.press("Deliver to an inbox, or limit the speed")
+    alice.press("Deliver to an inbox, and other choices")
     alice.picture("link")
     assert alice.device.staged()[0].parent.stat().st_mode & 0o077 == 0
 
@@ -140,7 +140,7 @@ def test_an_inbox_takes_a_delivery_and_shows_names_and_notes_as_text(member, tmp
     link = desk.link()
     (tmp_path / TRAP).write_bytes(os.urandom(3 * MIB))
     source.find("#files").send_keys(str(tmp_path / TRAP))
-    source.press("Deliver to an inbox, or limit the speed")
+    source.press("Deliver to an inbox, and other choices")
     source.fill("rate", 0.5)
     source.fill("to", link + Keys.ENTER)
     desk.shows("Delivery: " + re.escape(TRAP))
@@ -153,7 +153,7 @@ def test_an_inbox_takes_a_delivery_and_shows_names_and_notes_as_text(member, tmp
     source.fill("note", TRAP + "\u202e")
     source.press("Make a link")
     desk.look_up(source.link())
-    desk.shows("a note")
+    desk.shows("On offer: a note")
     desk.press("Accept")
     desk.shows(re.escape(TRAP + r"\u{202e}"))
     desk.picture("note")
@@ -165,11 +165,113 @@ def test_an_inbox_takes_a_delivery_and_shows_names_and_notes_as_text(member, tmp
     source.fill("note", "unwanted")
     source.press("Make a link")
     desk.look_up(source.link())
-    desk.shows("a note")
+    desk.shows("On offer: a note")
     desk.press("Decline")
     source.shows("The receiver declined")
     source.picture("declined")
     wait_until("the staged copies are gone", lambda: not source.device.staged())
+
+
+def test_a_journalist_and_a_source_meet_once_and_a_stranger_is_answered(
+    seed, device, browser, member, tmp_path
+):
+    # They meet with no swarm at all.
+    desk, source = (Page(browser, device().serve()) for _ in range(2))
+    for page, name in [(desk, "the clerk"), (source, TRAP)]:
+        page.press("Contacts")
+        page.fill("contact-name", name)
+    desk.press("Make a card")
+    desk.shows("Show it to them alone")
+    desk.picture("card")
+    card = desk.photograph("#contacts .qr")
+    source.find("#card-picture").send_keys(str(card))
+    source.shows("is someone's card")
+    source.press("Add them")
+    source.shows("Safety words")
+    for page in [desk, source]:
+        page.press("Swarm")
+        page.fill("address", seed + Keys.ENTER)
+        page.shows("too small to hide you")
+        page.press("Contacts")
+    for page in [desk, source]:
+        page.shows("connected")
+    assert desk.find("#contacts .words").text == source.find("#contacts .words").text != ""
+    desk.picture("contact")
+
+    # Later, after both have been off.
+    for page in [desk, source]:
+        page.device.server.kill()
+        page.device.server.wait()
+    desk, source = (Page(browser, page.device.serve()) for page in [desk, source])
+    (tmp_path / "ledger.csv").write_bytes(os.urandom(MIB))
+    source.press("Contacts")
+    source.press("Send to them")
+    source.drop(tmp_path / "ledger.csv")
+    source.picture("to-a-contact")
+    source.press("Deliver")
+    desk.shows("1 new")
+    desk.press("Inbox")
+    desk.shows("(?s)the clerk.*They sent ledger.csv")
+    [copy] = desk.device.out.glob("*/ledger.csv")
+    assert copy.read_bytes() == (tmp_path / "ledger.csv").read_bytes()
+    answer(desk, "Who signed it?")
+    source.press("Inbox")
+    source.shows(f"(?s){re.escape(TRAP)}.*Who signed it")
+
+    # A stranger finds her inbox.
+    desk.press("Open the inbox")
+    stranger = member()
+    stranger.fill("note", TRAP + "\u202e")
+    stranger.press("Deliver to an inbox, and other choices")
+    stranger.fill("to", desk.link())
+    stranger.find("#answers").send_keys(Keys.SPACE)
+    stranger.picture("with-answers")
+    stranger.press("Deliver")
+    desk.shows(re.escape(TRAP + r"\u{202e}"))
+    stranger.shows("Sent")
+    stranger.device.server.kill()
+    stranger.device.server.wait()
+    answer(desk, "Is there more?")
+    stranger = Page(browser, stranger.device.serve())
+    stranger.press("Inbox")
+    stranger.shows("Is there more")
+    answer(stranger, "There is.")
+    desk.shows(r"(?s)There is\..*You sent a note.*the clerk")
+    desk.picture("conversations")
+    desk.press("Mark as read")
+    wait_until("nothing is new", lambda: not desk.find("#new-count").is_displayed())
+    assert not any(p.front().find_elements("css selector", "main img") for p in [desk, source])
+
+    desk.press("Contacts")
+    desk.confirm("Remove")
+    wait_until("the contact is gone", lambda: "the clerk" not in desk.text())
+
+
+def answer(page, text):
+    """In the newest conversation."""
+    page.find("#conversations textarea").send_keys(text)
+    page.press("Answer")
+    page.shows("Handed over")
+
+
+def test_one_link_serves_two_with_the_times_kept(member, tmp_path):
+    sender, *receivers = (member() for _ in range(3))
+    (tmp_path / "plan").write_text("x")
+    os.utime(tmp_path / "plan", (10**9, 10**9))
+    sender.drop(tmp_path / "plan")
+    sender.press("Deliver to an inbox, and other choices")
+    sender.fill("receivers", 2)
+    sender.find("#keep-times").send_keys(Keys.SPACE)
+    sender.press("Make a link")
+    link = sender.link()
+    for receiver in receivers:
+        receiver.look_up(link)
+        receiver.shows("On offer")
+        receiver.press("Accept")
+        receiver.shows("Saved as")
+        assert (receiver.device.out / "plan").stat().st_mtime == 10**9
+        sender.shows("Sent to one of the receivers")
+        sender.picture("receivers")
 
 
 def test_two_devices_pair_and_one_is_removed(member):

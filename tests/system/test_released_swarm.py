@@ -138,6 +138,25 @@ def test_a_device_invites_a_sibling_and_holds_a_file_for_it(swarm, inviter, gues
     wait_until("the laptop knows that it is out", lambda: laptop.status("squad") == [laptop.peer])
 
 
+def test_the_release_takes_what_is_new_or_asks_for_a_newer_version(swarm):
+    start_relays(swarm, MIXED)
+    new, *old = start_ends(swarm, "new", "old", "old")
+    card = new.run("contact", "invite", "old", "--out", new.home / "in")["link"]
+    for command in [["receive", card], ["send", "--text", "x", "--to", card]]:
+        assert "newer" in old[0].fail(*command)["message"]
+
+    folder = random_folder(swarm)
+    flags = ["--receivers", "2", "--keep-attributes", "--detach"]
+    upload, source = hand_out(new, "link", "send", folder, *flags)
+    for receiver in old:
+        assert contents(Path(take(receiver, source)["path"])) == contents(folder)
+    finish(new, upload)
+
+    _, inbox = hand_out(old[0], "link", "inbox", "--out", old[0].home / "in", "--detach")
+    new.run("send", "--text", "a tip", "--to", inbox, "--answers", "--out", new.home / "in")
+    assert [path.read_text() for path in old[0].home.glob("in/*/*")] == ["a tip"]
+
+
 def test_a_transfer_goes_on_where_it_was_when_both_ends_are_upgraded(swarm):
     start_relays(swarm, MIXED)
     sender, receiver = start_ends(swarm, "old", "old")
