@@ -25,6 +25,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             ".spores.Entry",
             ".spores.ErrandAnswer",
             ".spores.Links",
+            ".spores.RecordBatch",
             ".spores.ArchiveRecord.record",
             ".spores.PublicationRecord.record",
         ])

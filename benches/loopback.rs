@@ -53,9 +53,49 @@ fn main() {
     if is_wanted("crowded") {
         crowded();
     }
+    if is_wanted("locked") {
+        locked();
+    }
     if is_wanted("idle") {
         idle();
     }
+}
+
+/// Steady speed between two locked homes, beside two plain ones in the same swarm, by turns. With
+/// `BEFORE`, the plain ones run that build.
+fn locked() {
+    const SIZE: u64 = 200 * MIB;
+    const RUNS: usize = 15;
+    let swarm = Swarm::start(16, &["--listen", TCP]);
+    let (file, out) = (swarm.file("file", SIZE), swarm.path("out"));
+    let flags = ["--listen", TCP, "--unlisted", "--join", &swarm.nodes[0].address];
+    let start = |name: &str| {
+        let home = swarm.home(name);
+        match std::env::var_os("BEFORE") {
+            _ if name.starts_with("locked") => {
+                std::fs::write(home.passphrase(), "words").unwrap();
+                home.json(&["passphrase", "set"]);
+            }
+            before => before
+                .iter()
+                .for_each(|build| std::os::unix::fs::symlink(build, home.build()).unwrap()),
+        }
+        support::Node::start(home, &flags)
+    };
+    let pairs = ["plain", "locked"].map(|kind| [0, 1].map(|end| start(&format!("{kind}{end}"))));
+    let rate = |[sender, receiver]: &[support::Node; 2]| {
+        let sent = sender.home.json(&["send", &file, "--detach"]);
+        let done =
+            receiver.home.json(&["receive", sent["link"].as_str().unwrap(), "-y", "--out", &out]);
+        std::fs::remove_file(done["path"].as_str().unwrap()).unwrap();
+        SIZE as f64 / done["seconds"].as_f64().unwrap() / 1e6
+    };
+    let runs = [(); RUNS].map(|()| pairs.each_ref().map(rate));
+    let [plain, locked] = [0, 1].map(|kind| spread(&runs.map(|run| run[kind])));
+    println!(
+        "locked: {locked:.1?} MB/s beside {plain:.1?} (least, median, most): {:.3} times",
+        locked[1] / plain[1]
+    );
 }
 
 /// The core's time for a cell, with no other transfer open and with as many as a node takes.

@@ -3,7 +3,6 @@
 mod inboxes;
 mod pairing;
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
@@ -14,13 +13,13 @@ pub use pairing::{Guest, Invitation};
 
 use crate::daemon::system::{self, Clock};
 use crate::daemon::{self, Client, Content, Event, LINGER, Offer, RunMode, Running};
-use crate::daemon::{HandReply, Settings, Unprinted, stopped};
+use crate::daemon::{HandReply, Settings, stopped};
 use crate::protocol::endpoint::transfer::{Ticket, TransferStatus, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::Status;
 use crate::protocol::proto::{Shape, TicketKind};
-use crate::store::Home;
+use crate::store::{Home, Unprinted};
 
 /// A running node. It has threads of its own, and stops when dropped.
 ///
@@ -51,6 +50,14 @@ impl Daemon {
     /// the device's keys.
     pub fn start(home: &Path, settings: Settings) -> Result<Self> {
         let home = Home::new(home);
+        Ok(Self { node: daemon::launch(&home, settings, RunMode::Lasting)?, home })
+    }
+
+    /// The same for a home that `spores passphrase set` has locked, on which [`Self::start`] fails with
+    /// [`ErrorKind::Locked`]. A home without a passphrase ignores it.
+    pub fn unlock(home: &Path, settings: Settings, passphrase: &str) -> Result<Self> {
+        let home = Home::new(home);
+        home.is_locked().then(|| home.unlock(passphrase)).transpose()?;
         Ok(Self { node: daemon::launch(&home, settings, RunMode::Lasting)?, home })
     }
 
@@ -137,14 +144,15 @@ impl Daemon {
         }
         let kept = Unprinted::new(&self.home, &ticket)?;
         if kept.file().is_none() {
-            let id = self.accept(offer, &kept.0).await?;
+            let id = self.accept(offer, &kept.folder).await?;
             self.wait(&id, |_| {}).await.inspect_err(|_| kept.remove_if_empty())?;
         }
         let (file, (reply, copied)) = (kept.file().unwrap_or_default(), oneshot::channel());
         let failure =
-            format!("cannot write what was received, which stays in {}", kept.0.display());
+            format!("cannot write what was received, which stays in {}", kept.folder.display());
+        let content = kept.read(&file);
         system::spawn("sink", move || {
-            let copied = File::open(file).and_then(|mut file| io::copy(&mut file, &mut sink));
+            let copied = content.and_then(|(mut content, _)| io::copy(&mut content, &mut sink));
             reply.send(copied.and_then(|_| sink.flush()).map(|()| sink)).ok();
         })?;
         let sink = copied.await.map_err(stopped)?.explain(ErrorKind::System, failure)?;
@@ -185,6 +193,11 @@ impl Daemon {
     /// Ends a transfer or closes an inbox, tells the other side, and erases its keys and partial data.
     pub async fn cancel(&self, id: &str) -> Result<()> {
         self.client().cancel(id).await.map(drop)
+    }
+
+    /// Forgets the transfers that have ended, and the list of what has come. The files stay.
+    pub async fn clear_history(&self) -> Result<()> {
+        self.client().clear_history().await
     }
 
     /// Stops the node once the other side of each ended transfer knows of its end, or after 20 s.

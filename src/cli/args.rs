@@ -84,6 +84,19 @@ pub(super) enum Command {
         /// The transfer's id, or the start of it
         id: String,
     },
+    /// Encrypt what this device stores. Commands then ask for the passphrase, or read the file that
+    /// SPORES_PASSPHRASE_FILE names
+    #[command(subcommand)]
+    Passphrase(PassphraseCommand),
+    /// What this device remembers of transfers that have ended
+    #[command(subcommand)]
+    History(HistoryCommand),
+    /// Erase this device's keys and all that it stores. Received files stay
+    Wipe {
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+    },
     /// Run an experiment on the protocol, and write its data and plots
     #[cfg(feature = "lab")]
     Lab(Box<super::lab::LabArguments>),
@@ -102,7 +115,17 @@ impl Command {
             Self::Lab(_) => false,
             Self::Demo(_) | Self::Status { .. } | Self::Swarm(_) | Self::Doctor => false,
             Self::Completions { .. } | Self::Manual { .. } => false,
-            Self::Contact(ContactCommand::List) => false,
+            Self::Contact(ContactCommand::List) | Self::Passphrase(_) => false,
+            _ => true,
+        }
+    }
+
+    /// Whether it holds a user's secrets.
+    pub fn uses_home(&self) -> bool {
+        match self {
+            #[cfg(feature = "lab")]
+            Self::Lab(_) => false,
+            Self::Demo(_) | Self::Completions { .. } | Self::Manual { .. } => false,
             _ => true,
         }
     }
@@ -183,7 +206,25 @@ pub(super) enum InboxCommand {
         #[arg(long)]
         new: bool,
     },
-    /// Empty that list, and so forget how to answer strangers. The files stay
+}
+
+#[derive(Subcommand)]
+pub(super) enum PassphraseCommand {
+    /// Encrypt this home, or change its passphrase. One that is lost cannot be recovered
+    Set {
+        /// The file that holds the new passphrase, or - for standard input [default: ask; for a home
+        /// that has none, the file that SPORES_PASSPHRASE_FILE names]
+        #[arg(long, value_name = "FILE", value_parser = typed_path())]
+        new: Option<PathBuf>,
+    },
+    /// Decrypt this home for good
+    Remove,
+}
+
+#[derive(Subcommand)]
+pub(super) enum HistoryCommand {
+    /// Forget the transfers that have ended, the list of what has come, and so how to answer strangers.
+    /// The files stay
     Clear,
 }
 

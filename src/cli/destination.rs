@@ -1,7 +1,6 @@
 //! Where `receive` puts what comes: in a folder, or by way of the home on standard output.
 
-use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
@@ -10,13 +9,12 @@ use super::args::ReceiveArguments;
 use super::context::Context;
 use super::display::completion;
 use super::output::Output;
-use crate::daemon::Unprinted;
 use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::endpoint::transfer::{Ticket, TransferStatus};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::proto::Shape;
 use crate::protocol::text::printable;
-use crate::store::{check_folder, move_into};
+use crate::store::{Unprinted, check_folder, copy_into};
 
 pub(super) struct Destination {
     /// `None` if it is only printed.
@@ -57,19 +55,19 @@ impl Destination {
 
     /// The folder to receive into.
     pub fn folder(&self) -> &Path {
-        self.out.as_ref().unwrap_or(&self.kept.0)
+        self.out.as_ref().unwrap_or(&self.kept.folder)
     }
 
     /// Whether what is received into `folder` gets to where it is wanted now.
     pub fn ends_up_from(&self, folder: &Path) -> bool {
-        folder == self.folder() || folder == self.kept.0
+        folder == self.folder() || folder == self.kept.folder
     }
 
     /// Deals with the file that an earlier command left in the home, if there is one.
     pub fn hand_out(&self, output: Output) -> Option<Result<()>> {
         let file = self.kept.file()?;
         Some(match &self.out {
-            None if output.is_json => read_note(&file).and_then(|text| {
+            None if output.is_json => self.read_note(&file).and_then(|text| {
                 output.json(&json!({ "event": "complete", "text": text }));
                 self.kept.remove()
             }),
@@ -98,7 +96,7 @@ impl Destination {
         };
         output.say(line);
         if output.is_json {
-            object["text"] = read_note(&file)?.into();
+            object["text"] = self.read_note(&file)?.into();
             output.json(&object);
             return self.kept.remove();
         }
@@ -133,8 +131,9 @@ impl Destination {
     }
 
     fn move_out(&self, file: &Path, out: &Path) -> Result<String> {
-        let size = file.metadata().map_or(0, |found| found.len());
-        let moved = check_folder(out, size, size).and_then(|()| move_into(file, out));
+        let moved = self.kept.read(file).and_then(|(content, size)| {
+            check_folder(out, size, size).and_then(|()| copy_into(file, content, out))
+        });
         let path = moved.explain(
             ErrorKind::BadPath,
             kept_after(&format!("write to {}", out.display()), file),
@@ -142,18 +141,28 @@ impl Destination {
         self.kept.remove().map(|()| path.to_string_lossy().into_owned())
     }
 
+    fn read_note(&self, file: &Path) -> Result<String> {
+        let mut bytes = Vec::new();
+        let read =
+            self.kept.read(file).and_then(|(mut content, _)| content.read_to_end(&mut bytes));
+        read.explain(ErrorKind::System, format!("cannot read {}", file.display()))?;
+        Ok(crate::protocol::text::decode(&bytes))
+    }
+
     fn print(&self, file: &Path) -> Result<()> {
         let failure = kept_after("print it", file);
         if self.is_raw {
-            let copied =
-                File::open(file).and_then(|mut file| io::copy(&mut file, &mut io::stdout()));
+            let copied = self
+                .kept
+                .read(file)
+                .and_then(|(mut file, _)| io::copy(&mut file, &mut io::stdout()));
             copied.and_then(|_| io::stdout().flush()).explain(ErrorKind::System, failure)?;
         } else {
             let show = |line: &str| {
                 let cells: Vec<_> = line.split('\t').map(printable).collect();
                 writeln!(io::stdout(), "{}", cells.join("\t"))
             };
-            read_note(file)?.lines().try_for_each(show).explain(ErrorKind::System, failure)?;
+            self.read_note(file)?.lines().try_for_each(show).explain(ErrorKind::System, failure)?;
         }
         self.kept.remove()
     }
@@ -164,10 +173,4 @@ fn kept_after(action: &str, file: &Path) -> String {
     format!(
         "what was received stays in {file} until `receive` is run again, since it cannot {action}"
     )
-}
-
-fn read_note(file: &Path) -> Result<String> {
-    let bytes =
-        fs::read(file).explain(ErrorKind::System, format!("cannot read {}", file.display()))?;
-    Ok(crate::protocol::text::decode(&bytes))
 }

@@ -28,7 +28,9 @@ pub(super) fn completion(output: Output, status: TransferStatus) -> Result<(Valu
     if let more @ 1.. = status.renamed_count.saturating_sub(renamed.len() as u64) {
         output.warn(format_args!("Renamed {more} more."));
     }
-    let (size, seconds) = (ByteSize(bytes_total), status.seconds.unwrap_or_default());
+    let about = if status.size_is_rounded { "about " } else { "" };
+    let size = format!("{about}{}", ByteSize(bytes_total));
+    let seconds = status.seconds.unwrap_or_default();
     let shown = seconds.max(0.1);
     let line = match (status.direction, &path) {
         (Direction::Send, _) if status.receivers.is_some() => {
@@ -47,6 +49,10 @@ pub(super) fn completion(output: Output, status: TransferStatus) -> Result<(Valu
         json!({ "event": "complete", "id": id, "bytes": bytes_total, "seconds": seconds });
     let ties = [("inbox", inbox), ("offer", status.offer), ("contact", status.contact)];
     for (name, value) in [("path", path), ("safety_words", safety_words)].into_iter().chain(ties) {
+        value.into_iter().for_each(|value| object[name] = value.into());
+    }
+    let rounded = status.size_is_rounded.then_some(true);
+    for (name, value) in [("forward_secret", status.forward_secret), ("size_is_rounded", rounded)] {
         value.into_iter().for_each(|value| object[name] = value.into());
     }
     if status.renamed_count > 0 {

@@ -12,13 +12,12 @@ use super::context::Context;
 use super::environment::{WANTED_FILES, file_limit, ignored_proxy};
 use super::output::sentence;
 use super::session::Session;
-use crate::daemon::Unprinted;
 use crate::protocol::endpoint::{Shortage, describe_clock};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::{Checkup, SMALL_SWARM, too_few};
 use crate::protocol::relay::Twin;
 use crate::protocol::time::CLOCK_TOLERANCE;
-use crate::store::free_space;
+use crate::store::{Unprinted, free_space};
 
 /// How long the swarm gets to answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -227,7 +226,10 @@ fn leftovers(context: &Context) -> Finding {
         none if none.is_empty() => Finding::Fine("nothing received is left in the home".into()),
         files => Finding::Weak(
             format!("received, but never printed: {files}"),
-            "run the same `spores receive` again, or move or delete the file".into(),
+            match context.home.is_locked() {
+                true => "run the same `spores receive` again".into(),
+                false => "run the same `spores receive` again, or move or delete the file".into(),
+            },
         ),
     }
 }

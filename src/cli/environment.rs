@@ -16,6 +16,14 @@ pub(super) fn allow_more_files() {
     }
 }
 
+/// A crash then writes no keys to disk. On Linux, the user's other programs cannot read them either.
+pub(super) fn forbid_core_dumps() {
+    setrlimit(Resource::Core, Rlimit { current: Some(0), ..getrlimit(Resource::Core) }).ok();
+    // A system that pipes its dumps to a collector ignores that limit.
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable).ok();
+}
+
 pub(super) fn file_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }

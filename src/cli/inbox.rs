@@ -16,10 +16,8 @@ use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<()> {
     let InboxArguments { command, out, options, quota, detach } = arguments;
-    match command {
-        Some(InboxCommand::List { new }) => return mail::list(context, new).await,
-        Some(InboxCommand::Clear) => return mail::clear(context).await,
-        None => {}
+    if let Some(InboxCommand::List { new }) = command {
+        return mail::list(context, new).await;
     }
     let folder = folder_for_deliveries(&out)?;
     let (output, (options, outlet)) = (context.output, options.check()?);

@@ -1,4 +1,4 @@
-//! `inbox list` and `inbox clear`.
+//! `inbox list` and `history clear`.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -35,8 +35,9 @@ pub(super) async fn list(context: &Context, only_new: bool) -> Result<()> {
 }
 
 pub(super) async fn clear(context: &Context) -> Result<()> {
-    Session::open(context).await?.ask(async |node| node.forget_mail().await).await?;
-    context.output.result(&json!({ "event": "cleared" }), "The list is empty. The files stay.");
+    find_or_read(context).await?;
+    Session::open(context).await?.ask(async |node| node.clear_history().await).await?;
+    context.output.result(&json!({ "event": "cleared" }), "The history is empty. The files stay.");
     Ok(())
 }
 

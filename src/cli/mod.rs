@@ -20,6 +20,7 @@ mod manual;
 mod node;
 mod outlet;
 mod output;
+mod passphrase;
 mod receive;
 mod send;
 mod session;
@@ -30,6 +31,7 @@ mod swarm;
 #[cfg(feature = "ui")]
 mod ui;
 mod values;
+mod wipe;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -38,7 +40,9 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use args::{Arguments, Command, GuardsCommand, JoinArguments, SquadCommand, SwarmCommand};
+use args::{
+    Arguments, Command, GuardsCommand, HistoryCommand, JoinArguments, SquadCommand, SwarmCommand,
+};
 use context::Context;
 use output::Output;
 
@@ -77,6 +81,13 @@ pub fn main() -> ExitCode {
 
 fn run(arguments: Arguments, output: Output) -> Result<()> {
     let home = arguments.home.map_or_else(default_home, Ok)?;
+    if arguments.command.uses_home() {
+        environment::forbid_core_dumps();
+    }
+    // It must work whatever the state of the home and its settings.
+    if let Command::Wipe { yes } = arguments.command {
+        return system::runtime()?.block_on(wipe::run(output, Home::new(&home), yes));
+    }
     let mut settings = Settings::load(&home)?;
     match &arguments.command {
         Command::Node(flags) => node::apply_flags(flags, &mut settings)?,
@@ -94,6 +105,14 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
         output.warn(output::sentence(&warning));
     }
     let context = Context { home: Home::new(&home), settings, output };
+    match arguments.command {
+        // A health check tells nothing that is locked away.
+        Command::Status { check: true } | Command::Passphrase(_) => {}
+        #[cfg(feature = "ui")]
+        Command::Ui(_) => drop(passphrase::unlock_by_file(&context)?),
+        ref command if command.uses_home() => passphrase::unlock(&context)?,
+        _ => {}
+    }
     system::runtime()?.block_on(async {
         match arguments.command {
             Command::Demo(arguments) => demo::run(&context, arguments).await,
@@ -118,6 +137,9 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Guards(GuardsCommand::Reset) => node::reset_guards(&context).await,
             Command::Status { check: false } => node::status(&context).await,
             Command::Status { check: true } => node::check(&context).await,
+            Command::Passphrase(command) => passphrase::run(&context, command).await,
+            Command::History(HistoryCommand::Clear) => mail::clear(&context).await,
+            Command::Wipe { .. } => unreachable!("it is dealt with above"),
             Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
             Command::Cancel { id } => follow::cancel(&context, &id).await,

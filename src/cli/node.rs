@@ -73,7 +73,14 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     tokio::select! {
         () = interrupted => Ok(()),
         never = report(*output, &node.client) => never,
-        () = node.stopped() => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
+        () = node.stopped() => match home.exists() {
+            true => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
+            // A supervisor must not start it again.
+            false => {
+                output.warn("The home has been wiped.");
+                Ok(())
+            }
+        },
     }
 }
 
@@ -138,10 +145,10 @@ pub(super) async fn reset_guards(context: &Context) -> Result<()> {
 
 /// For a supervisor's health check.
 pub(super) async fn check(context: &Context) -> Result<()> {
-    match find_or_read(context).await? {
-        (node, true) if node.checkup().get().await?.is_online => Ok(()),
-        (_, true) => Err(Error::new(ErrorKind::Unreachable, "the node is connected to no other")),
-        (_, false) => Err(Error::new(ErrorKind::NoNode, "no node is running")),
+    match Client::find(&context.home)? {
+        Some(node) if node.checkup().get().await?.is_online => Ok(()),
+        Some(_) => Err(Error::new(ErrorKind::Unreachable, "the node is connected to no other")),
+        None => Err(Error::new(ErrorKind::NoNode, "no node is running")),
     }
 }
 
@@ -161,9 +168,13 @@ pub(super) async fn status(context: &Context) -> Result<()> {
     let output = context.output;
     let mut object = json!(status);
     object["running"] = is_running.into();
+    object["locked"] = context.home.is_locked().into();
     output.json(&object);
 
     output.line(format_args!("Device     {}", status.peer_id));
+    if context.home.is_locked() {
+        output.line("Home       encrypted under a passphrase");
+    }
     if let Some(name) = &status.swarm_name {
         let announced = if status.announced { ", where newcomers find this device" } else { "" };
         output.line(format_args!("Swarm      \"{name}\"{announced}"));
@@ -207,12 +218,16 @@ fn describe(transfer: &TransferStatus) -> Vec<String> {
         error.as_ref().map(|error| sentence(&error.to_string())),
         transfer.link.as_ref().map(|link| format!("Link: {link}")),
         safety_words.as_ref().map(|words| format!("Safety words: {words}")),
+        transfer
+            .forward_secret
+            .map(|is_so| format!("Forward secrecy: {}", if is_so { "yes" } else { "no" })),
     ];
     let held = match transfer.bytes_held {
         0 => String::new(),
         held => format!(" ({} held)", ByteSize(held)),
     };
-    let first = format!("  {id}  {direction}  {state}  {done} of {total}{held}  {name}");
+    let about = if transfer.size_is_rounded { "about " } else { "" };
+    let first = format!("  {id}  {direction}  {state}  {about}{done} of {total}{held}  {name}");
     [first.trim_end().into()]
         .into_iter()
         .chain(details.iter().flatten().map(|line| format!("      {line}")))

@@ -158,9 +158,8 @@ fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
     if path.symlink_metadata().is_ok() && !is_empty_file(path) {
         let mut problem = "it exists, and is not overwritten; choose another name".to_string();
         let text = path.is_file().then(|| File::open(path).and_then(read_text).ok()).flatten();
-        if let Some(id) = text.and_then(|text| Some(Ticket::parse(&text).ok()?.tail.id())) {
-            problem +=
-                &format!(". If this device made that ticket, `spores wait {id}` goes on with it");
+        if text.is_some_and(|text| Ticket::parse(&text).is_ok()) {
+            problem += ". If this device made that ticket, `spores status` gives its id, and `spores wait ID` goes on with it";
         }
         return Err(io::Error::other(problem));
     }

@@ -130,6 +130,9 @@ impl<'a> Session<'a> {
         if self.own_node.take().is_some() {
             sleep(COURTESY).await;
         }
+        if !self.context.home.exists() {
+            return Err(Error::new(ErrorKind::Cancelled, "the home has been wiped"));
+        }
         *self = Self::open_with(self.context, self.settings.clone(), self.needs).await?;
         Ok(())
     }
@@ -189,10 +192,29 @@ async fn find_or<T>(context: &Context, work: impl Fn() -> Result<T>) -> Result<F
     }
 }
 
+/// Does `work`, which takes the home's lock, once no node runs there. One that a command runs gives way.
+pub(super) async fn without_node<T>(context: &Context, work: impl Fn() -> Result<T>) -> Result<T> {
+    let limit = Instant::now() + HANDOVER;
+    loop {
+        let node = match find_or(context, &work).await? {
+            Found::Running(node) => node,
+            Found::Absent(done) => return Ok(done),
+        };
+        if node.stance().await.is_ok_and(|stance| stance.mode == RunMode::Lasting)
+            || Instant::now() > limit
+        {
+            let message = "a node runs on this home: stop it for a moment, and try again";
+            return Err(Error::new(ErrorKind::HomeInUse, message));
+        }
+        node.give_way().await;
+        sleep(LOCK_PAUSE).await;
+    }
+}
+
 /// A client of the home's node, or else of what it stored; and whether it is running.
 pub(super) async fn find_or_read(context: &Context) -> Result<(Client, bool)> {
     let read = || {
-        if !context.home.database_path().exists() {
+        if !context.home.exists() {
             let home = context.home.root().display();
             let message =
                 format!("no node has run on {home} yet: start with `spores join` or `spores node`");

@@ -194,9 +194,19 @@ impl Client {
         self.ask(Request::MarkRead(ids), drop).await
     }
 
-    /// Empties the list of deliveries. The files stay.
-    pub async fn forget_mail(&self) -> Result<()> {
-        self.ask(Request::ForgetMail, drop).await
+    /// Forgets the transfers that have ended, and the list of deliveries. The files stay.
+    pub async fn clear_history(&self) -> Result<()> {
+        self.ask(Request::ClearHistory, drop).await
+    }
+
+    /// Erases the keys on disk. The node then ends all that is open, and stops within a few seconds.
+    pub async fn erase_keys(&self) -> Result<()> {
+        self.ask(Request::EraseKeys, drop).await
+    }
+
+    /// Waits for that. True if the swarm and the other sides have been told of every end.
+    pub async fn await_withdrawal(&self) -> bool {
+        self.ask(Request::Withdraw, drop).await.unwrap_or(false)
     }
 
     pub async fn open_inbox(

@@ -39,6 +39,12 @@ impl Core {
         self.call(Input::Flush).await
     }
 
+    /// The node goes on from its memory.
+    pub async fn erase_keys(&self) -> Result<()> {
+        self.inputs.send(Input::EraseKeys).await.map_err(stopped)?;
+        self.flush().await
+    }
+
     pub async fn stop(&self) -> Result<()> {
         self.inputs.send(Input::Stop).await.map_err(stopped)
     }

@@ -24,6 +24,8 @@ pub(super) enum Input {
     Query(Query, oneshot::Sender<Result<Answer>>),
     /// Answered once all that the core has done so far is on disk.
     Flush(oneshot::Sender<Result<()>>),
+    /// Nothing is stored after this.
+    EraseKeys,
     Stop,
 }
 
@@ -33,6 +35,7 @@ pub(super) struct StoreTask {
     pub mark: u64,
     pub changes: Vec<RecordChange>,
     pub flushes: Vec<oneshot::Sender<Result<()>>>,
+    pub erases_keys: bool,
 }
 
 pub(super) struct Driver {
@@ -46,6 +49,7 @@ pub(super) struct Driver {
     pub events: broadcast::Sender<Event>,
     /// The mark up to which records are stored.
     pub saved: watch::Receiver<u64>,
+    pub erases_keys: bool,
 }
 
 impl Driver {
@@ -87,6 +91,7 @@ impl Driver {
             Input::Command(command, reply) => drop(reply.send(self.node.execute(now, command))),
             Input::Query(query, answer) => drop(answer.send(self.node.query(now, &query))),
             Input::Flush(done) => return Some(done),
+            Input::EraseKeys => self.erases_keys = true,
             Input::Stop => self.inbox.close(),
         }
         None
@@ -117,6 +122,7 @@ impl Driver {
         if changes.is_empty() && flushes.is_empty() {
             return Some(());
         }
-        self.store.send(StoreTask { mark, changes, flushes }).await.ok()
+        let erases_keys = std::mem::take(&mut self.erases_keys);
+        self.store.send(StoreTask { mark, changes, flushes, erases_keys }).await.ok()
     }
 }

@@ -8,20 +8,23 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use rand::SeedableRng;
 use tokio::sync::mpsc;
 
 use super::driver::Input;
 use super::system;
+use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::transfer::{DiskCommand, DiskEvent, DiskTask, Trouble};
 use crate::protocol::onion::TransferId;
-use crate::store::{Download, Home, Remedy, read_chunk};
+use crate::store::{Arriving, Download, Home, Remedy, SealedDownload, Vault, read_chunk};
 
 pub(super) fn run(
     mut commands: mpsc::Receiver<DiskCommand>,
-    home: Home,
+    (home, vault, rng): (Home, Option<Vault>, Rng),
     core: mpsc::Sender<Input>,
 ) {
-    let mut files = Files { home, core, downloads: BTreeMap::new(), threads: Vec::new() };
+    let mut files =
+        Files { home, vault, rng, core, downloads: BTreeMap::new(), threads: Vec::new() };
     while let Some(command) = commands.blocking_recv() {
         files.perform(command);
     }
@@ -32,8 +35,10 @@ pub(super) fn run(
 
 struct Files {
     home: Home,
+    vault: Option<Vault>,
+    rng: Rng,
     core: mpsc::Sender<Input>,
-    downloads: BTreeMap<TransferId, Arc<Download>>,
+    downloads: BTreeMap<TransferId, Arc<dyn Arriving>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -43,7 +48,8 @@ impl Files {
         let (id, folder) = (*id, place.folder());
         match task {
             DiskTask::Read(chunk, manifest) => {
-                self.report(id, DiskEvent::Read(*chunk, read_chunk(place, manifest, *chunk)));
+                let data = read_chunk(self.vault.as_ref(), place, manifest, *chunk);
+                self.report(id, DiskEvent::Read(*chunk, data));
             }
             DiskTask::Release => self.home.unspool(&place.paths),
             DiskTask::Write(chunk, data) => {
@@ -52,30 +58,42 @@ impl Files {
             }
             &DiskTask::Scan { ref manifest, is_resumed } => {
                 let manifest = manifest.clone();
-                let scan = move |download: &Download| download.scan(manifest, is_resumed);
+                let scan = move |download: &dyn Arriving| download.scan(manifest, is_resumed);
                 self.aside(&command, scan, DiskEvent::Scanned);
             }
-            DiskTask::Finish => self.aside(&command, Download::finish, DiskEvent::Finished),
-            DiskTask::Discard => self.aside(&command, Download::discard, DiskEvent::Discarded),
+            DiskTask::Finish => {
+                self.aside(&command, |download| download.finish(), DiskEvent::Finished)
+            }
+            DiskTask::Discard => {
+                self.aside(&command, |download| download.discard(), DiskEvent::Discarded)
+            }
         }
     }
 
-    fn download(&mut self, command: &DiskCommand) -> Arc<Download> {
+    fn download(&mut self, command: &DiskCommand) -> Arc<dyn Arriving> {
         self.downloads.retain(|_, download| !download.is_over());
-        let new = || Download::new(&self.home, command.id, command.place.clone()).into();
+        let new = || -> Arc<dyn Arriving> {
+            let folder = command.place.folder();
+            match self.vault.as_ref().and_then(|vault| Some(vault.find(&folder)?.0)) {
+                Some(pouch) => {
+                    Arc::new(SealedDownload::new(pouch, folder, Rng::from_rng(&mut self.rng)))
+                }
+                None => Arc::new(Download::new(&self.home, command.id, command.place.clone())),
+            }
+        };
         self.downloads.entry(command.id).or_insert_with(new).clone()
     }
 
     fn aside<T: 'static>(
         &mut self,
         command: &DiskCommand,
-        work: impl FnOnce(&Download) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&dyn Arriving) -> io::Result<T> + Send + 'static,
         event: fn(Result<T, Trouble>) -> DiskEvent,
     ) {
         let (download, core) = (self.download(command), self.core.clone());
         let (id, folder) = (command.id, command.place.folder());
         let run = move || {
-            let event = event(explain(&folder, work(&download)));
+            let event = event(explain(&folder, work(&*download)));
             core.blocking_send(Input::Disk(id, event)).ok();
         };
         self.threads.retain(|thread| !thread.is_finished());

@@ -15,13 +15,13 @@ use super::settings::Settings;
 use super::system::{self, Clock};
 use super::{control, files, metrics, workers};
 use crate::net::{Faces, Network, Options, PortMapper, default_addresses};
-use crate::protocol::error::Result;
+use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{Command, Config, Node};
 use crate::protocol::proto::LastRunRecord;
 use crate::protocol::storage::RecordChange;
 use crate::protocol::time::DAY;
 use crate::protocol::transport::{Face, NetCommand, NetEvent};
-use crate::store::{Database, Home};
+use crate::store::{CustodyStore, Database, Home};
 
 const LAST_RUN: &str = "last run";
 /// Seconds for which a copied home is warned of. It may only have been moved.
@@ -71,6 +71,26 @@ impl Drop for Running {
 pub(crate) fn read_stored(home: &Home, mut settings: Settings) -> Result<Client> {
     let Loaded { node, clock, .. } = load(home, &mut settings, RunMode::Temporary)?;
     Ok(Client::stored(node, clock))
+}
+
+/// The home's database, if the home can be given a passphrase now, or lose it.
+pub(crate) fn open_for_conversion(home: &Home, mut settings: Settings) -> Result<Database> {
+    let Loaded { node, database, .. } = load(home, &mut settings, RunMode::Temporary)?;
+    let mut open = node.endpoint().transfers().iter().filter(|t| t.outcome().is_none());
+    let is_unprinted =
+        |path: &std::path::PathBuf| path.parent().is_some_and(|p| p.ends_with("state/unprinted"));
+    match open
+        .find(|transfer| transfer.paths().iter().any(is_unprinted))
+        .map(|transfer| transfer.id)
+    {
+        None => Ok(database),
+        Some(id) => {
+            let message = format!(
+                "transfer {id} is receiving into the home, for standard output: let it finish, or run `spores cancel {id}`"
+            );
+            Err(Error::new(ErrorKind::HomeInUse, message))
+        }
+    }
 }
 
 fn load(home: &Home, settings: &mut Settings, mode: RunMode) -> Result<Loaded> {
@@ -169,15 +189,28 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
     store.try_send(StoreTask { changes: vec![change], ..StoreTask::default() }).map_err(stopped)?;
 
     let (peer, disk_input, runtime) = (node.peer(), input.clone(), system::runtime()?);
-    let (custody_store_folder, custody_store_input) = (home.custody_store(), input.clone());
-    let disk_home = home.clone();
-    let driver = Driver { node, clock, inbox, net, disk, custody_store, store, events, saved };
+    let (vault, custody_input) = (home.vault()?, input.clone());
+    let custody = CustodyStore::of(home, vault.as_ref())
+        .explain(ErrorKind::System, "cannot start custody")?;
+    let disk_home = (home.clone(), vault, system::fresh_rng()?);
+    let driver = Driver {
+        node,
+        clock,
+        inbox,
+        net,
+        disk,
+        custody_store,
+        store,
+        events,
+        saved,
+        erases_keys: false,
+    };
     let threads = vec![
         net_thread,
         system::spawn("core", move || runtime.block_on(driver.run(stopping)))?,
         system::spawn("disk", move || files::run(disk_commands, disk_home, disk_input))?,
         system::spawn("custody", move || {
-            workers::run_custody(custody_commands, &custody_store_folder, &custody_store_input)
+            workers::run_custody(custody_commands, custody, &custody_input)
         })?,
         system::spawn("store", move || workers::run_store(store_tasks, database, &report_saved))?,
     ];

@@ -21,13 +21,13 @@ pub(crate) use address::parse_address;
 pub(crate) use client::{Client, Watch};
 pub use content::Content;
 pub(crate) use core::stopped;
-pub(crate) use launch::{Running, launch, read_stored};
+pub(crate) use launch::{Running, launch, open_for_conversion, read_stored};
 pub use request::{Delivery, Event, HandReply, Offer};
 pub(crate) use request::{Earlier, Joined, Preparing, RunMode, SendRequest, Stance, Target};
 #[cfg(any(test, fuzzing))]
 pub(crate) use request::{Request, Response};
 pub use settings::Settings;
-pub(crate) use spool::{NOTE_NAME, Unprinted};
+pub(crate) use spool::NOTE_NAME;
 
 /// How long a node that is to stop stays to tell the other side how a transfer ended.
 pub(crate) const LINGER: std::time::Duration = std::time::Duration::from_secs(20);

@@ -43,7 +43,9 @@ pub(crate) enum Request {
     },
     RemoveContact(String),
     MarkRead(Vec<String>),
-    ForgetMail,
+    ClearHistory,
+    EraseKeys,
+    Withdraw,
     OpenInbox {
         folder: OsString,
         quota: u64,

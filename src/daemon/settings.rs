@@ -124,7 +124,9 @@ impl Settings {
         }
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         let variables = std::env::vars_os().map(|(name, value)| (text(name), text(value)));
-        let variables = variables.filter(|(name, _)| name != "SPORES_HOME").collect();
+        let variables = variables
+            .filter(|(name, _)| !["SPORES_HOME", "SPORES_PASSPHRASE_FILE"].contains(&&**name))
+            .collect();
         let source = Environment::with_prefix("SPORES").ignore_empty(true).source(Some(variables));
         settings.apply(source, |name| format!("SPORES_{}", name.to_uppercase()))?;
         Ok(settings)
@@ -167,6 +169,7 @@ impl Settings {
             cap: self.cap,
             samples: SAMPLES,
             plain_swap: false,
+            has_exchange: true,
             persistence: Persistence::Hold,
             predictor: self.predictor,
             custody: self.custody,

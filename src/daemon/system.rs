@@ -3,8 +3,6 @@
 
 use std::time::{Instant, SystemTime};
 
-use rand::SeedableRng;
-
 use crate::protocol::crypto::Rng;
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::protocol::time::{Now, Tick};
@@ -27,8 +25,7 @@ impl Clock {
 }
 
 pub(crate) fn fresh_rng() -> Result<Rng> {
-    Rng::try_from_rng(&mut rand::rngs::SysRng)
-        .explain(ErrorKind::System, "cannot get random numbers")
+    crate::store::random().explain(ErrorKind::System, "cannot get random numbers")
 }
 
 pub(crate) fn runtime() -> Result<tokio::runtime::Runtime> {

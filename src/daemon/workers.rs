@@ -8,7 +8,7 @@ use crate::net::{Faces, Incoming, PortMapper};
 use crate::protocol::endpoint::custody::CustodyCommand;
 use crate::protocol::storage::RecordChange;
 use crate::protocol::transport::{Face, NetCommand, NetEvent};
-use crate::store::{CustodyStore, Database};
+use crate::store::{CustodyStore, Database, wiping};
 
 /// Commands are always taken, even while the core's inbox is full, so that neither side can end
 /// up waiting for the other.
@@ -55,7 +55,7 @@ pub(super) async fn run_mapper(
 /// Each packet is synced, so custody has a thread of its own and holds up no transfer.
 pub(super) fn run_custody(
     mut batches: mpsc::Receiver<Vec<CustodyCommand>>,
-    custody_store: &CustodyStore,
+    mut custody_store: CustodyStore,
     inbox: &mpsc::Sender<Input>,
 ) {
     while let Some(batch) = batches.blocking_recv() {
@@ -79,6 +79,10 @@ pub(super) fn run_store(
         for task in batch.drain(..) {
             flushes.extend(task.flushes);
             mark = mark.max(task.mark);
+            if task.erases_keys {
+                // Whoever asked for this does it once more, and tells of a failure.
+                wiping::erase_keys(database.close()).ok();
+            }
             for mut change in task.changes {
                 let replaced = unwritten.extract_if(.., |old| old.name == change.name).next();
                 change.scrub |= replaced.is_some_and(|old| old.scrub);

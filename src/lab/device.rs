@@ -57,6 +57,9 @@ pub(crate) struct Device {
     pub config: Config,
     pub address: Multiaddr,
     pub records: Records,
+    /// The old values that a database would still have in its free pages.
+    #[cfg(test)]
+    pub unscrubbed: Vec<(String, Bytes)>,
     pub files: BTreeMap<PathBuf, Vec<u8>>,
     /// Takes the place of `files`.
     pub bulk: Option<BulkDisk>,
@@ -118,6 +121,8 @@ impl Device {
             config,
             address,
             records: Records::default(),
+            #[cfg(test)]
+            unscrubbed: Vec::new(),
             files: BTreeMap::new(),
             custody_store: BTreeMap::new(),
             disk_is_full: false,
@@ -202,12 +207,27 @@ impl Device {
                 }
             }
             if saves && self.takes_step() {
+                #[cfg(test)]
+                self.note_old_values();
                 self.unsaved.drain(..).for_each(|change| self.records.apply(&change));
                 self.node.on_saved(mark);
             }
             if self.steps_left == Some(0) {
                 return;
             }
+        }
+    }
+
+    #[cfg(test)]
+    fn note_old_values(&mut self) {
+        const MOST: usize = 256;
+        let old = |change: &RecordChange| {
+            Some((change.name.clone(), self.records.0.get(&change.name)?.clone()))
+        };
+        self.unscrubbed
+            .extend(self.unsaved.iter().filter_map(old).take(MOST - self.unscrubbed.len()));
+        if self.unsaved.iter().any(|change| change.scrub) {
+            self.unscrubbed.clear();
         }
     }
 

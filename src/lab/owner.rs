@@ -4,7 +4,7 @@ use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::people::{Contact, Recipient};
 use crate::protocol::endpoint::squad::{Invitation, JoinProgress};
 use crate::protocol::endpoint::transfer::{Link, Place, Source, Ticket, TransferStatus, Way};
-use crate::protocol::endpoint::transfers::OfferOptions;
+use crate::protocol::endpoint::transfers::{Issued, OfferOptions};
 use crate::protocol::endpoint::{EndpointCommand, Later, Reply, Routed};
 use crate::protocol::error::Result;
 use crate::protocol::node::{Answer, Node, Query, TransferSnapshot};
@@ -32,7 +32,7 @@ pub(super) trait Owned {
 
     fn offer(&mut self, now: Now, source: Source, options: OfferOptions) -> Result<Routed<Ticket>> {
         let ticket = self.routed(now, EndpointCommand::Offer { source, options })?;
-        Ok(ticket.map(|ticket: Box<Ticket>| *ticket))
+        Ok(ticket.map(|issued: Box<Issued>| issued.1))
     }
 
     fn accept(&mut self, now: Now, ticket: &Ticket, folder: Place) -> Result<TransferId> {
@@ -50,7 +50,7 @@ pub(super) trait Owned {
         options: OfferOptions,
     ) -> Result<Routed<Ticket>> {
         let ticket = self.routed(now, EndpointCommand::OpenInbox { folder, quota, options })?;
-        Ok(ticket.map(|ticket: Box<Ticket>| *ticket))
+        Ok(ticket.map(|issued: Box<Issued>| issued.1))
     }
 
     fn deliver(&mut self, now: Now, inbox: &Ticket, source: Source) -> Result<TransferId> {

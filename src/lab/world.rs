@@ -81,7 +81,7 @@ impl Scenario {
                 let state = |round: usize| {
                     let second = (round as f64 + 0.5) * self.round.as_secs_f64();
                     let is_on = |device| trace.is_on(user * self.devices + device, second);
-                    (0..self.devices).map(|device| u16::from(is_on(device)) << device).sum()
+                    (0..self.devices).map(|device| u16::from(is_on(device)) << device).sum::<u16>()
                 };
                 (0..rounds).map(state).collect()
             }

@@ -63,6 +63,10 @@ pub enum ErrorKind {
     System,
     /// This home has no such contact.
     UnknownContact,
+    /// The home has a passphrase, and none was given.
+    Locked,
+    /// That is not the home's passphrase.
+    WrongPassphrase,
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

@@ -20,12 +20,13 @@ impl Attendance {
         let path = home.attended().join(id);
         let mut file = File::create(&path).ok()?;
         file.try_lock().ok()?;
-        file.write_all(terms.as_bytes()).ok()?;
+        file.write_all(disguised(home, terms)?.as_bytes()).ok()?;
         Some(Self { id: id.into(), path, _lock: file })
     }
 
     /// Takes hold of those that were begun on these terms, and that nobody follows now.
     pub fn abandoned(home: &Home, terms: &str) -> Vec<Self> {
+        let Some(terms) = disguised(home, terms) else { return Vec::new() };
         let hold = |entry: fs::DirEntry| {
             let (path, mut found) = (entry.path(), String::new());
             let mut file = File::options().read(true).write(true).open(&path).ok()?;
@@ -40,4 +41,10 @@ impl Attendance {
     pub fn end(self) {
         fs::remove_file(self.path).ok();
     }
+}
+
+/// They may name a folder, so a locked home keeps only their MAC.
+fn disguised(home: &Home, terms: &str) -> Option<String> {
+    let mac = |vault: super::Vault| vault.key_for("attended").mac(&[terms.as_bytes()]).to_string();
+    Some(home.vault().ok()?.map_or(terms.into(), mac))
 }

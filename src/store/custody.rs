@@ -1,5 +1,7 @@
 //! The custody store: a file for each packet, with a length-prefixed `CustodyRecord` before it.
+//! In a locked home each of the two is sealed.
 
+use std::borrow::Cow;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -8,17 +10,39 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use prost::Message;
 
+use super::home::CUSTODY;
 use super::remedy::{sync, sync_parent};
+use super::{Home, Vault, random};
+use crate::protocol::crypto::{Rng, SEAL_OVERHEAD, Secret};
 use crate::protocol::endpoint::custody::{CustodyCommand, CustodyEvent};
 use crate::protocol::proto::CustodyRecord;
 
-const MAX_RECORD_LEN: u64 = 256;
+const DAMAGED: &str = "a cell that was kept for a sibling is damaged, and must be sent again";
+const MAX_RECORD_LEN: u64 = 512;
 const MAX_FILE_LEN: u64 = 1 << 20;
 
-pub(crate) struct CustodyStore(pub(super) PathBuf);
+pub(crate) struct CustodyStore {
+    folder: PathBuf,
+    key: Option<Secret>,
+    rng: Rng,
+}
 
 impl CustodyStore {
-    pub fn perform(&self, command: CustodyCommand) -> Option<CustodyEvent> {
+    pub fn of(home: &Home, vault: Option<&Vault>) -> io::Result<Self> {
+        let folder = vault.map_or(home.state(), |vault| vault.root.clone()).join(CUSTODY);
+        Ok(Self { folder, key: vault.map(|vault| vault.key_for(CUSTODY)), rng: random()? })
+    }
+
+    pub(super) fn copy_to(&self, other: &mut Self) -> io::Result<()> {
+        for (number, _) in self.list() {
+            if let Some((record, packet)) = self.get(number)? {
+                other.write(number, &record, &packet)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn perform(&mut self, command: CustodyCommand) -> Option<CustodyEvent> {
         Some(match command {
             CustodyCommand::List => CustodyEvent::Listed(self.list()),
             CustodyCommand::Put { number, record, packet } => {
@@ -29,8 +53,7 @@ impl CustodyStore {
                 CustodyEvent::Put { number, is_stored: result.is_ok() }
             }
             CustodyCommand::Get(number) => {
-                let read = self.read(number, MAX_FILE_LEN).ok().flatten();
-                let whole = read.filter(|(record, packet)| packet.len() as u64 == record.size);
+                let whole = self.get(number).ok().flatten();
                 CustodyEvent::Got { number, packet: whole.map(|(_, packet)| packet) }
             }
             CustodyCommand::Delete(number) => {
@@ -42,19 +65,23 @@ impl CustodyStore {
 
     fn list(&self) -> Vec<(u64, CustodyRecord)> {
         let mut records = Vec::new();
-        for entry in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+        for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
             let Some(number) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else {
                 continue;
             };
             let length = entry.metadata().map_or(0, |metadata| metadata.len());
             let is_whole = |record: &CustodyRecord| {
-                length.checked_sub(record.size)
-                    == Some(record.encode_length_delimited_to_vec().len() as u64)
+                let head = record.encoded_len() + self.overhead();
+                let around = prost::length_delimiter_len(head) + head + self.overhead();
+                length.checked_sub(record.size) == Some(around as u64)
             };
             match self.read(number, MAX_RECORD_LEN) {
                 Ok(Some((record, _))) if is_whole(&record) => records.push((number, record)),
-                // Cut short by a crash, and so never reported as held.
-                Ok(_) => self.delete(number),
+                // If a crash cut it short, it was never reported as held.
+                Ok(_) => {
+                    tracing::warn!("{DAMAGED}");
+                    self.delete(number);
+                }
                 // It may be readable at the next start.
                 Err(_) => {}
             }
@@ -62,18 +89,50 @@ impl CustodyStore {
         records
     }
 
-    fn put(&self, number: u64, record: &CustodyRecord, packet: &[u8]) -> io::Result<()> {
+    fn put(&mut self, number: u64, record: &CustodyRecord, packet: &[u8]) -> io::Result<()> {
+        sync(&self.write(number, record, packet)?)?;
+        sync_parent(&self.path(number))
+    }
+
+    fn write(&mut self, number: u64, record: &CustodyRecord, packet: &[u8]) -> io::Result<File> {
         // Not its parents too: the home's disk may be away.
-        if !self.0.is_dir() {
-            fs::create_dir(&self.0)?;
+        if !self.folder.is_dir() {
+            fs::create_dir(&self.folder)?;
         }
         let mut options = File::options();
         let mut file =
             options.write(true).create(true).truncate(true).mode(0o600).open(self.path(number))?;
-        file.write_all(&record.encode_length_delimited_to_vec())?;
-        file.write_all(packet)?;
-        sync(&file)?;
-        sync_parent(&self.path(number))
+        let (mut start, record) = (Vec::new(), record.encode_to_vec());
+        let [record, packet] =
+            [(0, &record[..]), (1, packet)].map(|(part, plain)| match &self.key {
+                Some(key) => Cow::Owned(key.seal(plain, &context(number, part), &mut self.rng)),
+                None => Cow::Borrowed(plain),
+            });
+        prost::encode_length_delimiter(record.len(), &mut start)?;
+        start.extend_from_slice(&record);
+        [&start[..], &packet].into_iter().try_for_each(|bytes| file.write_all(bytes)).map(|()| file)
+    }
+
+    /// `None` unless it is whole.
+    fn get(&self, number: u64) -> io::Result<Option<(CustodyRecord, Bytes)>> {
+        let whole = self.read(number, MAX_FILE_LEN)?.and_then(|(record, rest)| {
+            let packet = self.open(rest, context(number, 1))?;
+            (packet.len() as u64 == record.size).then_some((record, packet))
+        });
+        if whole.is_none() {
+            tracing::warn!("{DAMAGED}");
+        }
+        Ok(whole)
+    }
+
+    fn open(&self, bytes: Bytes, context: Vec<u8>) -> Option<Bytes> {
+        self.key
+            .as_ref()
+            .map_or(Some(bytes.clone()), |key| key.open(&bytes, &context).map(Bytes::from))
+    }
+
+    fn overhead(&self) -> usize {
+        if self.key.is_some() { SEAL_OVERHEAD } else { 0 }
     }
 
     /// `None` if it starts with no record.
@@ -81,7 +140,12 @@ impl CustodyStore {
         let mut bytes = Vec::new();
         File::open(self.path(number))?.take(limit).read_to_end(&mut bytes)?;
         let mut rest = Bytes::from(bytes);
-        Ok(CustodyRecord::decode_length_delimited(&mut rest).ok().map(|record| (record, rest)))
+        let length =
+            prost::decode_length_delimiter(&mut rest).ok().filter(|length| *length <= rest.len());
+        let record = length.and_then(|length| self.open(rest.split_to(length), context(number, 0)));
+        Ok(record
+            .and_then(|record| CustodyRecord::decode(record).ok())
+            .map(|record| (record, rest)))
     }
 
     fn delete(&self, number: u64) {
@@ -90,23 +154,31 @@ impl CustodyStore {
     }
 
     fn path(&self, number: u64) -> PathBuf {
-        self.0.join(number.to_string())
+        self.folder.join(number.to_string())
     }
+}
+
+fn context(number: u64, part: u8) -> Vec<u8> {
+    [&number.to_be_bytes()[..], &[part]].concat()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::crypto::test_rng;
 
     #[test]
     fn a_file_that_a_crash_cut_short_is_dropped_and_the_rest_is_found() {
-        let folder = tempfile::tempdir().unwrap();
-        let custody_store = CustodyStore(folder.path().join("custody"));
-        let record = CustodyRecord { size: 1000, piece: Some(4), ..Default::default() };
-        (1..=2).for_each(|number| custody_store.put(number, &record, &[7; 1000]).unwrap());
-        File::options().write(true).open(custody_store.path(1)).unwrap().set_len(900).unwrap();
-        assert_eq!(custody_store.list(), [(2, record)]);
-        assert!(!custody_store.path(1).exists());
-        assert_eq!(custody_store.read(2, MAX_FILE_LEN).unwrap().unwrap().1, [7; 1000][..]);
+        for key in [None, Some(Secret::random(&mut test_rng(1)))] {
+            let folder = tempfile::tempdir().unwrap();
+            let mut store =
+                CustodyStore { folder: folder.path().join("custody"), key, rng: test_rng(2) };
+            let record = CustodyRecord { size: 1000, piece: Some(4), ..Default::default() };
+            (1..=2).for_each(|number| store.put(number, &record, &[7; 1000]).unwrap());
+            File::options().write(true).open(store.path(1)).unwrap().set_len(900).unwrap();
+            assert_eq!(store.list(), [(2, record)]);
+            assert!(!store.path(1).exists());
+            assert_eq!(store.get(2).unwrap().unwrap().1, [7; 1000][..]);
+        }
     }
 }

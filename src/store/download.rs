@@ -30,6 +30,29 @@ use crate::protocol::proto::Volume;
 /// Past this many entries, the whole file system is synced at once.
 const MAX_SINGLE_SYNCS: u64 = 64;
 
+/// The disk's side of a download.
+pub(crate) trait Arriving: Send + Sync {
+    fn is_over(&self) -> bool;
+
+    /// Ends the task that is running, and refuses all later ones but [`Self::discard`].
+    fn interrupt(&self);
+
+    /// Makes a place for it if need be, and finds the chunks there that match the manifest.
+    /// `is_resumed`: some were there before.
+    fn scan(&self, manifest: Manifest, is_resumed: bool) -> io::Result<Ranges>;
+
+    fn write(&self, chunk: u64, data: &[u8]) -> io::Result<()>;
+
+    /// `None` if a hash does not match.
+    fn finish(&self) -> io::Result<Option<Placed>>;
+
+    fn discard(&self) -> io::Result<()>;
+
+    fn go_on(&self) -> io::Result<()> {
+        if self.is_over() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
+    }
+}
+
 pub(crate) struct Download {
     id: TransferId,
     place: Place,
@@ -54,108 +77,6 @@ impl Download {
             layout: None.into(),
             incremental_hash: Mutex::default(),
             writeback: Mutex::default(),
-        }
-    }
-
-    pub fn is_over(&self) -> bool {
-        self.is_over.load(Ordering::Relaxed)
-    }
-
-    /// Ends the task that is running, and refuses all later ones but [`Self::discard`].
-    pub fn interrupt(&self) {
-        self.is_over.store(true, Ordering::Relaxed);
-    }
-
-    /// Makes the staging folder if need be, and finds the chunks in it that match the manifest.
-    /// `is_resumed`: some were there before.
-    pub fn scan(&self, manifest: Manifest, is_resumed: bool) -> io::Result<Ranges> {
-        let mut layout = self.lock();
-        self.go_on()?;
-        let (size, mut sound) = (manifest.summary.size, Ranges::default());
-        let is_sealed = self.seal.exists();
-        let is_new =
-            create_private(&self.chosen_out(is_resumed && !is_sealed)?, &self.staging_name())?;
-        let staging = self.staging()?;
-        let layout = layout.insert(Layout::new(manifest, probe(&staging), self.place.is_wrapped));
-        if is_sealed {
-            sound.insert(0..chunks_in(size));
-            return Ok(sound);
-        }
-        let largest = layout.manifest.entries().map(|(_, entry)| entry.size).max();
-        check_file_size(&open(&staging, "size".as_ref())?, largest.unwrap_or(0))?;
-        staging.create_dir_all(TREE)?;
-        let tree = self.tree()?;
-        for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
-            self.go_on()?;
-            tree.create_dir_all(layout.path(index))?;
-        }
-        let mut buffer = vec![0; CHUNK_LEN];
-        for chunk in (0..chunks_in(size)).filter(|_| !is_new) {
-            self.go_on()?;
-            let data = &mut buffer[..span_len(&chunk_span(chunk, size))];
-            let read = layout.manifest.parts(chunk).try_for_each(|part| {
-                let file = tree.open(layout.path(part.entry))?.into_std();
-                file.read_exact_at(&mut data[part.in_chunk], part.offset)
-            });
-            if read.is_ok() && layout.manifest.matches(chunk, data) {
-                sound.insert_one(chunk);
-            }
-        }
-        *self.incremental_hash() = IncrementalHash::default();
-        self.incremental_hash().on_disk = sound.clone();
-        Ok(sound)
-    }
-
-    pub fn write(&self, chunk: u64, data: &[u8]) -> io::Result<()> {
-        self.go_on()?;
-        let tree = self.tree().or_else(|error| self.chosen_out(true).and(Err(error)));
-        let (layout, tree) = (self.lock(), tree?);
-        let layout = layout.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        layout.manifest.parts(chunk).try_for_each(|part| {
-            let (file, bytes) = (open(&tree, &layout.path(part.entry))?, &data[part.in_chunk]);
-            file.write_all_at(bytes, part.offset)?;
-            self.writeback().on_written(file, bytes.len())
-        })?;
-        let mut incremental_hash = self.incremental_hash();
-        incremental_hash.on_disk.insert_one(chunk);
-        incremental_hash.advance(&layout.manifest, |entry| open(&tree, &layout.path(entry)))
-    }
-
-    /// `None` if a hash does not match.
-    pub fn finish(&self) -> io::Result<Option<Placed>> {
-        let mut layout = self.lock();
-        let layout = layout.as_mut().ok_or(io::ErrorKind::NotFound)?;
-        if !self.seal.exists() {
-            if !self.verify(layout)? {
-                return Ok(None);
-            }
-            self.writeback().finish()?;
-            self.go_on()?;
-            File::create(&self.seal)?;
-            sync_parent(&self.seal)?;
-        }
-        let (out, staging) = (self.out()?, self.staging()?);
-        let name = match self.place.is_wrapped {
-            true => placing::place_wrapped(&staging, &out, self.id)?,
-            false => placing::place_each(&staging, &out, layout)?,
-        };
-        out.remove_dir_all(self.staging_name())?;
-        sync(&out.open(".")?.into_std())?;
-        self.interrupt();
-        let folder = self.place.folder();
-        Ok(Some(placing::report(name.map_or(folder.clone(), |name| folder.join(name)), layout)))
-    }
-
-    pub fn discard(&self) -> io::Result<()> {
-        self.interrupt();
-        *self.lock() = None;
-        fs::remove_file(&self.seal).ok();
-        match self.staging() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let absent = self.place.volumes.iter().find(|volume| !volume.is_present());
-                absent.map_or(Ok(()), |volume| Err(volume.absence()))
-            }
-            staging => staging.and_then(|_| self.out()?.remove_dir_all(self.staging_name())),
         }
     }
 
@@ -232,10 +153,6 @@ impl Download {
         self.writeback.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn go_on(&self) -> io::Result<()> {
-        if self.is_over() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
-    }
-
     fn lock(&self) -> MutexGuard<'_, Option<Layout>> {
         self.layout.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -289,6 +206,106 @@ impl Download {
 
     fn tree(&self) -> io::Result<Dir> {
         self.staging()?.open_dir_nofollow(TREE)
+    }
+}
+
+impl Arriving for Download {
+    fn is_over(&self) -> bool {
+        self.is_over.load(Ordering::Relaxed)
+    }
+
+    fn interrupt(&self) {
+        self.is_over.store(true, Ordering::Relaxed);
+    }
+
+    fn scan(&self, manifest: Manifest, is_resumed: bool) -> io::Result<Ranges> {
+        let mut layout = self.lock();
+        self.go_on()?;
+        let (size, mut sound) = (manifest.summary.size, Ranges::default());
+        let is_sealed = self.seal.exists();
+        let is_new =
+            create_private(&self.chosen_out(is_resumed && !is_sealed)?, &self.staging_name())?;
+        let staging = self.staging()?;
+        let layout = layout.insert(Layout::new(manifest, probe(&staging), self.place.is_wrapped));
+        if is_sealed {
+            sound.insert(0..chunks_in(size));
+            return Ok(sound);
+        }
+        let largest = layout.manifest.entries().map(|(_, entry)| entry.size).max();
+        check_file_size(&open(&staging, "size".as_ref())?, largest.unwrap_or(0))?;
+        staging.create_dir_all(TREE)?;
+        let tree = self.tree()?;
+        for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
+            self.go_on()?;
+            tree.create_dir_all(layout.path(index))?;
+        }
+        let mut buffer = vec![0; CHUNK_LEN];
+        for chunk in (0..chunks_in(size)).filter(|_| !is_new) {
+            self.go_on()?;
+            let data = &mut buffer[..span_len(&chunk_span(chunk, size))];
+            let read = layout.manifest.parts(chunk).try_for_each(|part| {
+                let file = tree.open(layout.path(part.entry))?.into_std();
+                file.read_exact_at(&mut data[part.in_chunk], part.offset)
+            });
+            if read.is_ok() && layout.manifest.matches(chunk, data) {
+                sound.insert_one(chunk);
+            }
+        }
+        *self.incremental_hash() = IncrementalHash::default();
+        self.incremental_hash().on_disk = sound.clone();
+        Ok(sound)
+    }
+
+    fn write(&self, chunk: u64, data: &[u8]) -> io::Result<()> {
+        self.go_on()?;
+        let tree = self.tree().or_else(|error| self.chosen_out(true).and(Err(error)));
+        let (layout, tree) = (self.lock(), tree?);
+        let layout = layout.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        layout.manifest.parts(chunk).try_for_each(|part| {
+            let (file, bytes) = (open(&tree, &layout.path(part.entry))?, &data[part.in_chunk]);
+            file.write_all_at(bytes, part.offset)?;
+            self.writeback().on_written(file, bytes.len())
+        })?;
+        let mut incremental_hash = self.incremental_hash();
+        incremental_hash.on_disk.insert_one(chunk);
+        incremental_hash.advance(&layout.manifest, |entry| open(&tree, &layout.path(entry)))
+    }
+
+    fn finish(&self) -> io::Result<Option<Placed>> {
+        let mut layout = self.lock();
+        let layout = layout.as_mut().ok_or(io::ErrorKind::NotFound)?;
+        if !self.seal.exists() {
+            if !self.verify(layout)? {
+                return Ok(None);
+            }
+            self.writeback().finish()?;
+            self.go_on()?;
+            File::create(&self.seal)?;
+            sync_parent(&self.seal)?;
+        }
+        let (out, staging) = (self.out()?, self.staging()?);
+        let name = match self.place.is_wrapped {
+            true => placing::place_wrapped(&staging, &out, self.id)?,
+            false => placing::place_each(&staging, &out, layout)?,
+        };
+        out.remove_dir_all(self.staging_name())?;
+        sync(&out.open(".")?.into_std())?;
+        self.interrupt();
+        let folder = self.place.folder();
+        Ok(Some(placing::report(name.map_or(folder.clone(), |name| folder.join(name)), layout)))
+    }
+
+    fn discard(&self) -> io::Result<()> {
+        self.interrupt();
+        *self.lock() = None;
+        fs::remove_file(&self.seal).ok();
+        match self.staging() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let absent = self.place.volumes.iter().find(|volume| !volume.is_present());
+                absent.map_or(Ok(()), |volume| Err(volume.absence()))
+            }
+            staging => staging.and_then(|_| self.out()?.remove_dir_all(self.staging_name())),
+        }
     }
 }
 

@@ -7,19 +7,31 @@ use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::UNIX_EPOCH;
 
 use rustix::io::Errno;
 
 use super::remedy::optional;
+use super::vault::{Pouch, SPOOL, UNPRINTED, Vault};
+use super::{Packer, key_file, random};
+use crate::protocol::crypto::Secret;
 use crate::protocol::endpoint::transfer::Transfer;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 const PRIVATE: u32 = 0o700;
+pub(super) const CUSTODY: &str = "custody";
+/// Holds all that a locked home keeps. It has the other two names before and after it counts.
+pub(super) const SEALED: &str = "sealed";
+pub(super) const SEALED_DRAFT: &str = "sealed.new";
+pub(super) const SEALED_REMNANT: &str = "sealed.old";
+pub(super) const KEY_FILE: &str = "key";
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Home {
     root: PathBuf,
+    /// Once it has been unlocked. Its clones share this.
+    key: Arc<Mutex<Option<Secret>>>,
 }
 
 /// Proof that no other process uses the home.
@@ -30,12 +42,22 @@ pub(crate) struct HomeLock {
 /// A node that starts leaves it alone for as long as this exists.
 pub(crate) struct SpoolFolder {
     folder: tempfile::TempDir,
+    path: PathBuf,
+    pouch: Option<Pouch>,
     _lock: File,
 }
 
 impl SpoolFolder {
+    /// In a locked home it only stands for the folder.
     pub fn path(&self) -> &Path {
-        self.folder.path()
+        &self.path
+    }
+
+    pub fn packer(&self) -> io::Result<Packer> {
+        match self.pouch.clone() {
+            Some(pouch) => Packer::sealed(pouch, random()?),
+            None => Packer::plain(&self.path),
+        }
     }
 
     /// The node removes it when its transfer ends.
@@ -46,7 +68,7 @@ impl SpoolFolder {
 
 impl Home {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.into() }
+        Self { root: root.into(), key: Arc::default() }
     }
 
     pub fn root(&self) -> &Path {
@@ -57,33 +79,80 @@ impl Home {
         self.state().join("spores.redb")
     }
 
-    pub fn custody_store(&self) -> super::CustodyStore {
-        super::CustodyStore(self.state().join("custody"))
+    /// Whether it holds a device.
+    pub fn exists(&self) -> bool {
+        self.database_path().is_file() || self.key_path().exists()
+    }
+
+    /// Whether it has a passphrase.
+    pub fn is_locked(&self) -> bool {
+        self.state().join(SEALED).exists()
+    }
+
+    pub fn unlock(&self, passphrase: &str) -> Result<()> {
+        key_file::open(&self.key_path(), passphrase).map(|key| self.keep_key(Some(key)))
+    }
+
+    /// `None` if it has no passphrase. It fails if it has one, and has not been unlocked.
+    pub fn vault(&self) -> Result<Option<Vault>> {
+        if !self.is_locked() {
+            return Ok(None);
+        }
+        let key = self.key.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let message =
+            format!("{} is locked, and its passphrase was not given", self.root.display());
+        let locked = Error::new(ErrorKind::Locked, message);
+        let key = key.ok_or(locked.clone())?;
+        key_file::holds(&self.key_path(), &key)?.then_some(()).ok_or(locked)?;
+        let state = self.state().canonicalize().explain(ErrorKind::Store, self.root.display())?;
+        Ok(Some(Vault { key, root: state.join(SEALED), state }))
+    }
+
+    pub(super) fn keep_key(&self, key: Option<Secret>) {
+        *self.key.lock().unwrap_or_else(PoisonError::into_inner) = key;
+    }
+
+    fn key_path(&self) -> PathBuf {
+        self.state().join(SEALED).join(KEY_FILE)
     }
 
     /// Holds private copies of what has no file of its own to be sent from, a folder each.
     pub fn spool(&self) -> PathBuf {
-        self.state().join("spool")
+        self.state().join(SPOOL)
     }
 
     /// Holds what was received for standard output, until it has been printed.
     pub fn unprinted(&self) -> PathBuf {
-        self.state().join("unprinted")
+        self.state().join(UNPRINTED)
     }
 
     /// A new folder in the spool, which is removed when dropped.
     pub fn new_spool_folder(&self) -> io::Result<SpoolFolder> {
-        let spool = self.spool().canonicalize()?;
-        let folder = tempfile::Builder::new().prefix("").rand_bytes(12).tempdir_in(spool)?;
+        let (vault, spool) =
+            (self.vault().map_err(io::Error::other)?, self.spool().canonicalize()?);
+        let parent = vault.as_ref().map_or(spool.clone(), |vault| vault.root.join(SPOOL));
+        let folder = tempfile::Builder::new().prefix("").rand_bytes(12).tempdir_in(parent)?;
+        let name = folder.path().file_name().unwrap_or_default().to_string_lossy();
+        let (path, pouch) = (spool.join(&*name), vault.map(|vault| vault.pouch(SPOOL, &name)));
         let lock = File::open(&folder)?;
         // Some network file systems lock no folder. Then only a change of node loses the copy.
         lock.try_lock().ok();
-        Ok(SpoolFolder { folder, _lock: lock })
+        Ok(SpoolFolder { folder, path, pouch, _lock: lock })
     }
 
     /// Removes the folders in the spool that these paths are in.
     pub fn unspool(&self, paths: &[PathBuf]) {
-        sweep(&self.spool(), |folder| paths.iter().any(|path| path.starts_with(folder)));
+        self.sweep_spool(|_, folder| paths.iter().any(|path| path.starts_with(folder)));
+    }
+
+    /// `is_doomed` is given each folder's real path, and the one that stands for it.
+    fn sweep_spool(&self, is_doomed: impl Fn(&Path, &Path) -> bool) {
+        let Ok(spool) = self.spool().canonicalize() else { return };
+        for parent in [spool.clone(), self.state().join(SEALED).join(SPOOL)] {
+            sweep(&parent, |real| {
+                is_doomed(real, &spool.join(real.file_name().unwrap_or_default()))
+            });
+        }
     }
 
     /// Removes what a crash has left of transfers that have ended, or that never began.
@@ -93,7 +162,7 @@ impl Home {
         let is_held = |folder: &Path| {
             File::open(folder).is_ok_and(|f| matches!(f.try_lock(), Err(TryLockError::WouldBlock)))
         };
-        sweep(&self.spool(), |folder| !paths().any(|p| p.starts_with(folder)) && !is_held(folder));
+        self.sweep_spool(|real, folder| !paths().any(|p| p.starts_with(folder)) && !is_held(real));
         for folder in [self.seals(), self.attended()] {
             sweep(&folder, |file| !open.iter().any(|t| file.ends_with(t.id.to_string())));
         }

@@ -2,7 +2,7 @@
 //!
 //! An entry that is no longer there was moved before a crash, and is not missed.
 
-use std::fs::{File, Permissions};
+use std::fs::Permissions;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
@@ -83,16 +83,19 @@ pub(crate) fn rename_new(from: impl AsFd, old: &Path, to: impl AsFd, new: &Path)
     }
 }
 
-/// Copies a file into `folder` under a name that is not taken, and then removes it.
-pub(crate) fn move_into(file: &Path, folder: &Path) -> io::Result<PathBuf> {
+/// Writes the content of a file into `folder`, under its name if that is not taken.
+pub(crate) fn copy_into(
+    file: &Path,
+    mut content: impl io::Read,
+    folder: &Path,
+) -> io::Result<PathBuf> {
     let mut draft = tempfile::Builder::new();
     let mut draft = draft.permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
-    io::copy(&mut File::open(file)?, &mut draft)?;
+    io::copy(&mut content, &mut draft)?;
     sync(draft.as_file())?;
     let out = Dir::open_ambient_dir(folder, cap_std::ambient_authority())?;
     let [old, wanted] = [draft.path(), file].map(|path| path.file_name().unwrap_or_default());
     let name = place(&out, old.as_ref(), &out, &wanted.to_string_lossy())?;
     let path = folder.join(name.ok_or(io::ErrorKind::NotFound)?);
-    sync_parent(&path)?;
-    std::fs::remove_file(file).map(|()| path)
+    sync_parent(&path).map(|()| path)
 }

@@ -1,7 +1,7 @@
 //! What is done about each error of a disk. All code that touches one goes by this table.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::path::Path;
 
 use rustix::io::Errno;
@@ -45,6 +45,15 @@ pub(crate) fn sync(file: &File) -> io::Result<()> {
 /// Makes the entry of this path in its folder durable.
 pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |folder| sync(&File::open(folder)?))
+}
+
+/// Writes a file beside `path` and renames it over that, so that a crash leaves the old or the new.
+pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    let write = |mut file: File| file.write_all(bytes).and_then(|()| sync(&file));
+    let written = File::create(&draft).and_then(write).and_then(|()| std::fs::rename(&draft, path));
+    written.inspect_err(|_| drop(std::fs::remove_file(&draft)))?;
+    sync_parent(path)
 }
 
 #[cfg(target_os = "linux")]

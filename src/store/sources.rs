@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::remedy::Remedy;
+use super::vault::{Pouch, Vault};
 use super::volume::is_mount_point;
 use super::{Home, attributes};
 use crate::protocol::endpoint::transfer::summary::MAX_TOP_ENTRIES;
@@ -23,7 +24,7 @@ use crate::protocol::endpoint::transfer::summary::{
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw, Manifest, ManifestBuilder, chunk_span};
 use crate::protocol::endpoint::transfer::{Place, Trouble, span_len};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::protocol::proto::Volume;
+use crate::protocol::proto::{Attributes, Volume};
 
 const MAX_LISTED: usize = 1000;
 const MAX_VOLUMES: usize = 256;
@@ -52,6 +53,7 @@ pub(crate) struct Survey {
     pub size: u64,
     pub left_out: LeftOut,
     pub keeps_attributes: bool,
+    vault: Option<Vault>,
 }
 
 struct Found {
@@ -59,6 +61,8 @@ struct Found {
     depth: usize,
     /// A folder has none.
     size: Option<u64>,
+    /// In a pouch, where the disk does not know them.
+    attributes: Option<Attributes>,
 }
 
 impl Root {
@@ -82,8 +86,14 @@ impl Survey {
             return Err(refusal(&paths[0], Flaw::TopEntries));
         }
         let keys = fs::metadata(home.state()).ok().map(|state| (state.dev(), state.ino()));
-        let mut survey = Self::default();
+        let mut survey = Self { vault: home.vault()?, ..Self::default() };
         for given in paths {
+            if let Some((pouch, inner)) = survey.vault.as_ref().and_then(|vault| vault.find(given))
+            {
+                survey.list(&pouch, inner).explain(ErrorKind::BadPath, failure(given))?;
+                survey.roots.push(given.clone());
+                continue;
+            }
             let Root { mut path, name } = Root::find(given)?;
             // The same path twice is a slip, as in `send *.txt notes.txt`.
             if survey.roots.contains(&path) {
@@ -114,12 +124,17 @@ impl Survey {
     ) -> Result<Manifest> {
         let (mut builder, mut buffer) = (ManifestBuilder::default(), vec![0; CHUNK_LEN]);
         let (mut roots, mut folders, mut done) = (self.roots.iter(), Vec::<PathBuf>::new(), 0);
-        for Found { name, depth, size } in &self.found {
+        for Found { name, depth, size, attributes } in &self.found {
             folders.truncate(*depth);
             let inner = folders.last().map(|folder| folder.join(name));
             let path = inner.or_else(|| roots.next().cloned()).unwrap_or_default();
+            let sealed = self.vault.as_ref().and_then(|vault| vault.find(&path));
             let mut read = |size: u64| {
-                let mut file = open(&path, size)?.take(size + 1);
+                let file: Box<dyn Read> = match &sealed {
+                    Some((pouch, inner)) => Box::new(pouch.read(inner, size)?.reader()),
+                    None => Box::new(open(&path, size)?),
+                };
+                let mut file = file.take(size + 1);
                 while let count @ 1.. = file.read(&mut buffer)? {
                     builder.push(&buffer[..count]);
                     done += count as u64;
@@ -129,7 +144,9 @@ impl Survey {
                 (file.limit() == 1).then_some(()).ok_or_else(changed)
             };
             size.map(&mut read).transpose().explain(ErrorKind::BadPath, failure(&path))?;
-            if self.keeps_attributes {
+            if self.keeps_attributes && sealed.is_some() {
+                attributes.iter().for_each(|known| builder.set_attributes(*known));
+            } else if self.keeps_attributes {
                 let metadata =
                     path.symlink_metadata().explain(ErrorKind::BadPath, failure(&path))?;
                 builder.set_attributes(attributes::of(&metadata));
@@ -139,6 +156,20 @@ impl Survey {
         }
         let first = self.roots.first().cloned().unwrap_or_default();
         builder.finish(id, is_note).map_err(|flaw| refusal(&first, flaw))
+    }
+
+    /// As [`Self::walk`], for what is at `root` in a pouch.
+    fn list(&mut self, pouch: &Pouch, root: &Path) -> io::Result<()> {
+        let before = self.found.len();
+        for (path, item) in pouch.list()? {
+            let Some((name, inner)) = path.file_name().zip(path.strip_prefix(root).ok()) else {
+                continue;
+            };
+            let (name, depth) = (name.into(), inner.components().count());
+            self.size = self.size.saturating_add(item.size.unwrap_or(0));
+            self.found.push(Found { name, depth, size: item.size, attributes: item.attributes });
+        }
+        (self.found.len() > before).then_some(()).ok_or(io::ErrorKind::NotFound.into())
     }
 
     fn note_volume(&mut self, path: &Path) {
@@ -167,7 +198,7 @@ impl Survey {
             self.note_volume(path);
         }
         self.size = self.size.saturating_add(size.unwrap_or(0));
-        self.found.push(Found { name, depth, size });
+        self.found.push(Found { name, depth, size, attributes: None });
         Flaw::Size.unless(self.size <= MAX_SIZE)?;
         Flaw::Entries.unless((self.found.len() + children.len()) as u64 <= MAX_ENTRIES)?;
         Flaw::Depth.unless(depth + usize::from(size.is_none()) <= MAX_DEPTH)?;
@@ -183,15 +214,25 @@ impl Survey {
 }
 
 /// Only content that has changed on the very disk that held it is lasting trouble.
-pub(crate) fn read_chunk(place: &Place, manifest: &Manifest, chunk: u64) -> Result<Bytes, Trouble> {
+pub(crate) fn read_chunk(
+    vault: Option<&Vault>,
+    place: &Place,
+    manifest: &Manifest,
+    chunk: u64,
+) -> Result<Bytes, Trouble> {
     let (mut data, mut absence) =
         (vec![0; span_len(&chunk_span(chunk, manifest.summary.size))], None);
     for part in manifest.parts(chunk) {
         let (root, lineage) = manifest.lineage(part.entry);
         let mut path = place.paths.get(root).cloned().unwrap_or_default();
         path.extend(lineage[1..].iter().map(|(_, name)| OsStr::from_bytes(name)));
-        let read = open(&path, part.file_size)
-            .and_then(|file| file.read_exact_at(&mut data[part.in_chunk], part.offset));
+        let (buffer, size, offset) = (&mut data[part.in_chunk], part.file_size, part.offset);
+        let read = match vault.and_then(|vault| vault.find(&path)) {
+            Some((pouch, inner)) => {
+                pouch.read(inner, size).and_then(|file| file.read_exact_at(buffer, offset))
+            }
+            None => open(&path, size).and_then(|file| file.read_exact_at(buffer, offset)),
+        };
         let passing =
             |error: io::Error| Trouble::Passing(format!("cannot read {}: {error}", path.display()));
         let mut volumes = place.volumes.iter().filter(|volume| path.starts_with(volume.mount()));

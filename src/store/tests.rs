@@ -67,7 +67,7 @@ impl Scene {
     fn carry(&self, paths: &[&str]) -> Placed {
         let survey = self.survey(paths);
         let manifest = survey.hash([0; 16], false, |_| true).unwrap();
-        let read = |chunk| read_chunk(&survey.place(), &manifest, chunk).unwrap();
+        let read = |chunk| read_chunk(None, &survey.place(), &manifest, chunk).unwrap();
         let stream = (0..chunks_in(survey.size)).map(read).collect::<Vec<_>>().concat();
         self.stage(&manifest, &stream).finish().unwrap().unwrap()
     }
@@ -232,7 +232,7 @@ fn a_file_that_is_cut_grown_swapped_or_deleted_is_named() {
         let survey = scene.survey(&["in"]);
         let manifest = survey.hash([0; 16], false, |_| true).unwrap();
         change(&scene.path("in/file"));
-        let trouble = read_chunk(&survey.place(), &manifest, 0).unwrap_err();
+        let trouble = read_chunk(None, &survey.place(), &manifest, 0).unwrap_err();
         assert!(
             matches!(&trouble, Trouble::Lasting(why) if why.contains("in/file")),
             "{trouble:?}"
@@ -249,7 +249,7 @@ fn offsets_past_four_gibibytes_are_read_and_written_where_they_belong() {
     std::os::unix::fs::FileExt::write_all_at(&file, b"tail!", size - 5).unwrap();
     let manifest = crate::fuzz::manifest_of_size(size);
     assert_eq!(
-        read_chunk(&Place::at([scene.path("sparse")]), &manifest, last).unwrap(),
+        read_chunk(None, &Place::at([scene.path("sparse")]), &manifest, last).unwrap(),
         &b"tail!"[..]
     );
     let download = scene.download();
@@ -372,4 +372,41 @@ proptest! {
         copies.sort();
         prop_assert!(out.len() == tree.len() && copies == files);
     }
+}
+
+#[test]
+fn a_sealed_folder_of_the_spool_is_sent_as_a_plain_one_is_and_outlasts_both_changes() {
+    let (scene, long) =
+        (Scene::new(), Vec::from_iter((0..2 * CHUNK_LEN + 9).map(|at| at as u8 / 3)));
+    let spool = |home: &Home| {
+        let folder = home.new_spool_folder().unwrap();
+        let (mut packer, root) = (folder.packer().unwrap(), folder.path().join("a"));
+        packer.add_folder("a/empty".as_ref()).unwrap();
+        for (path, content) in [("a/z", &b"last"[..]), ("a/b c/long", &long), ("a/b.none", b"")] {
+            packer.add_file(path.as_ref(), content, None).unwrap();
+        }
+        for taken in ["a/z", "a/z/under", "a/empty", "../out", "/abs", "a/.."] {
+            assert!(packer.add_file(taken.as_ref(), &b""[..], None).is_err(), "{taken}");
+        }
+        packer.finish().unwrap();
+        folder.leave_to_node();
+        root
+    };
+    let sent = |root: &PathBuf| {
+        let survey = Survey::of(std::slice::from_ref(root), &scene.home).unwrap();
+        let (manifest, vault) =
+            (survey.hash([0; 16], false, |_| true).unwrap(), scene.home.vault().unwrap());
+        let chunks = Vec::from_iter(
+            (0..3).map(|at| read_chunk(vault.as_ref(), &survey.place(), &manifest, at).unwrap()),
+        );
+        (manifest.encoded().clone(), chunks)
+    };
+    let first = spool(&scene.home);
+    let plain = sent(&first);
+    locking::lock(Database::open(&scene.home).unwrap(), "secret").unwrap();
+    let second = spool(&scene.home);
+    assert!(!first.exists() && !second.exists() && sent(&first) == plain && sent(&second) == plain);
+    let vault = scene.home.vault().unwrap().unwrap();
+    locking::remove_passphrase(Database::open(&scene.home).unwrap(), &vault).unwrap();
+    assert!(second.exists() && sent(&first) == plain && sent(&second) == plain);
 }

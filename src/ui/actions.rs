@@ -9,13 +9,14 @@ use futures::StreamExt;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot, watch};
+use zeroize::Zeroizing;
 
 use super::cover::Cover;
 use super::drafts::Drafts;
 use super::staging::absolute;
 use super::texts::{identify, read_swarm};
 use crate::daemon::system::Clock;
-use crate::daemon::{Client, RunMode};
+use crate::daemon::{Client, RunMode, stopped};
 use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
@@ -44,7 +45,7 @@ pub(super) struct Page {
     /// Counts the node's events and the drafts' changes.
     changes: watch::Sender<u64>,
     policy: AddressPolicy,
-    wishes: mpsc::Sender<(Wish, oneshot::Sender<()>)>,
+    wishes: mpsc::Sender<(Wish, oneshot::Sender<Result<()>>)>,
 }
 
 /// What takes a restart of the node.
@@ -54,10 +55,15 @@ pub(crate) enum Wish {
     Relay {
         maps_ports: bool,
     },
+    /// The home has just been unlocked.
+    Start,
+    /// A new one, or none.
+    Passphrase(Option<Zeroizing<String>>),
+    Wipe,
 }
 
-/// Each comes with a sender, which is dropped once the wish is granted.
-pub(crate) type Wishes = mpsc::Receiver<(Wish, oneshot::Sender<()>)>;
+/// Each comes with a sender for what came of it.
+pub(crate) type Wishes = mpsc::Receiver<(Wish, oneshot::Sender<Result<()>>)>;
 
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
@@ -130,7 +136,16 @@ pub(super) enum Action {
     MarkRead {
         ids: Vec<String>,
     },
-    ForgetMail,
+    ClearHistory,
+    Unlock {
+        passphrase: String,
+    },
+    /// Without a new one, the home has none after this.
+    SetPassphrase {
+        old: String,
+        new: Option<String>,
+    },
+    Wipe,
     /// What to ask before this swarm is joined, if anything.
     CheckSwarm {
         text: Option<String>,
@@ -172,7 +187,7 @@ impl Action {
     /// Whether it changes what the page shows, though the node's events do not tell of that.
     fn brings_no_event(&self) -> bool {
         use Action::*;
-        matches!(self, AddContact { .. } | RemoveContact { .. } | MarkRead { .. } | ForgetMail)
+        matches!(self, AddContact { .. } | RemoveContact { .. } | MarkRead { .. } | ClearHistory)
     }
 }
 
@@ -207,6 +222,9 @@ impl Page {
 
     pub async fn perform(&self, action: Action) -> Result<Value> {
         let (node, is_quiet) = (&self.node, action.brings_no_event());
+        if !matches!(action, Action::Unlock { .. } | Action::Wipe) {
+            self.home.vault()?;
+        }
         let done = match action {
             Action::Overview { after } => self.overview(after).await?,
             Action::Join { addresses } => json!(node.join(addresses).await?),
@@ -220,7 +238,7 @@ impl Page {
                 let invitation = node.swarm_invitation(false).get().await?;
                 json!({ "text": invitation.to_text(), "caution": invitation.caution() })
             }
-            Action::Relay { maps_ports } => json!(self.wish(Wish::Relay { maps_ports }).await),
+            Action::Relay { maps_ports } => json!(self.wish(Wish::Relay { maps_ports }).await?),
             Action::ResetGuards => json!(node.reset_guards().await?),
             Action::Identify { text } => json!(identify(&text)?),
             Action::Import { reply } => node.import(&reply).await?.into(),
@@ -259,7 +277,16 @@ impl Page {
                 json!(all.into_iter().find(|mail| mail.id == id).and_then(|mail| mail.text()))
             }
             Action::MarkRead { ids } => json!(node.mark_read(ids).await?),
-            Action::ForgetMail => json!(node.forget_mail().await?),
+            Action::ClearHistory => json!(node.clear_history().await?),
+            Action::Unlock { passphrase } => {
+                self.check(passphrase)?;
+                json!(self.wish(Wish::Start).await?)
+            }
+            Action::SetPassphrase { old, new } => {
+                self.check(old)?;
+                json!(self.wish(Wish::Passphrase(new.map(Zeroizing::new))).await?)
+            }
+            Action::Wipe => json!(self.wish(Wish::Wipe).await?),
             Action::CheckSwarm { text } => {
                 let named = SwarmName::parse(SwarmName::PUBLIC).ok();
                 let by_name = SwarmInvitation { name: named, addresses: Vec::new() };
@@ -288,15 +315,21 @@ impl Page {
 
     async fn join(&self, swarm: SwarmInvitation) -> Result<Value> {
         if swarm.is_local(&self.policy) {
-            self.wish(Wish::Local).await;
+            self.wish(Wish::Local).await?;
         }
         Ok(json!(self.node.join_swarm(swarm).await?))
     }
 
-    async fn wish(&self, wish: Wish) {
+    /// Unlocks the home, if it has a passphrase.
+    fn check(&self, passphrase: String) -> Result<()> {
+        let passphrase = Zeroizing::new(passphrase);
+        if self.home.is_locked() { self.home.unlock(&passphrase) } else { Ok(()) }
+    }
+
+    async fn wish(&self, wish: Wish) -> Result<()> {
         let (granting, granted) = oneshot::channel();
         self.wishes.send((wish, granting)).await.ok();
-        granted.await.ok();
+        granted.await.map_err(stopped)?
     }
 
     async fn overview(&self, after: Option<u64>) -> Result<Value> {
@@ -317,6 +350,7 @@ impl Page {
             "conversations": conversations, "older_conversations": older,
             "version": version, "cover": Cover::of(&overview), "status": overview.status,
             "squad": overview.squad, "routes": overview.routes, "drafts": self.drafts.list(),
+            "has_passphrase": self.home.is_locked(),
             "folder": self.folder.to_string_lossy(),
             "is_lasting": self.node.stance().await?.mode == RunMode::Lasting,
         }))

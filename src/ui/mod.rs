@@ -21,8 +21,8 @@ use axum::routing::{get, post};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-pub(crate) use actions::Wish;
-use actions::{Page, Wishes};
+use actions::Page;
+pub(crate) use actions::{Wish, Wishes};
 use auth::Auth;
 
 use crate::protocol::error::{ErrorKind, Explain, Result};
@@ -35,7 +35,7 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = files!(
     "index.html" "style.css" "icon.svg" "api.js" "boxes.js" "choice.js" "contacts.js" "dom.js"
-    "files.js" "inbox.js" "links.js" "mail.js" "main.js"
+    "files.js" "inbox.js" "links.js" "lock.js" "mail.js" "main.js"
     "pairing.js" "receive.js" "route.js" "send.js" "squad.js" "swarm.js" "transfers.js" "words.js"
 );
 

@@ -4,12 +4,11 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, Read};
-use std::path::{Component, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use bytes::Buf;
-use cap_std::fs::{Dir, OpenOptions};
 use futures::StreamExt;
 use serde::Deserialize;
 use tokio::sync::{mpsc, oneshot};
@@ -19,7 +18,8 @@ use crate::protocol::endpoint::people::Recipient;
 use crate::protocol::endpoint::transfer::summary::{MAX_ENTRIES, MAX_MANIFEST_SIZE, MAX_SIZE};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Flaw, Way};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::store::{Home, SpoolFolder, check_folder, sync_file_system};
+use crate::protocol::proto::Attributes;
+use crate::store::{Home, Packer, SpoolFolder, check_folder};
 
 /// Pieces of the body between the browser and the disk.
 const QUEUE: usize = 8;
@@ -88,16 +88,14 @@ fn unpack(home: &Home, mut upload: impl BufRead) -> io::Result<Staged> {
     Flaw::Entries.unless(entries.len() as u64 <= MAX_ENTRIES).map_err(io::Error::other)?;
     let folder = home.new_spool_folder()?;
     let largest = entries.iter().filter_map(|entry| entry.size).max();
-    check_folder(folder.path(), size, largest.unwrap_or(0))?;
-    let tree = Dir::open_ambient_dir(folder.path(), cap_std::ambient_authority())?;
-    let mut roots = BTreeSet::new();
+    check_folder(&home.spool(), size, largest.unwrap_or(0))?;
+    let (mut packer, mut roots) = (folder.packer()?, BTreeSet::new());
     for entry in &entries {
         let named = |error| io::Error::other(format!("{}: {error}", entry.path.display()));
-        entry.write(&tree, &mut upload).map_err(named)?;
+        entry.write(&mut packer, &mut upload).map_err(named)?;
         roots.extend(entry.path.iter().next());
     }
-    // The transfer will outlive a power cut, and so must what it sends.
-    sync_file_system(&tree.open(".")?.into_std())?;
+    packer.finish()?;
     let first = roots.first().ok_or_else(|| io::Error::other("nothing was chosen"))?;
     let paths = roots.iter().map(|root| folder.path().join(root).into()).collect();
     let way = Way::nearby_if(nearby && to.is_none());
@@ -118,18 +116,14 @@ impl Listing {
 }
 
 impl Listed {
-    fn write(&self, tree: &Dir, upload: &mut impl BufRead) -> io::Result<()> {
-        if !self.path.components().all(|part| matches!(part, Component::Normal(_))) {
-            return Err(io::Error::other("it is not a plain relative path"));
-        }
-        let Some(size) = self.size else { return tree.create_dir_all(&self.path) };
-        self.path.parent().map(|parent| tree.create_dir_all(parent)).transpose()?;
-        let file = tree.open_with(&self.path, OpenOptions::new().write(true).create_new(true))?;
-        let mut file = file.into_std();
-        let copied = io::copy(&mut upload.take(size), &mut file)?;
-        let time =
-            self.modified.and_then(|time| UNIX_EPOCH.checked_add(Duration::from_millis(time)));
-        time.map(|time| file.set_modified(time)).transpose()?;
+    fn write(&self, packer: &mut Packer, upload: &mut impl BufRead) -> io::Result<()> {
+        let Some(size) = self.size else { return packer.add_folder(&self.path) };
+        let attributes = self.modified.map(Duration::from_millis).map(|time| Attributes {
+            modified: time.as_secs() as i64,
+            modified_nanos: time.subsec_nanos(),
+            is_executable: false,
+        });
+        let copied = packer.add_file(&self.path, upload.take(size), attributes)?;
         if copied < size { Err(io::Error::other("it was cut off")) } else { Ok(()) }
     }
 }

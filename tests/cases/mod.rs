@@ -8,15 +8,19 @@ mod lab;
 mod library;
 mod limits;
 mod links;
+mod locks;
 mod people;
 mod repeats;
 mod squads;
 mod stranger;
 mod streams;
 mod transfers;
+mod wiping;
 mod wire;
 
+use std::collections::BTreeMap;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
@@ -29,6 +33,11 @@ impl Home {
     fn transfer(&self, id: &str) -> Value {
         let status = self.json(&["status"]);
         status["transfers"].as_array().unwrap().iter().find(|t| t["id"] == id).unwrap().clone()
+    }
+
+    fn lock(&self) {
+        std::fs::write(self.passphrase(), "correct horse battery staple\n").unwrap();
+        self.json(&["passphrase", "set"]);
     }
 
     fn bytes_done(&self, id: &str) -> u64 {
@@ -77,6 +86,15 @@ fn feed(mut command: Command, input: &[u8]) -> Output {
 /// All that a command printed.
 fn text(output: &Output) -> String {
     String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into()
+}
+
+/// All that is under a folder, by path, with the content of each file.
+fn tree(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let paths = std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let with_inner = |path: PathBuf| {
+        tree(&path).into_iter().chain([(path.clone(), std::fs::read(path).unwrap_or_default())])
+    };
+    paths.flat_map(with_inner).collect()
 }
 
 fn names_in(folder: &str) -> Vec<String> {

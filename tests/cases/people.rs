@@ -9,12 +9,12 @@ use rustix::process::Signal;
 use super::*;
 use crate::support::{Node, id, sha256, wait_until};
 
-fn link(line: &Value) -> &str {
+pub(super) fn link(line: &Value) -> &str {
     line["link"].as_str().unwrap()
 }
 
 /// The newest delivery that has come, once there is one.
-fn newest(home: &Home) -> Value {
+pub(super) fn newest(home: &Home) -> Value {
     let mut found = Value::Null;
     wait_until("something has come", || {
         let output = home.command(&["inbox", "list", "--new", "--json"]).output().unwrap();
@@ -26,7 +26,7 @@ fn newest(home: &Home) -> Value {
 }
 
 /// A device that has joined, and whose node does not run.
-fn member(swarm: &Swarm, name: &str) -> Home {
+pub(super) fn member(swarm: &Swarm, name: &str) -> Home {
     let home = swarm.home(name);
     fs::create_dir(&home.0).unwrap();
     fs::write(

@@ -23,9 +23,23 @@ impl Home {
     pub fn command(&self, arguments: &[&str]) -> Command {
         // Another build can be measured beside this one.
         let binary = std::env::var_os("BINARY").unwrap_or(env!("CARGO_BIN_EXE_spores").into());
-        let mut command = Command::new(binary);
+        let mut command =
+            Command::new(if self.build().exists() { self.build().into() } else { binary });
         command.env_clear().arg("--home").arg(&self.0).args(arguments).stdin(Stdio::null());
+        command.envs(
+            self.passphrase().exists().then(|| ("SPORES_PASSPHRASE_FILE", self.passphrase())),
+        );
         command
+    }
+
+    /// The file beside it, which every command is given if it is there.
+    pub fn passphrase(&self) -> PathBuf {
+        self.0.with_extension("passphrase")
+    }
+
+    /// The file beside it, which is run in the place of this build if it is there.
+    pub fn build(&self) -> PathBuf {
+        self.0.with_extension("build")
     }
 
     /// Runs a command with `--json`, which must succeed, and returns its last line.

@@ -13,7 +13,10 @@ from nodes import PATIENCE, Node
 class Terminal:
     def __init__(self, node: Node, *arguments: str | Path) -> None:
         self.keys, screen = pty.openpty()
-        command = node.host.space.command(node.binary, "--home", node.home, *arguments)
+        # `setsid` makes it the controlling terminal, where a passphrase is asked for.
+        command = node.host.space.command(
+            "setsid", "--ctty", node.binary, "--home", node.home, *arguments
+        )
         self.process = subprocess.Popen(command, stdin=screen, stdout=screen, stderr=screen)
         os.close(screen)
         node.swarm.callback(os.close, self.keys)

@@ -295,6 +295,50 @@ def test_two_devices_pair_and_one_is_removed(member):
     phone.shows("was removed from its squad")
 
 
+def test_a_home_is_locked_unlocked_and_wiped_on_the_page(browser, member, tmp_path):
+    page, other = member(), member()
+    page.press("Safety")
+    page.fill("new-passphrase", "five random words go here")
+    page.fill("new-again", "five random words go here" + Keys.ENTER)
+    page.shows("This device is encrypted")
+    page.picture("safety")
+    (tmp_path / "plans/inner").mkdir(parents=True)
+    (tmp_path / "plans/inner/PlantedName").write_text("PlantedText" * 50_000)
+    page.drop(tmp_path / "plans")
+    page.press("Make a link")
+    link, own = page.link(), page.device
+    assert "Planted" not in str(tree(own.home / "state"))
+    own.server.kill()
+    own.server.wait()
+
+    page.front().get(own.serve().url)
+    page.shows("This device is locked")
+    page.picture("locked")
+    assert "error" in json.load(
+        ask(own, urlsplit(own.url).path + "api/act", b'{"action": "overview"}')
+    )
+    page.fill("passphrase", "wrong" + Keys.ENTER)
+    page.shows("not this home's passphrase")
+    page.fill("passphrase", "five random words go here" + Keys.ENTER)
+    page.shows(link)
+    other.look_up(link)
+    other.shows("On offer")
+    other.press("Accept")
+    other.shows("(?s)Saved as.*Forward secrecy: once")
+    assert tree(other.device.out / "plans") == tree(tmp_path / "plans")
+
+    page.shows("complete")
+    page.press("Safety")
+    page.confirm("Clear the history")
+    page.press("Send")
+    page.shows("None yet")
+    page.press("Safety")
+    page.confirm("Erase this device")
+    page.shows("This device is erased")
+    page.picture("wiped")
+    assert own.server.wait() == 0 and not own.home.exists()
+
+
 def test_a_stopped_node_is_shown_as_stopped(device, browser):
     own = device()
     node = own.start("node")[0]

@@ -82,6 +82,8 @@ def test_offers_and_deliveries_arrive_by_ticket_and_by_link(swarm, versions, end
         received = take(receiver, source)
         assert contents(Path(received["path"])) == contents(folder)
         assert finish(sender, upload)["safety_words"] == received["safety_words"]
+        for line in [received, finish(sender, upload)]:
+            assert line.get("forward_secret", False) == ("old" not in ends)
         inbox = hand_out(receiver, manner, "inbox", "--out", receiver.home / "in", "--detach")
         deliver(sender, receiver, *inbox)
     carriers = {relay.binary for relay in relays if relay.status("relayed_bytes")}

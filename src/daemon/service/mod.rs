@@ -30,6 +30,9 @@ const QUIET: Duration = Duration::from_secs(2);
 const CIRCUIT_LIMIT: Duration = Duration::from_secs(15);
 /// An invitation works without a link, so it waits for one only briefly.
 const INVITATION_LIMIT: Duration = Duration::from_secs(8);
+const WITHDRAWAL_LIMIT: Duration = Duration::from_secs(4);
+/// For a client to be answered before the node stops.
+const LAST_ANSWER: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub(super) struct Service {
@@ -90,7 +93,9 @@ impl Service {
                 let ids = ids.iter().filter_map(|id| TransferId::from_text(id)).collect();
                 self.change::<()>(Do::MarkRead(ids)).await?.into()
             }
-            Request::ForgetMail => self.change::<()>(Do::ForgetMail).await?.into(),
+            Request::ClearHistory => self.change::<()>(Do::ClearHistory).await?.into(),
+            Request::EraseKeys => self.erase_keys().await?.into(),
+            Request::Withdraw => self.await_withdrawal().await.into(),
             Request::OpenInbox { folder, quota, options, abandoned } => {
                 self.open_inbox(folder.as_ref(), quota, options, &abandoned, steps).await?.into()
             }
@@ -131,6 +136,25 @@ impl Service {
                 Response::Measured(expected(self.core.execute(Do::Measure(measure)).await?)?)
             }
         })
+    }
+
+    /// It goes on though the client has gone, so that no node is left running without a home.
+    async fn erase_keys(&self) -> Result<()> {
+        let (service, (reply, erased)) = (self.clone(), tokio::sync::oneshot::channel());
+        tokio::spawn(async move {
+            let result = service.core.erase_keys().await;
+            service.core.execute(EndpointCommand::CancelAll).await.ok();
+            reply.send(result).ok();
+            service.await_withdrawal().await;
+            sleep(LAST_ANSWER).await;
+            service.core.stop().await.ok();
+        });
+        erased.await.map_err(stopped)?
+    }
+
+    async fn await_withdrawal(&self) -> bool {
+        let settled = self.until(Query::IsSettled, |is_so: &bool| *is_so);
+        matches!(timeout(WITHDRAWAL_LIMIT, settled).await, Ok(Ok(_)))
     }
 
     async fn look_up(&self, link: &str, way: Way, steps: &Steps) -> Result<String> {

@@ -12,7 +12,7 @@ use crate::daemon::core::{Core, expected, stopped};
 use crate::daemon::request::{Delivery, Earlier, HandReply, Offer, Preparing, SendRequest, Target};
 use crate::daemon::system;
 use crate::protocol::endpoint::transfer::{Likeness, Link, Place, Source, Ticket, Way};
-use crate::protocol::endpoint::transfers::OfferOptions;
+use crate::protocol::endpoint::transfers::{Issued, OfferOptions};
 use crate::protocol::endpoint::{EndpointCommand, Event, Later, Reply, Shortage};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{Query, TransferSnapshot};
@@ -173,8 +173,8 @@ impl Service {
     ) -> Result<Offer> {
         let is_nearby = matches!(command, EndpointCommand::OfferNearby { .. });
         let (reply, is_offline) = self.routed_or_stored(command, steps).await?;
-        let ticket: Box<Ticket> = expected(reply)?;
-        let (id, mut link, mut unpublished) = (ticket.tail.id(), String::new(), false);
+        let (id, ticket) = *expected::<Box<Issued>, _>(reply)?;
+        let (mut link, mut unpublished) = (String::new(), false);
         let mut orphan = Orphan(&self.core, Some(id));
         if is_offline && options.by_link {
             self.core.execute(EndpointCommand::Reveal(id)).await?;
@@ -290,6 +290,11 @@ impl Service {
         let summary = ticket.summary()?;
         // One that is under way keeps its folder.
         let place = match self.core.query(Query::IsNew(text)).await? {
+            // The folder only stands for a sealed one, and its name would show the link.
+            true if self.home.vault()?.is_some_and(|vault| vault.find(folder).is_some()) => {
+                usable_folder(&self.home.spool(), summary.room(), summary.size)?;
+                Place::at([folder.into()])
+            }
             true => usable_folder(folder, summary.room(), summary.size / summary.entries.max(1))?,
             false => Place::at([folder.into()]),
         };

@@ -8,7 +8,8 @@ const SERVER: usize = 5;
 fn desk(seed: u64) -> (Network, Ticket) {
     let mut network = swarm_with_unlisted_ends(seed, 20, &[]);
     network.pair(&[BOB, SERVER]);
-    let id = network.open_inbox(BOB, OfferOptions::default().lasting(seconds(60 * DAY))).tail.id();
+    let made = network.open_inbox(BOB, OfferOptions::default().lasting(seconds(60 * DAY)));
+    let id = network.id_of(&made);
     let link = network.await_link(BOB, id);
     let inbox = network.look_up(ALICE, &link).unwrap();
     (network, inbox)

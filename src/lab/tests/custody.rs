@@ -190,7 +190,11 @@ fn a_reply_by_hand_is_not_sent_and_binds_the_ticket() {
         [BOB, RELAYS].map(|device| network.reply_by_hand(device, &ticket));
     network.skip(seconds(60));
     network.run_for(seconds(60));
-    assert_eq!(network.status(ALICE, ticket.tail.id()).safety_words, None, "no reply has come");
+    assert_eq!(
+        network.status(ALICE, network.id_of(&ticket)).safety_words,
+        None,
+        "no reply has come"
+    );
     let mut import =
         |device, text: &str| network.with_node(device, |node, now| node.import(now, text));
     assert!(import(BOB, &reply).unwrap_err().to_string().contains("no ticket of this device"));

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::*;
 use crate::protocol::endpoint::transfer::Place;
 use crate::protocol::storage::Records;
-use crate::store::{Database, Download, Home};
+use crate::store::{Arriving, Database, Download, Home};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/1");
 const SERVER: usize = 3;

@@ -117,7 +117,8 @@ fn a_link_and_a_ticket_work_within_a_minute_after_all_their_guards_die() {
 #[test]
 fn after_a_burst_of_eight_one_guard_is_taken_a_day_up_to_the_limit() {
     let mut network = swarm(6, 70, &[("guard_limit", "12"), ("round_seconds", "600")]);
-    let id = network.open_inbox(ALICE, OfferOptions::default()).tail.id();
+    let made = network.open_inbox(ALICE, OfferOptions::default());
+    let id = network.id_of(&made);
     let used_after_deaths = |network: &mut Network| {
         for _ in 0..12 {
             network

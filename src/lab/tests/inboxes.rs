@@ -42,7 +42,7 @@ fn twenty_senders_deliver_through_a_full_disk_and_a_restart() {
         assert!(words.insert(status.safety_words));
     }
     let used: u64 = (4..24).map(|sender| (MIB + sender) as u64).sum();
-    assert_eq!(network.status(BOB, inbox.tail.id()).bytes_done, used);
+    assert_eq!(network.status(BOB, network.id_of(&inbox)).bytes_done, used);
 }
 
 #[test]
@@ -105,7 +105,7 @@ fn closing_an_inbox_ends_its_deliveries_and_turns_latecomers_away() {
     let inbox = open(&mut network, 100 * MIB);
     let early = network.deliver(ALICE, &inbox, 8 * MIB);
     assert!(network.run_until(seconds(60), |net| net.status(ALICE, early).bytes_done > 0));
-    network.with_node(BOB, |node, now| node.cancel(now, inbox.tail.id()));
+    network.cancel(BOB, &inbox);
     let late = network.deliver(RELAYS, &inbox, 1);
     for (sender, id) in [(ALICE, early), (RELAYS, late)] {
         assert_eq!(network.run_to_end(sender, id).state, TransferState::Cancelled);
@@ -173,7 +173,7 @@ fn transfers_that_start_at_different_times_share_the_uplink() {
     for receiver in BOB..BOB + 3 {
         let ticket = network.offer_source(ALICE, &source);
         network.accept(receiver, &ticket);
-        ids.push(ticket.tail.id());
+        ids.push(network.id_of(&ticket));
         network.run_for(seconds(3));
     }
     let done = |network: &Network| -> Vec<u64> {

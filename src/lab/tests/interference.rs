@@ -95,7 +95,8 @@ fn an_idle_endpoint_keeps_no_time_with_its_relay() {
 #[test]
 fn a_guards_new_address_that_is_handed_to_the_relay_does_not_show_in_a_link_at_once() {
     let mut network = swarm(3, 30, &[]);
-    let id = network.open_inbox(ALICE, OfferOptions::default()).tail.id();
+    let made = network.open_inbox(ALICE, OfferOptions::default());
+    let id = network.id_of(&made);
     let guard = *network.guards(ALICE).last().unwrap();
     let fingerprint = |network: &Network| {
         let node = &network.devices[ALICE].node;

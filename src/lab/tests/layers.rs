@@ -14,7 +14,8 @@ fn a_thousand_stalls_refusals_and_deliveries_draw_no_new_member() {
     let inbox = network.issue(BOB, |node, now| {
         node.open_inbox(now, "/out".into(), QUOTA as u64, OfferOptions::default())
     });
-    let (id, members, guards) = (inbox.tail.id(), network.members(&inbox), network.guards(BOB));
+    let (id, members, guards) =
+        (network.id_of(&inbox), network.members(&inbox), network.guards(BOB));
     let mut config = config(&[("guards", "false"), ("theta", "1"), ("unlisted", "true")]);
     config.samples = 8;
     let senders = [(); 10].map(|()| network.add(config.clone()));
@@ -64,8 +65,8 @@ fn a_thousand_stalls_refusals_and_deliveries_draw_no_new_member() {
 fn a_member_that_is_gone_is_replaced_after_days_and_no_other_is() {
     let mut network =
         swarm_with_unlisted_ends(2, 40, &[("layer_size", "4"), ("round_seconds", "600")]);
-    let id =
-        network.open_inbox(ALICE, OfferOptions::default().lasting(seconds(100 * DAY))).tail.id();
+    let made = network.open_inbox(ALICE, OfferOptions::default().lasting(seconds(100 * DAY)));
+    let id = network.id_of(&made);
     let first = layer(&network, ALICE, id);
     let gone = *(&first - &network.guards(ALICE)).last().unwrap();
     network.set_power(gone, Power::Off);

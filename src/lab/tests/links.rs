@@ -13,7 +13,8 @@ pub(super) const SLOW: &[(&str, &str)] = &[("round_seconds", "3600")];
 
 fn share(network: &mut Network, size: usize) -> (TransferId, Link) {
     let source = network.source(ALICE, size);
-    let id = network.issue(ALICE, |node, now| node.offer(now, source.clone(), BY_LINK)).tail.id();
+    let made = network.issue(ALICE, |node, now| node.offer(now, source.clone(), BY_LINK));
+    let id = network.id_of(&made);
     (id, network.await_link(ALICE, id))
 }
 
@@ -128,7 +129,7 @@ fn the_largest_ticket_fits_in_a_record() {
     let manifest = Manifest::of(&"n".repeat(1024), b"");
     let source = Source { manifest, ..network.source(ALICE, 0) };
     let ticket = network.issue(ALICE, |node, now| node.offer(now, source.clone(), BY_LINK));
-    let link = network.await_link(ALICE, ticket.tail.id());
+    let link = network.await_link(ALICE, network.id_of(&ticket));
     assert_eq!(network.look_up(BOB, &link).unwrap().hash(), ticket.hash());
     // A list of members may be this much longer than here, with more addresses.
     let spare = 2041 - ticket.tail.to_tail().first.unwrap().encoded_len();
@@ -164,10 +165,9 @@ fn an_inbox_link_works_after_sixty_days() {
     // A swarm that is wholly replaced every few weeks takes more guards than the usual limit.
     network.devices[BOB].config.guard_config.limit = 100;
     let (options, first) = (OfferOptions { life: 365 * DAY, ..BY_LINK }, relays.clone());
-    let id = network
-        .issue(BOB, |node, now| node.open_inbox(now, "/out".into(), 1 << 30, options))
-        .tail
-        .id();
+    let made =
+        network.issue(BOB, |node, now| node.open_inbox(now, "/out".into(), 1 << 30, options));
+    let id = network.id_of(&made);
     let link = network.await_link(BOB, id);
     network.set_power(ALICE, Power::Off);
     for _ in 0..60 {
@@ -266,7 +266,7 @@ fn a_ticket_puts_nothing_in_the_dht_while_its_tail_is_good() {
     let ticket = network.offer(ALICE, 1);
     network.skip(seconds(2 * DAY));
     network.run_for(seconds(120));
-    assert_eq!(network.status(ALICE, ticket.tail.id()).link, None);
+    assert_eq!(network.status(ALICE, network.id_of(&ticket)).link, None);
     let story = network.answer(ticket);
     network.finish(&story);
     network.run_for(seconds(10));
@@ -279,7 +279,8 @@ fn a_sibling_serves_a_link_whose_owner_has_been_off_for_six_days_and_whose_guard
     let (mut network, mut relays) = churning_swarm(11, 60);
     relays.retain(|relay| *relay != SIBLING);
     network.pair(&[BOB, SIBLING]);
-    let id = network.open_inbox(BOB, BY_LINK).tail.id();
+    let made = network.open_inbox(BOB, BY_LINK);
+    let id = network.id_of(&made);
     let link = network.await_link(BOB, id);
     network.run_for(seconds(10));
     [ALICE, BOB].into_iter().for_each(|end| network.shut_down(end));

@@ -10,6 +10,7 @@ mod contacts;
 mod custody;
 mod events;
 mod fixtures;
+mod forgetting;
 mod guards;
 mod inboxes;
 mod interference;
@@ -22,6 +23,7 @@ mod offline;
 mod owner;
 mod prediction;
 mod receivers;
+mod secrecy;
 mod soak;
 mod squads;
 mod transfers;
@@ -139,8 +141,20 @@ impl Network {
         self.with_node(receiver, |node, now| node.accept(now, ticket, "/out".into())).unwrap()
     }
 
+    /// The id that its maker has for a ticket's transfer, which must not have been forgotten.
+    #[track_caller]
+    fn id_of(&self, ticket: &Ticket) -> TransferId {
+        let mut all = self.devices.iter().map(|device| device.node.endpoint().transfers());
+        all.find_map(|transfers| transfers.id_of(ticket.tail.id())).unwrap()
+    }
+
+    fn cancel(&mut self, device: usize, ticket: &Ticket) {
+        let id = self.id_of(ticket);
+        self.with_node(device, |node, now| node.cancel(now, id));
+    }
+
     fn answer(&mut self, ticket: Ticket) -> Story {
-        Story { upload: ticket.tail.id(), download: self.accept(BOB, &ticket), ticket }
+        Story { upload: self.id_of(&ticket), download: self.accept(BOB, &ticket), ticket }
     }
 
     /// Alice offers Bob so many chunks, and he accepts.

@@ -31,8 +31,8 @@ where
 fn offer(network: &mut Network, chunks: usize) -> (TransferId, Link) {
     let (source, options) = (network.source(ALICE, chunks * CHUNK_LEN), OfferOptions::default());
     let command = EndpointCommand::OfferNearby { source, options };
-    let ticket: Box<Ticket> = order(network, ALICE, command).unwrap();
-    (ticket.tail.id(), Link::parse(&ticket.link).unwrap())
+    let issued: Box<(TransferId, Ticket)> = order(network, ALICE, command).unwrap();
+    (issued.0, Link::parse(&issued.1.link).unwrap())
 }
 
 fn find(network: &mut Network, device: usize, link: &Link) -> Result<Ticket, Error> {
@@ -124,7 +124,7 @@ fn a_neighbour_who_holds_an_anonymous_ticket_cannot_try_it_on_the_lan() {
     let (anonymous, (_, link)) = (network.offer(ALICE, CHUNK_LEN), offer(network, 1));
     let nearby = find(network, BOB, &link).unwrap();
     let is_taken = [anonymous, nearby].map(|ticket| {
-        let (rng, id) = (&mut test_rng(1), ticket.tail.id());
+        let (rng, id) = (&mut test_rng(1), network.id_of(&ticket));
         let encoded = Route::nowhere(TransferId([1; 16])).to_tail().encode_to_vec().into();
         let (channel, tail) =
             (Channel::reply_to(&ticket, rng), NumberedTail { encoded, number: 0 });

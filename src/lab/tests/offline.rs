@@ -30,18 +30,20 @@ fn offer(network: &mut Network, options: OfferOptions) -> Routed<Ticket> {
     let command =
         offline(EndpointCommand::Offer { source: network.source(ALICE, 2 * CHUNK_LEN), options });
     let ticket = network.with_node(ALICE, |node, now| node.routed(now, command)).unwrap();
-    ticket.map(|ticket: Box<Ticket>| *ticket)
+    ticket.map(|issued: Box<(TransferId, Ticket)>| issued.1)
 }
 
 #[test]
 fn a_link_needs_only_keys_and_is_published_when_a_network_comes() {
     let mut network = cut_off(1, false);
     let made = offer(&mut network, OfferOptions::default()).unwrap();
-    let reveal = EndpointCommand::Reveal(made.tail.id());
+    let reveal = EndpointCommand::Reveal(network.id_of(&made));
     network.with_node(ALICE, |node, now| node.command::<()>(now, reveal)).unwrap();
-    assert!(network.status(ALICE, made.tail.id()).unpublished);
+    assert!(network.status(ALICE, network.id_of(&made)).unpublished);
     reconnect(&mut network);
-    assert!(network.run_until(seconds(120), |net| !net.status(ALICE, made.tail.id()).unpublished));
+    assert!(
+        network.run_until(seconds(120), |net| !net.status(ALICE, net.id_of(&made)).unpublished)
+    );
     let ticket = network.look_up(BOB, &Link::parse(&made.link).unwrap()).unwrap();
     let story = network.answer(ticket);
     network.finish(&story);

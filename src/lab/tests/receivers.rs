@@ -7,7 +7,8 @@ const CHUNKS: usize = 30;
 fn offer(network: &mut Network, receivers: u32) -> (TransferId, Link, Vec<u8>) {
     let ((source, content), options) =
         (network.letter(ALICE, CHUNKS * CHUNK_LEN), OfferOptions::default().receivers(receivers));
-    let id = network.issue(ALICE, |node, now| node.offer(now, source.clone(), options)).tail.id();
+    let made = network.issue(ALICE, |node, now| node.offer(now, source.clone(), options));
+    let id = network.id_of(&made);
     (id, network.await_link(ALICE, id), content)
 }
 

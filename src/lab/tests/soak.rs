@@ -53,6 +53,8 @@ struct Run {
     /// For each end: its progress, and since when it has stood there while the device ran.
     standing: [(u64, Duration); 2],
     has_completed: bool,
+    /// A clock has leapt by as much as the history lasts.
+    may_forget: bool,
 }
 
 #[test]
@@ -125,10 +127,10 @@ impl Run {
                 let mut ticket =
                     network.issue(ALICE, |node, now| node.offer(now, source.clone(), options));
                 if options.by_link {
-                    let link = network.await_link(ALICE, ticket.tail.id());
+                    let link = network.await_link(ALICE, network.id_of(&ticket));
                     ticket = network.look_up(BOB, &link).unwrap();
                 }
-                (ticket.tail.id(), Some(ticket))
+                (network.id_of(&ticket), Some(ticket))
             }
         };
         Self::of(network, upload, ticket, None)
@@ -157,6 +159,7 @@ impl Run {
             excused,
             standing,
             has_completed: false,
+            may_forget: false,
         };
         run.accept();
         run
@@ -202,6 +205,7 @@ impl Run {
             Mishap::ClockJump => {
                 let reach = [600, DAY, 3 * DAY, 400 * DAY][rng.random_range(0..4)] as i64;
                 device.clock_lead = rng.random_range(-reach..reach);
+                self.may_forget |= device.clock_lead.unsigned_abs() >= 3 * DAY;
                 // Past a week an end may rightly take it to have expired. An inbox refuses a delivery
                 // whose dates disagree with its own clock.
                 if device.clock_lead > 6 * DAY as i64 || self.ticket.is_none() {
@@ -248,18 +252,24 @@ impl Run {
         }
     }
 
-    /// A command that is given again finds its own transfer, or is refused.
+    /// A command that is given again finds its own transfer, or is refused. Once that has ended and
+    /// its ticket is forgotten, it begins another, which its user gives up.
     fn accept(&mut self) {
         let is_on = self.network.devices[BOB].power == Power::On;
         let Some(ticket) = self.ticket.as_ref().filter(|_| is_on) else { return };
+        let [_, bob] = self.statuses();
         // After a failure it is a new attempt, by which the ticket may be used.
-        let has_failed = self.statuses()[1].as_ref().is_some_and(|status| status.error.is_some());
+        let has_failed = bob.as_ref().is_some_and(|status| status.error.is_some());
         self.excused.extend(has_failed.then_some(ErrorKind::TicketUsed));
         let result =
             self.network.with_node(BOB, |node, now| node.accept(now, ticket, "/out".into()));
-        match self.download {
-            Some(first) => assert!(result.is_err() || result == Ok(first)),
-            None => self.download = Some(result.unwrap()),
+        match (self.download, result) {
+            (None, result) => self.download = Some(result.unwrap()),
+            (Some(first), Ok(second)) if second != first => {
+                assert!(bob.is_none_or(|status| status.state.has_ended()));
+                self.network.with_node(BOB, |node, now| node.cancel(now, second));
+            }
+            _ => {}
         }
     }
 
@@ -272,7 +282,7 @@ impl Run {
             let device = &self.network.devices[end];
             let status = device.node.transfer_status(device.local(self.network.now()), id?);
             assert!(
-                status.is_ok() || self.excused.contains(&ErrorKind::Expired),
+                status.is_ok() || self.may_forget || self.excused.contains(&ErrorKind::Expired),
                 "{end} has lost it"
             );
             status.ok()

@@ -353,7 +353,7 @@ fn the_log_lists_a_transfer_by_its_id_only_while_it_runs() {
     network.run_for(seconds(2));
     let entry = proto::OpenTransfer {
         id: ticket.tail.id().0.to_vec(),
-        layer: ticket.tail.id().0.to_vec(),
+        layer: network.id_of(&ticket).0.to_vec(),
         sending: true,
         ..Default::default()
     };

@@ -125,7 +125,7 @@ fn either_side_can_cancel_and_the_other_is_told() {
 fn a_withdrawn_offer_says_so() {
     let mut network = swarm(7, 12, &[]);
     let ticket = network.offer(ALICE, 1);
-    network.with_node(ALICE, |node, now| node.cancel(now, ticket.tail.id()));
+    network.cancel(ALICE, &ticket);
     let story = network.answer(ticket);
     assert_eq!(network.run_to_end(BOB, story.download).state, TransferState::Cancelled);
 }
@@ -203,10 +203,13 @@ fn a_ticket_outlives_a_change_of_onion_keys_but_not_its_week() {
     network.finish(&story);
 
     network.skip(seconds(DAY));
-    assert_eq!(network.status(ALICE, unused.tail.id()).error.unwrap().kind(), ErrorKind::Expired);
+    assert_eq!(
+        network.status(ALICE, network.id_of(&unused)).error.unwrap().kind(),
+        ErrorKind::Expired
+    );
     let late = network.with_node(BOB, |node, now| node.accept(now, &unused, "/out".into()));
     assert_eq!(late.unwrap_err().kind(), ErrorKind::Expired);
-    network.skip(seconds(DAY));
+    network.skip(seconds(4 * DAY));
     network.run_for(seconds(10));
     assert_eq!(network.devices[ALICE].node.status(network.now()).transfers, []);
 }
@@ -243,7 +246,7 @@ fn a_declined_offer_ends_and_its_maker_is_told() {
     let mut network = swarm(15, 8, &[]);
     let ticket = network.offer(ALICE, CHUNK_LEN);
     network.with_node(BOB, |node, now| node.decline(now, &ticket)).unwrap();
-    let error = network.run_to_end(ALICE, ticket.tail.id()).error.unwrap();
+    let error = network.run_to_end(ALICE, network.id_of(&ticket)).error.unwrap();
     assert_eq!(error.to_string(), "the receiver declined the offer");
 }
 
@@ -275,7 +278,7 @@ fn a_hundred_transfers_may_be_open_and_no_more() {
         .err()
         .unwrap();
     assert!(error.to_string().contains("100 transfers are open, which is the limit"));
-    network.with_node(ALICE, |node, now| node.cancel(now, tickets[0].tail.id()));
+    network.cancel(ALICE, &tickets[0]);
     network.offer_source(ALICE, &source);
 }
 

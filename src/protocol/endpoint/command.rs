@@ -10,7 +10,7 @@ use super::people::{self, Parts, Recipient, contacts};
 use super::router::Router;
 use super::squad::{Invitation, Joining, SquadContext};
 use super::transfer::{Link, Place, Source, Ticket, Way};
-use super::transfers::{OfferOptions, Supply, download_id};
+use super::transfers::{Issued, OfferOptions, Supply};
 use super::view::{Routed, Shortage, View};
 use super::{Context, Endpoint, WARNED};
 use crate::protocol::error::Result;
@@ -25,11 +25,11 @@ const INVITING: Tick = Tick::from_secs(60);
 /// Each comment starts with the [`Reply`].
 #[derive(Clone)]
 pub(crate) enum EndpointCommand {
-    /// `Ticket`.
+    /// `Issued`.
     Offer { source: Source, options: OfferOptions },
-    /// `Ticket`, with its link. Offers across the LAN.
+    /// `Issued`, with its link. Offers across the LAN.
     OfferNearby { source: Source, options: OfferOptions },
-    /// `Ticket`.
+    /// `Issued`.
     OpenInbox { folder: Place, quota: u64, options: OfferOptions },
     /// `Transfer`. Sends to someone's inbox.
     Deliver { inbox: Ticket, source: Source },
@@ -43,8 +43,10 @@ pub(crate) enum EndpointCommand {
     RemoveContact(String),
     /// `Done`. Marks these deliveries as read.
     MarkRead(Vec<TransferId>),
-    /// `Done`. Empties the list of deliveries.
-    ForgetMail,
+    /// `Done`. Forgets the transfers that have ended, and the list of deliveries.
+    ClearHistory,
+    /// `Done`. Ends every transfer, inbox and contact.
+    CancelAll,
     /// As the command inside, which makes do with what is stored.
     Offline(Box<EndpointCommand>),
     /// `Done`. Has a transfer's link given out before it is published.
@@ -93,7 +95,7 @@ variants! {
         Done(()),
         Yes(bool),
         Later(Later),
-        Ticket(Box<Ticket>),
+        Issued(Box<Issued>),
         Transfer(TransferId),
         ByHand((TransferId, String)),
         Text(String),
@@ -154,7 +156,15 @@ impl Endpoint {
                 self.people.mark_read(now, transfers, &ids);
                 Reply::Done(())
             }
-            ForgetMail => {
+            CancelAll => {
+                let all = Vec::from_iter(transfers.iter().map(|transfer| transfer.id));
+                for id in all {
+                    transfers.get_mut(id).into_iter().for_each(|t| t.stop(now, Outcome::Cancelled));
+                }
+                Reply::Done(())
+            }
+            ClearHistory => {
+                transfers.clear_history();
                 self.people.mailbox.forget(|_| true);
                 Reply::Done(())
             }
@@ -167,9 +177,9 @@ impl Endpoint {
                 pass_layer_on(view, router, &ticket, transfers.accept(view, &ticket, folder, way)?)
             }
             AcceptByHand { ticket, folder } => {
-                pass_layer_on(view, router, &ticket, download_id(view, &ticket));
+                let ticket = (&ticket, lookup_layer(view, &ticket));
                 once_ready(
-                    transfers.accept_by_hand(view, router, &ticket, folder, supply)?.map(Some),
+                    transfers.accept_by_hand(view, router, ticket, folder, supply)?.map(Some),
                 )
             }
             Import(reply) => transfers.import(view, &reply)?.into(),
@@ -238,14 +248,14 @@ impl Endpoint {
     fn hand_over(
         &mut self,
         cx: &Context,
-        mut ticket: Routed<Ticket>,
+        mut issued: Routed<Issued>,
         options: OfferOptions,
     ) -> Reply {
-        if let Ok(ticket) = &mut ticket {
+        if let Ok((id, ticket)) = &mut issued {
             let (view, kind) = (cx.view(&self.squad), ticket.kind());
-            self.links.publish(view, &self.router, (ticket, kind), options.by_link);
+            self.links.publish(view, &self.router, (*id, ticket, kind), options.by_link);
         }
-        once_ready(ticket.map(|ticket| Some(Box::new(ticket))))
+        once_ready(issued.map(|issued| Some(Box::new(issued))))
     }
 
     fn invite(&mut self, cx: &mut Context, name: String, approved: bool) -> Result<Invitation> {
@@ -262,10 +272,13 @@ impl Endpoint {
 
 /// A transfer goes on with the layer by which its link was looked up, so that the two are one draw.
 fn pass_layer_on(view: View, router: &mut Router, ticket: &Ticket, id: TransferId) -> Reply {
-    if let (Way::Swarm, Ok(link)) = (ticket.way(), Link::parse(&ticket.link)) {
-        router.layers.rename(layer_of_lookup(view, &link), id);
-    }
+    lookup_layer(view, ticket).into_iter().for_each(|lookup| router.layers.rename(lookup, id));
     id.into()
+}
+
+fn lookup_layer(view: View, ticket: &Ticket) -> Option<TransferId> {
+    let link = Link::parse(&ticket.link).ok().filter(|_| ticket.way() == Way::Swarm)?;
+    Some(layer_of_lookup(view, &link))
 }
 
 fn once_ready(result: Routed<Option<impl Into<Reply>>>) -> Reply {

@@ -80,6 +80,7 @@ pub(crate) struct Endpoint {
 pub(crate) struct EndpointConfig {
     pub router: RouterConfig,
     pub custody: Quota,
+    pub has_exchange: bool,
 }
 
 /// What the endpoint is given to work with.
@@ -133,7 +134,12 @@ impl Endpoint {
         let (journal, for_router) = (&mut host.journal, Rng::from_rng(&mut rng));
         Ok(Self {
             router: Router::start(config.router, records, &squad, now, journal, for_router)?,
-            transfers: Transfers::start(records, now, seed, Rng::from_rng(&mut rng))?,
+            transfers: Transfers::start(
+                records,
+                now,
+                (seed, config.has_exchange),
+                Rng::from_rng(&mut rng),
+            )?,
             links: Links::start(records, now, Rng::from_rng(&mut rng))?,
             nearby: Nearby::new(Rng::from_rng(&mut rng)),
             people: People::start(records, Rng::from_rng(&mut rng))?,
@@ -307,7 +313,7 @@ impl Endpoint {
         }
         self.advance_squad(cx);
         if self.squad.has_changed() {
-            cx.host.journal.save(SQUAD, &self.squad.take_record());
+            self.save_squad(&mut cx.host.journal);
             self.events.insert(Event::Squad);
         }
     }
@@ -358,9 +364,14 @@ impl Endpoint {
 
     /// Stores what is otherwise written down only now and then.
     pub fn checkpoint(&mut self, journal: &mut Journal) {
-        journal.save(SQUAD, &self.squad.take_record());
+        self.save_squad(journal);
         self.router.save_guards(journal);
         self.transfers.checkpoint(journal);
+    }
+
+    fn save_squad(&mut self, journal: &mut Journal) {
+        let (record, has_forgotten) = self.squad.take_record();
+        journal.replace(SQUAD.into(), Some(record), has_forgotten);
     }
 
     /// The endpoint's slow upkeep. It keeps no pace: the relay's rounds can be read from its
@@ -443,11 +454,23 @@ impl Endpoint {
 
         let parents = turn.touched.iter().filter_map(|id| Some(transfers.get(*id)?.layer()));
         let touched = turn.touched.iter().chain(&republished).copied().chain(parents);
-        events.extend(touched.map(Event::Transfer));
+        for id in touched {
+            if router.layers.is_stored(id) && !links.has(id) && !transfers.needs_layer(id) {
+                router.layers.unstore(id);
+            }
+            events.insert(Event::Transfer(id));
+        }
         let connections = &mut cx.host.connections;
-        for id in self.deposits.advance(cx.now, (transfers, &turn), &self.squad, connections) {
-            let to = transfers.get_mut(id).and_then(|t| t.edit_role().addressee_mut());
-            to.into_iter().for_each(|to| to.is_deposited = true);
+        for (id, is_whole) in
+            self.deposits.advance(cx.now, (transfers, &turn), &self.squad, connections)
+        {
+            let Some(delivery) = transfers.get_mut(id) else { continue };
+            delivery.on_piece_sealed();
+            delivery
+                .edit_role()
+                .addressee_mut()
+                .into_iter()
+                .for_each(|to| to.is_deposited = is_whole);
             events.insert(Event::Transfer(id));
         }
         if !republished.is_empty() {

@@ -70,7 +70,8 @@ impl TransferList {
         self.told = states;
         let mut room = MAX_UPDATE_LEN / 3;
         let describe = |transfer: &Transfer| {
-            let (id, sending) = (transfer.id.0.to_vec(), transfer.direction == Direction::Send);
+            let (id, sending) =
+                (transfer.tail_id.0.to_vec(), transfer.direction == Direction::Send);
             let layer = transfer.layer().0.to_vec();
             let mut entry = proto::OpenTransfer { id, sending, layer, ..Default::default() };
             if let (Some(channel), body @ Some(_)) = (transfer.channel(), last_word(transfer)) {

@@ -28,6 +28,8 @@ pub(crate) struct Config {
     pub samples: usize,
     /// The paper's peer sampling, to measure against.
     pub plain_swap: bool,
+    /// Its tickets offer forward secrecy. Only a test of that turns it off.
+    pub has_exchange: bool,
     pub persistence: Persistence,
     pub predictor: Method,
     pub custody: Quota,
@@ -56,6 +58,7 @@ impl Config {
         EndpointConfig {
             router: RouterConfig { picker, uses_guards, guards, policy, persistence },
             custody,
+            has_exchange: self.has_exchange,
         }
     }
 }

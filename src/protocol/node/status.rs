@@ -198,8 +198,9 @@ impl Overview {
 impl TransferSnapshot {
     pub(super) fn of(view: View, endpoint: &Endpoint, transfer: &Transfer) -> Self {
         let (id, transfers) = (transfer.id, endpoint.transfers());
-        let deliveries =
-            transfers.iter().filter(|part| part.inbox.or(part.role.offer()) == Some(id));
+        let deliveries = transfers
+            .iter()
+            .filter(|part| part.inbox.or(part.role.offer()) == Some(id) && people::is_listed(part));
         Self {
             status: describe(view, endpoint, transfer),
             is_settled: is_settled(endpoint, id),
@@ -219,7 +220,8 @@ impl TransferSnapshot {
 
 /// The transfer whose id starts with `prefix`.
 pub(super) fn find_transfer<'a>(endpoint: &'a Endpoint, prefix: &str) -> Result<&'a Transfer> {
-    let mut matches = endpoint.transfers().iter().filter(|t| t.id.starts_with(prefix));
+    let is_meant = |t: &&Transfer| t.id.starts_with(prefix) && t.listed_until() != Some(0);
+    let mut matches = endpoint.transfers().iter().filter(is_meant);
     let problem = match (matches.next(), matches.next()) {
         (Some(transfer), None) if !bare(prefix).is_empty() => return Ok(transfer),
         (Some(_), Some(_)) => "several transfers have an id that starts with",

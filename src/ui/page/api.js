@@ -58,7 +58,7 @@ function post(path, body, onProgress) {
       if (!request.response || proof !== knownProof) {
         reject(new Error(body instanceof Blob ? `a file could not be read, or ${STOPPED}` : STOPPED));
       } else if (request.response.error) {
-        reject(new Error(request.response.error.message));
+        reject(Object.assign(new Error(), request.response.error));
       } else {
         resolve(request.response.done);
       }

@@ -8,20 +8,12 @@ import { moment, size } from "./words.js";
 
 const showCards = cards((/** @type {Conversation} */ conversation) => conversation.id, addConversation);
 
-export function setUpMail() {
-  onSubmit(byId("clear-form"), async () => {
-    const question = "Forget this list? The files stay, but those who came to an inbox can no longer be answered.";
-    if (confirm(question)) await act({ action: "forget_mail" });
-  });
-}
-
 /** @param {Overview} overview */
 export function showMail({ conversations, older_conversations }) {
   const unread = conversations.flatMap(({ deliveries }) => deliveries).filter((mail) => mail.new).length;
   say(byId("new-count"), unread ? `${unread} new` : "");
   say(byId("older"), older_conversations ? `${older_conversations} older ones are not shown.` : "");
   byId("no-mail").hidden = conversations.length > 0;
-  byId("clear-form").hidden = !conversations.length;
   arrange(byId("conversations"), showCards(conversations));
 }
 

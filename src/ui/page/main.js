@@ -6,7 +6,8 @@ import { setUpChoice, showChoice } from "./choice.js";
 import { setUpContacts, showContacts } from "./contacts.js";
 import { byId, field } from "./dom.js";
 import { setUpInbox } from "./inbox.js";
-import { setUpMail, showMail } from "./mail.js";
+import { isWiped, setUpLock, showLock, showLocked } from "./lock.js";
+import { showMail } from "./mail.js";
 import { setUpPairing } from "./pairing.js";
 import { setUpReceiving } from "./receive.js";
 import { setUpSending } from "./send.js";
@@ -37,20 +38,23 @@ async function follow() {
   let after = null;
   for (let hasBegun = false; ; await pause(PAUSE_MILLISECONDS)) {
     // The server answers when something has changed since that version.
-    /** @type {Overview | null} */
-    const overview = await act({ action: "overview", after }).catch(() => null);
-    after = overview && overview.version;
+    /** @type {{ overview?: Overview, code?: string }} */
+    const answer = await act({ action: "overview", after }).then((overview) => ({ overview }), (error) => error);
+    const { overview, code } = answer;
+    if (isWiped()) return;
+    showLocked(code === "locked");
+    after = overview ? overview.version : null;
     byId("loading").hidden = true;
-    byId("stopped").hidden = Boolean(overview);
+    byId("stopped").hidden = Boolean(overview) || code === "locked";
     field("live").disabled = !overview;
     if (!overview) continue;
     if (!hasBegun) begin(overview);
     hasBegun = true;
-    [showChoice, showSwarm, showTransfers, showContacts, showMail, showSquad].forEach((show) => show(overview));
+    [showChoice, showSwarm, showTransfers, showContacts, showMail, showSquad, showLock].forEach((show) => show(overview));
   }
 }
 
-const tasks = [setUpSending, setUpReceiving, setUpInbox, setUpMail, setUpContacts, setUpPairing, setUpSwarm];
+const tasks = [setUpSending, setUpReceiving, setUpInbox, setUpLock, setUpContacts, setUpPairing, setUpSwarm];
 [setUpBoxes, setUpChoice, ...tasks, showTab].forEach((step) => step());
 window.onhashchange = showTab;
 follow();

@@ -10,6 +10,10 @@ import { duration, percent, remark, size } from "./words.js";
 
 const ENDED = ["complete", "cancelled", "failed"];
 const NOUNS = { send: ["Sending", "Sent"], receive: ["Receiving", "Received"], inbox: ["Inbox", "Inbox"] };
+const SECRECY = [
+  "No forward secrecy: whoever records it, and later takes the key of its link, can read it.",
+  "Forward secrecy: once it has ended, no key on either device opens a recording of it.",
+];
 
 const showDrafts = cards((/** @type {Draft} */ draft) => `${draft.number}`, addDraft);
 const showCards = cards((/** @type {Shown} */ transfer) => transfer.id, addTransfer);
@@ -53,7 +57,8 @@ function addTransfer({ id, direction, nearby }) {
   const [comment, problem, note] = [make("p", ""), make("p", "error"), make("p", "note")];
   const [words, layers] = [make("p", "words"), make("div", "")];
   const advice = make("p", "hint", "Safety words. The other side sees the same, unless someone else is in between.");
-  const safety = make("div", "", advice, words);
+  const secrecy = make("p", "hint");
+  const safety = make("div", "", advice, words, secrecy);
   const route = make("details", "", make("summary", "", "Route"), layers);
   const cancel = action(direction === "inbox" ? "Close the inbox" : "Cancel", async () => {
     if (confirm("End it for good, and erase its keys?")) await act({ action: "cancel", id });
@@ -90,6 +95,7 @@ function addTransfer({ id, direction, nearby }) {
     say(comment, remarkOn(transfer));
     say(problem, transfer.error && remark(transfer.error.message));
     say(words, transfer.safety_words);
+    say(secrecy, transfer.forward_secret === undefined ? "" : SECRECY[Number(transfer.forward_secret)]);
     safety.hidden = !transfer.safety_words || Boolean(transfer.error);
     route.hidden = !transfer.route;
     redraw(layers, transfer.route, () => drawRoute(/** @type {Route} */ (transfer.route)));
@@ -124,7 +130,7 @@ function adviceOn({ direction, receivers }) {
 function describe(transfer, isOffered) {
   const { direction, state, bytes_done, bytes_held, bytes_total, bytes_per_second, seconds, seconds_left } = transfer;
   if (direction === "inbox") return ENDED.includes(state) ? "" : `${size(bytes_done)} of ${size(bytes_total)} used`;
-  if (state === "complete") return `${size(bytes_total)} in ${duration(seconds || 0)}`;
+  if (state === "complete") return `${transfer.size_is_rounded ? "About " : ""}${size(bytes_total)} in ${duration(seconds || 0)}`;
   if (isOffered || ENDED.includes(state)) return size(bytes_total);
   const parts = [`${size(bytes_done)} of ${size(bytes_total)} confirmed`];
   if (bytes_held) parts.push(`${size(bytes_held)} held by their other devices`);

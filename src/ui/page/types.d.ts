@@ -19,6 +19,8 @@ interface Transfer {
   contact?: string;
   answers?: string;
   nearby?: boolean;
+  forward_secret?: boolean;
+  size_is_rounded?: boolean;
   name?: string;
   path?: string;
   renamed_count: number;
@@ -103,6 +105,7 @@ interface Overview {
   /** How many more there are. */
   older_conversations: number;
   folder: string;
+  has_passphrase: boolean;
   /** The node is not one that only lasts for a command. */
   is_lasting: boolean;
 }

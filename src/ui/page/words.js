@@ -11,6 +11,7 @@ const IN_THE_PAGE = [
   [/`spores node`/g, "“Relay for others” on the Swarm tab"],
   [/`spores swarm invite`/g, "“Invite others” on the Swarm tab"],
   [/`spores contact[^`]*`/g, "the Contacts tab"],
+  [/`spores wipe`/g, "“Erase this device”"],
   [/`spores inbox list`/g, "the Inbox tab"],
   [/`spores squad leave`/g, "“Leave” on the Devices tab"],
   [/`spores squad[^`]*`/g, "the Devices tab"],

@@ -84,14 +84,14 @@ impl Deposits {
         true
     }
 
-    /// Returns the deliveries that a sibling now has whole.
+    /// Returns the deliveries of which a sibling has just been given the first, or (`true`) the last.
     pub fn advance(
         &mut self,
         now: Now,
         (transfers, turn): (&Transfers, &Turn),
         squad: &Squad,
         connections: &mut Connections,
-    ) -> Vec<TransferId> {
+    ) -> Vec<(TransferId, bool)> {
         let is_wanted = |t: &&Transfer| {
             t.role.addressee().is_some_and(|to| !to.is_deposited && !to.is_greeting)
                 && t.silence(now) >= SILENCE
@@ -109,12 +109,14 @@ impl Deposits {
                 deposit.step = Step::Due;
             }
         }
-        let mut whole = Vec::new();
+        let mut news = Vec::new();
         self.open.retain(|id, deposit| {
             let Some(delivery) = transfers.get(*id).filter(is_wanted) else { return false };
             let is_whole =
                 delivery.summary().is_some_and(|summary| deposit.done > summary.pieces());
-            whole.extend(is_whole.then_some(*id));
+            let has_begun = deposit.done > 0
+                && delivery.channel().is_some_and(|c| c.is_forward_secret().is_none());
+            news.extend((has_begun || is_whole).then_some((*id, is_whole)));
             if !is_whole && matches!(deposit.step, Step::Due | Step::Read(_)) {
                 let parts = (&mut *connections, &mut self.disk, &mut self.rng);
                 deposit.step =
@@ -122,7 +124,7 @@ impl Deposits {
             }
             !is_whole
         });
-        whole
+        news
     }
 }
 
@@ -151,7 +153,7 @@ impl Deposit {
             }
         };
         let deposit = proto::Deposit {
-            id: delivery.id.0.to_vec(),
+            id: delivery.tail_id.0.to_vec(),
             expires: delivery.expires,
             link: delivery.link.clone(),
             parcel: packet.encode_to_vec().into(),

@@ -83,6 +83,11 @@ impl Links {
         self.publications.get(&id)?.link().map(Link::to_text)
     }
 
+    /// Whether it has a link, or one that is being withdrawn.
+    pub fn has(&self, id: TransferId) -> bool {
+        self.publications.contains_key(&id)
+    }
+
     pub fn is_published(&self, id: TransferId) -> bool {
         self.publications.get(&id).is_some_and(Publication::is_published)
     }
@@ -114,12 +119,12 @@ impl Links {
         &mut self,
         view: View,
         router: &Router,
-        (ticket, kind): (&mut Ticket, TicketKind),
+        (id, ticket, kind): (TransferId, &mut Ticket, TicketKind),
         by_link: bool,
     ) {
         let (body, rng) = (ticket.body_without_tail(), &mut self.rng);
         let mut publication = Publication::new(kind, ticket.expires, body, view.now, rng);
-        let (id, now) = (ticket.tail.id(), view.now);
+        let now = view.now;
         match by_link {
             // It gets its first record once there is a route.
             true if ticket.lacks_tail() => {}
@@ -262,14 +267,14 @@ impl Links {
         publications.retain(|&id, publication| {
             let sequence = publication.record().map(|record| record.sequence);
             // An invitation has no transfer, and its link never changes.
-            match transfers.get(id).map(|transfer| (transfer.outcome(), transfer.channel())) {
+            match transfers.get(id).map(|transfer| (transfer.outcome(), transfer)) {
                 Some((Some(outcome), _)) if !publication.has_ended() => {
                     publication.end(now, outcome, rng)
                 }
                 // Whoever has the ticket gets new tails with each message.
-                Some((None, Some(_))) if publication.is_of_ticket() => {}
-                Some((None, _)) if !view.doubts_clock() => {
-                    keep_current(view, router, id, publication, rng)
+                Some((None, t)) if t.channel().is_some() && publication.is_of_ticket() => {}
+                Some((None, transfer)) if !view.doubts_clock() => {
+                    keep_current(view, router, transfer, publication, rng)
                 }
                 _ => {}
             }
@@ -310,14 +315,14 @@ pub(crate) fn layer_of_lookup(view: View, link: &Link) -> TransferId {
 fn keep_current(
     view: View,
     router: &mut Router,
-    id: TransferId,
+    &Transfer { id, tail_id, .. }: &Transfer,
     publication: &mut Publication,
     rng: &mut Rng,
 ) {
     let (now, expires) = (view.now, publication.expires);
     if publication.needs_renewal(now, router.fingerprint(view, id)) {
         let Ok(plan) = router.plan(view, LayerId::Own(id)) else { return };
-        let tail = Ticket::body_of_tail(&router.tail(view, &plan, id, expires));
+        let tail = Ticket::body_of_tail(&router.tail(view, &plan, tail_id, expires));
         publication.renew(now, router.fingerprint(view, id), &tail, rng);
     }
     let candidates = ids(&router.spare_candidates(now));
@@ -325,7 +330,7 @@ fn keep_current(
         && !candidates.is_empty()
         && publication.record().is_some()
         && publication.spare(&candidates).is_none()
-        && let Ok(tail) = router.spare_tail(view, id, expires)
+        && let Ok(tail) = router.spare_tail(view, id, tail_id, expires)
     {
         publication.sign_spare(now, candidates, &Ticket::body_of_tail(&tail), rng);
     }

@@ -33,9 +33,8 @@ pub(super) fn open_personal(
         );
         return Err(Error::new(ErrorKind::Limit, message));
     }
-    let mut ticket = transfers.open_personal(view.now, folder, terms, person);
-    links.publish(*view, router, (&mut ticket, TicketKind::Personal), true);
-    let id = ticket.tail.id();
+    let (id, mut ticket) = transfers.open_personal(view.now, folder, terms, person);
+    links.publish(*view, router, (id, &mut ticket, TicketKind::Personal), true);
     edit(transfers, id).into_iter().for_each(|person| person.own_link.clone_from(&ticket.link));
     Ok(id)
 }

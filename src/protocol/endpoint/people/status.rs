@@ -181,7 +181,9 @@ pub(crate) fn conversations(
 pub(crate) fn is_listed(transfer: &Transfer) -> bool {
     let is_for_answers =
         |p: &CorrespondentRecord| p.name.is_empty() && transfer.outcome().is_none();
-    transfer.role.correspondent().is_none_or(is_for_answers) && !transfer.role.is_greeting()
+    transfer.role.correspondent().is_none_or(is_for_answers)
+        && !transfer.role.is_greeting()
+        && transfer.listed_until() != Some(0)
 }
 
 /// Adds whom a transfer is with.

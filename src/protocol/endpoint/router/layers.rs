@@ -32,6 +32,8 @@ pub(crate) struct Layers {
     calls: BTreeMap<TransferId, Call>,
     is_roll_call_due: bool,
     unsaved: BTreeSet<TransferId>,
+    /// Those that are kept in memory alone, each with whether its record has been erased.
+    unstored: BTreeMap<TransferId, bool>,
     /// Those whose members have changed.
     replaced: Vec<TransferId>,
 }
@@ -51,8 +53,8 @@ impl Layers {
             Ok((id, KeptLayer::from_record(record)))
         };
         let kept = records.read_all(LAYER)?.into_iter().map(read).collect::<Result<_, _>>()?;
-        let (ailing, calls, unsaved, replaced) = Default::default();
-        Ok(Self { kept, ailing, calls, is_roll_call_due: false, unsaved, replaced })
+        let (ailing, calls, unsaved, unstored, replaced) = Default::default();
+        Ok(Self { kept, ailing, calls, is_roll_call_due: false, unsaved, unstored, replaced })
     }
 
     /// None if no layer has been drawn for this id.
@@ -103,6 +105,17 @@ impl Layers {
         }
     }
 
+    pub fn is_stored(&self, id: TransferId) -> bool {
+        self.kept.contains_key(&id) && !self.unstored.contains_key(&id)
+    }
+
+    /// Erases the record of an ended transfer's layer, whose members its ticket lists. It still serves
+    /// for last answers.
+    pub fn unstore(&mut self, id: TransferId) {
+        self.unstored.insert(id, false);
+        self.unsaved.insert(id);
+    }
+
     /// Call when cells through this layer bring no answer.
     pub fn suspect(&mut self, now: Now, id: TransferId) {
         if let Some(layer) = self.kept.get_mut(&id) {
@@ -116,7 +129,10 @@ impl Layers {
         self.kept.retain(|id, layer| {
             layer.is_open = needed.get(id) == Some(&true);
             let stays = needed.contains_key(id) || now.unix() < layer.kept_until;
-            self.unsaved.extend((!stays).then_some(*id));
+            if !stays {
+                self.unstored.entry(*id).or_insert(false);
+                self.unsaved.insert(*id);
+            }
             stays
         });
         self.calls.retain(|_, call| now.since(call.sent) < CALL_LIFE);
@@ -191,11 +207,15 @@ impl Layers {
     pub(super) fn save(&mut self, journal: &mut Journal) -> bool {
         let unsaved = std::mem::take(&mut self.unsaved);
         for id in &unsaved {
-            journal.replace(
-                format!("{LAYER}{id}"),
-                self.kept.get(id).map(KeptLayer::to_record),
-                false,
-            );
+            let (name, layer) = (format!("{LAYER}{id}"), self.kept.get(id));
+            match self.unstored.get_mut(id).map(|is_erased| std::mem::replace(is_erased, true)) {
+                None => journal.replace(name, layer.map(KeptLayer::to_record), false),
+                Some(false) => journal.change(name, None, true),
+                Some(true) => {}
+            }
+            if layer.is_none() {
+                self.unstored.remove(id);
+            }
         }
         !unsaved.is_empty()
     }

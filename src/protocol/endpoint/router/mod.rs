@@ -230,8 +230,14 @@ impl Router {
     }
 
     /// A tail that will also work through those candidates.
-    pub fn spare_tail(&mut self, view: View, id: TransferId, expires: u64) -> Routed<Route> {
-        let mut plan = self.plan(view, LayerId::Own(id))?;
+    pub fn spare_tail(
+        &mut self,
+        view: View,
+        layer: TransferId,
+        id: TransferId,
+        expires: u64,
+    ) -> Routed<Route> {
+        let mut plan = self.plan(view, LayerId::Own(layer))?;
         plan.inward
             .last_mut()
             .into_iter()

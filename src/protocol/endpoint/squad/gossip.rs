@@ -43,6 +43,7 @@ impl Squad {
             let sealed = key.derive(GOSSIP_KEY).seal_message(&update, &[], context.rng);
             context.connections.command(NetCommand::Publish(sealed));
         }
+        self.has_forgotten |= super::log::is_of_links(kind);
         if kind != UpdateKind::Presence {
             self.has_changed = true;
             self.siblings.values_mut().for_each(|sibling| sibling.sync_soon(context.now));

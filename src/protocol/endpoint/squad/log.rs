@@ -110,6 +110,10 @@ impl Log {
     }
 }
 
+pub(super) fn is_of_links(kind: UpdateKind) -> bool {
+    matches!(kind, UpdateKind::Links | UpdateKind::Layers | UpdateKind::Spares)
+}
+
 pub(super) fn versions(summary: &[Update]) -> Versions {
     summary.iter().filter_map(|update| Some((slot_of(update)?, update.version))).collect()
 }

@@ -73,6 +73,8 @@ pub(crate) struct Squad {
     recent_share: f64,
     events: Vec<SquadEvent>,
     has_changed: bool,
+    /// An update has been replaced that may have named a link or a transfer.
+    has_forgotten: bool,
 }
 
 /// What the squad needs from the rest of the endpoint.
@@ -124,11 +126,12 @@ impl Squad {
             recent_share: 0.0,
             events: Vec::new(),
             has_changed: false,
+            has_forgotten: false,
         };
         squad.roster.merge(record.acts, context.keys);
         squad.on_roster(context);
         squad.absorb_updates(context.now, record.notes);
-        squad.has_changed = false;
+        (squad.has_changed, squad.has_forgotten) = (false, false);
         squad
     }
 
@@ -267,9 +270,10 @@ impl Squad {
         self.has_changed
     }
 
-    pub fn take_record(&mut self) -> proto::SquadRecord {
+    /// With it, whether the earlier ones must be scrubbed.
+    pub fn take_record(&mut self) -> (proto::SquadRecord, bool) {
         self.has_changed = false;
-        self.to_record()
+        (self.to_record(), std::mem::take(&mut self.has_forgotten))
     }
 
     pub fn to_record(&self) -> proto::SquadRecord {
@@ -375,6 +379,7 @@ impl Squad {
             let Some(((author, kind), body)) = self.log.merge(signed, is_member) else { continue };
             is_news = true;
             self.has_changed |= kind != UpdateKind::Presence;
+            self.has_forgotten |= log::is_of_links(kind);
             let Some(sibling) = self.siblings.get_mut(&author) else {
                 self.events.push(SquadEvent::Outdated);
                 continue;
@@ -394,6 +399,7 @@ impl Squad {
                 }
                 _ => {
                     let gone = sibling.standby.on_update(kind, &body).into_iter();
+                    self.has_forgotten |= gone.len() > 0;
                     self.events.extend(gone.map(|id| SquadEvent::TransferGone(author, id)));
                 }
             }

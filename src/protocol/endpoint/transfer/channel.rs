@@ -1,11 +1,13 @@
 //! The encryption between the two end devices, and the route to the other one.
 //!
-//! The keys come from HPKE (RFC 9180) in PSK mode, with the ticket's public key and secret.
+//! The keys come from HPKE (RFC 9180) in PSK mode, with the ticket's public key and secret. Once the two
+//! have made their [`Exchange`], messages are sealed under its keys instead.
 
 use bytes::Bytes;
 use prost::Message;
 
 use super::Ticket;
+use super::exchange::Exchange;
 use crate::protocol::crypto::{Agreement, KEY_LEN, PrivateKey, Rng, Secret};
 use crate::protocol::onion::{Route, TransferId};
 use crate::protocol::proto::{self, message::Body};
@@ -41,6 +43,9 @@ pub(crate) struct Channel {
     reply_key: [u8; KEY_LEN],
     their_tail: NumberedTail,
     their_route: Route,
+    exchange: Exchange,
+    /// Pieces were sealed before the exchange, for a sibling to keep.
+    pub has_early_pieces: bool,
 }
 
 impl Packet {
@@ -83,10 +88,19 @@ impl Channel {
         let (reply_key, secret) = ticket.public_key.agree(&terms, rng);
         let encoded = ticket.tail.to_tail().encode_to_vec().into();
         let their_tail = NumberedTail { encoded, number: 0 };
-        Self { secret, is_replier: true, reply_key, their_tail, their_route: ticket.tail.clone() }
+        Self {
+            secret,
+            is_replier: true,
+            reply_key,
+            their_tail,
+            their_route: ticket.tail.clone(),
+            exchange: if ticket.has_exchange { Exchange::offer(rng) } else { Exchange::None },
+            has_early_pieces: false,
+        }
     }
 
-    /// The channel that a packet opens, if its author holds the ticket.
+    /// The channel that a packet opens, if its author holds the ticket. It serves to turn them away; for
+    /// more, see [`Self::answering`].
     pub fn from_reply(keys: &TicketKeys, packet: &Packet) -> Option<Self> {
         let terms = Agreement { label: LABEL, psk: &keys.secret, info: &keys.ticket_hash };
         let header = &packet.header;
@@ -96,8 +110,41 @@ impl Channel {
             reply_key: header.reply_key[..].try_into().ok()?,
             their_tail: NumberedTail::copy(&header.tail, header.tail_number),
             their_route: Route::parse_tail(&header.tail)?,
+            exchange: Exchange::None,
+            has_early_pieces: false,
         };
         channel.open(packet).map(|_| channel)
+    }
+
+    /// Makes the exchange that the same packet offers, if it offers one.
+    pub fn answering(self, packet: &Packet, rng: &mut Rng) -> Option<Self> {
+        Some(Self { exchange: Exchange::answer(&packet.header, &self.secret, rng)?, ..self })
+    }
+
+    /// Whether this side has offered the exchange, and has had no answer.
+    pub fn awaits_exchange(&self) -> bool {
+        matches!(self.exchange, Exchange::Offered(..))
+    }
+
+    /// Whether all of the content has forward secrecy; `None` until that is known.
+    pub fn is_forward_secret(&self) -> Option<bool> {
+        match self.exchange {
+            Exchange::Offered(..) => self.has_early_pieces.then_some(false),
+            Exchange::Done(_) => Some(!self.has_early_pieces),
+            Exchange::None => Some(false),
+        }
+    }
+
+    /// Call when the transfer has ended. No piece can be opened after that.
+    pub fn forget_content(&mut self) {
+        self.exchange.forget_content();
+    }
+
+    /// Call for each packet that [`Self::open`] accepted. True if the record has changed.
+    pub fn on_opened(&mut self, Packet { header, .. }: &Packet) -> bool {
+        let is_early = header.piece.is_some() && !header.is_exchanged && !self.has_early_pieces;
+        self.has_early_pieces |= is_early;
+        self.exchange.on_packet(header, &self.secret) || is_early
     }
 
     pub fn their_route(&self) -> &Route {
@@ -110,28 +157,46 @@ impl Channel {
         own: &NumberedTail,
         rng: &mut Rng,
     ) -> proto::Packet {
+        let piece = match &message.body {
+            Some(Body::Piece(piece)) => Some(piece.number),
+            _ => None,
+        };
+        let (exchanged, exchange) = self.exchange.for_sealing(piece.is_some());
         let header = proto::PacketHeader {
             id: self.their_route.id().0.to_vec(),
             tail: own.encoded.clone(),
             tail_number: own.number,
             reply_key: if self.is_replier { self.reply_key.to_vec() } else { Vec::new() },
-            piece: match &message.body {
-                Some(Body::Piece(piece)) => Some(piece.number),
-                _ => None,
-            },
+            piece,
             serial: message.serial,
             held_key: self.held_key(self.is_replier).expose().to_vec(),
             is_held: false,
             is_dispatched: false,
+            exchange: exchange.to_vec(),
+            is_exchanged: exchanged.is_some(),
         }
         .encode_to_vec();
-        let sealed = self.key(self.is_replier).seal_message(message, &header, rng);
+        let key = directed(exchanged.unwrap_or(&self.secret), self.is_replier);
+        let sealed = key.seal_message(message, &header, rng);
         proto::Packet { header: header.into(), sealed: sealed.into() }
     }
 
     pub fn open(&self, packet: &Packet) -> Option<proto::Message> {
-        let plain = self.key(!self.is_replier).open(&packet.raw.sealed, &packet.raw.header)?;
-        proto::Message::decode(Bytes::from(plain)).ok()
+        let secret = match packet.header.is_exchanged {
+            true => self.exchange.for_opening(&packet.header, &self.secret)?,
+            false => self.secret.clone(),
+        };
+        let plain =
+            directed(&secret, !self.is_replier).open(&packet.raw.sealed, &packet.raw.header)?;
+        let message = proto::Message::decode(Bytes::from(plain)).ok()?;
+        // A maker that was offered the exchange may refuse the transfer without it, and nothing more.
+        let is_admitted = match self.exchange {
+            _ if packet.header.is_exchanged || !self.is_replier => true,
+            Exchange::None => true,
+            Exchange::Offered(..) => matches!(message.body, Some(Body::End(_))),
+            Exchange::Done(_) => false,
+        };
+        is_admitted.then_some(message)
     }
 
     pub fn open_held(&self, packet: &Packet) -> Option<proto::Held> {
@@ -177,6 +242,8 @@ impl Channel {
             their_tail: self.their_tail.encoded.clone(),
             their_tail_number: self.their_tail.number,
             is_replier: self.is_replier,
+            exchange: self.exchange.to_record(),
+            has_early_pieces: self.has_early_pieces,
         }
     }
 
@@ -190,6 +257,8 @@ impl Channel {
                 encoded: record.their_tail,
                 number: record.their_tail_number,
             },
+            exchange: Exchange::from_record(record.exchange)?,
+            has_early_pieces: record.has_early_pieces,
         })
     }
 
@@ -197,14 +266,14 @@ impl Channel {
         self.key(from_replier).derive("spores/1 held key")
     }
 
-    /// A key for each direction, so that a message cannot be reflected to its author.
     fn key(&self, from_replier: bool) -> Secret {
-        self.secret.derive(if from_replier {
-            "spores/1 from replier"
-        } else {
-            "spores/1 to replier"
-        })
+        directed(&self.secret, from_replier)
     }
+}
+
+/// A key for each direction, so that a message cannot be reflected to its author.
+fn directed(secret: &Secret, from_replier: bool) -> Secret {
+    secret.derive(if from_replier { "spores/1 from replier" } else { "spores/1 to replier" })
 }
 
 impl NumberedTail {

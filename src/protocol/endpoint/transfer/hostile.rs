@@ -57,9 +57,32 @@ fn a_sender_cannot_tell_a_receiver_that_it_has_the_file() {
         [(Outcome::Complete, None), (Outcome::Cancelled, Some(Outcome::Cancelled))]
     {
         let end = Message { body: Some(Body::End(outcome.into())), ..Message::default() };
-        assert!(matches!(bob.on_packet(now, &seal(&alice, &ticket, end)), Reception::Read));
+        assert!(matches!(bob.on_packet(now, &seal(&alice, &ticket, end), rng), Reception::Read));
         assert_eq!(bob.outcome(), result);
     }
+}
+
+#[test]
+fn a_maker_that_ignores_the_exchange_is_not_listened_to() {
+    let ((ticket, keys), rng) = (offer(), &mut test_rng(3));
+    let mut bob = Channel::reply_to(&ticket, rng);
+    let reply = seal(&bob, &ticket, Message::default());
+    let piece = || Message { body: Some(Body::Piece(Piece::default())), ..Message::default() };
+    let ignoring = Channel::from_reply(&keys, &reply).unwrap();
+    assert!(bob.open(&seal(&ignoring, &ticket, piece())).is_none());
+
+    let answering = Channel::from_reply(&keys, &reply).unwrap().answering(&reply, rng).unwrap();
+    let answer = seal(&answering, &ticket, piece());
+    assert!(bob.open(&answer).is_some() && bob.on_opened(&answer));
+    assert_eq!(
+        (bob.is_forward_secret(), bob.safety_words()),
+        (Some(true), answering.safety_words())
+    );
+    bob.forget_content();
+    assert!(
+        bob.open(&answer).is_none()
+            && bob.open(&seal(&answering, &ticket, Message::default())).is_some()
+    );
 }
 
 #[test]
@@ -72,10 +95,13 @@ fn a_latecomer_is_refused_only_when_it_asks_and_at_a_bounded_rate() {
     };
     let mut alice = Transfer::offer(&ticket, keys, source, Liveness::new(Now::test(0), rng));
     let [bob, eve] = [(); 2].map(|()| Channel::reply_to(&ticket, rng));
-    alice.on_packet(Now::test(0), &seal(&bob, &ticket, Message::default()));
+    alice.on_packet(Now::test(0), &seal(&bob, &ticket, Message::default()), rng);
     let is_refused = |(millis, ask)| {
         let packet = seal(&eve, &ticket, Message { ask, ..Message::default() });
-        matches!(alice.on_packet(Now::test(millis), &packet), Reception::TurnedAway(_))
+        matches!(
+            alice.on_packet(Now::test(millis), &packet, &mut test_rng(4)),
+            Reception::TurnedAway(_)
+        )
     };
     let tries = [(0, false), (0, true), (199, true), (200, true)];
     assert_eq!(tries.map(is_refused), [false, true, false, true]);

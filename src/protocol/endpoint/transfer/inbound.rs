@@ -24,12 +24,13 @@ impl Transfer {
         }
     }
 
-    pub fn on_packet(&mut self, now: Now, packet: &Packet) -> Reception {
+    pub fn on_packet(&mut self, now: Now, packet: &Packet, rng: &mut Rng) -> Reception {
         if packet.header.is_held {
             return self.on_held(now, packet).map_or(Reception::Unreadable, |()| Reception::Read);
         }
         if self.channel.is_none() && matches!(self.stage, Stage::Sending(_)) {
-            self.channel = self.offer.as_ref().and_then(|keys| Channel::from_reply(keys, packet));
+            let channel = self.offer.as_ref().and_then(|keys| Channel::from_reply(keys, packet));
+            self.channel = channel.and_then(|channel| channel.answering(packet, rng));
             if self.channel.is_none() {
                 return Reception::Unreadable;
             }
@@ -44,6 +45,10 @@ impl Transfer {
             let outcome = self.outcome().filter(|_| self.channel.is_none());
             return self.turn_away(now, packet, outcome.unwrap_or(Outcome::TicketUsed));
         };
+        self.changes.record |= channel.on_opened(packet);
+        if matches!(self.stage, Stage::Ended(_)) {
+            channel.forget_content();
+        }
         if channel.follow(packet) {
             (self.changes.their_tail, self.changes.record) = (true, true);
             self.owe_answer(now, self.outcome().is_none());

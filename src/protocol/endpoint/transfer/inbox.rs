@@ -56,18 +56,33 @@ impl Caller {
         Err(inbox.turn_away(now, packet, outcome))
     }
 
-    pub fn admit(self, id: TransferId, inbox: &Transfer, now: Now, rng: &mut Rng) -> Transfer {
+    /// `None` if that packet's part of the exchange is unsound.
+    pub fn admit(
+        self,
+        (tail_id, packet): (TransferId, &Packet),
+        inbox: &Transfer,
+        now: Now,
+        rng: &mut Rng,
+    ) -> Option<Transfer> {
         let Self { channel, summary, expires, return_address } = self;
-        let size = summary.size;
+        let (channel, size) = (channel.answering(packet, rng)?, summary.size);
         let stage = Stage::Receiving(Box::new(Receiver::new(summary, false, rng)));
-        Transfer {
+        Some(Transfer {
             inbox: Some(inbox.id),
+            has_open_parent: true,
             role: Role(return_address.map(transfer_record::Role::Answerable)),
             channel: Some(channel),
             place: Place { is_wrapped: true, ..inbox.place.clone() },
             started_ms: now.unix_ms(),
-            ..Transfer::new(id, expires, Direction::Receive, size, stage, Liveness::new(now, rng))
-        }
+            ..Transfer::new(
+                tail_id,
+                expires,
+                Direction::Receive,
+                size,
+                stage,
+                Liveness::new(now, rng),
+            )
+        })
     }
 }
 

@@ -134,7 +134,7 @@ impl ManifestBuilder {
 
 impl Manifest {
     /// The manifest must be the one that `summary` names, and agree with the summary and with
-    /// itself.
+    /// itself. A summary without a name is given the manifest's.
     pub fn parse(encoded: Bytes, summary: &Summary) -> Result<Self, Flaw> {
         Flaw::Unsound.unless(Sha256::digest(&encoded)[..] == summary.manifest_sha256)?;
         let proto::Manifest { size, chunk_size, chunk_count, chunk_hashes, hash, entries, .. } =
@@ -145,8 +145,9 @@ impl Manifest {
                 && chunk_hashes.len() as u64 == chunk_count * SHA1_LEN as u64
                 && hash == Sha1::digest(&chunk_hashes)[..],
         )?;
-        let index = index(&entries, summary)?.into();
-        Ok(Self { summary: Arc::new(summary.clone()), encoded, chunk_hashes, entries, index })
+        let mut summary = summary.clone();
+        let index = index(&entries, &mut summary)?.into();
+        Ok(Self { summary: Arc::new(summary), encoded, chunk_hashes, entries, index })
     }
 
     pub fn encoded(&self) -> &Bytes {
@@ -216,7 +217,7 @@ impl Manifest {
 }
 
 /// Reads entries one at a time, so that there can be no more of them than the summary said.
-fn index(entries: &Bytes, summary: &Summary) -> Result<Vec<Slot>, Flaw> {
+fn index(entries: &Bytes, summary: &mut Summary) -> Result<Vec<Slot>, Flaw> {
     let (mut rest, mut slots) = (entries.clone(), Vec::new());
     // The folders around the next entry, and the length of each one's path.
     let mut folders: Vec<(u32, usize)> = Vec::new();
@@ -238,7 +239,10 @@ fn index(entries: &Bytes, summary: &Summary) -> Result<Vec<Slot>, Flaw> {
         Flaw::Path.unless(path_len <= MAX_PATH_LEN)?;
         Flaw::TopEntries.unless(top_count <= MAX_TOP_ENTRIES)?;
         if slots.is_empty() {
-            Flaw::Unsound.unless(String::from_utf8_lossy(&entry.name) == summary.name)?;
+            let name = String::from_utf8_lossy(&entry.name).into_owned();
+            Flaw::Name.unless(name.len() <= MAX_NAME_LEN)?;
+            Flaw::Unsound.unless(summary.name.is_empty() || name == summary.name)?;
+            summary.name = name;
             shape = if entry.is_folder { Shape::Folder } else { Shape::File };
         }
         if entry.is_folder {

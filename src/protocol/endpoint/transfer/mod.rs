@@ -6,6 +6,8 @@ mod channel;
 mod chunk;
 pub(crate) mod conversation;
 mod disk;
+mod exchange;
+mod history;
 mod holdings;
 #[cfg(test)]
 mod hostile;
@@ -37,8 +39,8 @@ use std::time::Duration;
 pub(crate) use armour::TicketError;
 pub(crate) use channel::{Channel, NumberedTail, Packet, TicketKeys, seal_held};
 pub(crate) use chunk::{CHUNK_LEN, chunk_span, chunks_in, span_len};
-use disk::Retry;
 pub(crate) use disk::{DiskCommand, DiskEvent, DiskTask, Place, Placed, Trouble};
+use history::Ending;
 pub(crate) use holdings::MAX_HELD_RANGES;
 pub(crate) use inbound::Reception;
 pub(crate) use inbox::Caller;
@@ -75,7 +77,10 @@ const NOTING_PAUSE: Duration = Duration::from_secs(3);
 const CONFIRMING_MS: u64 = 10 * 60 * 1000;
 
 pub(crate) struct Transfer {
+    /// The id on this device, which nobody else is told. It is given when `Transfers` takes it in.
     pub id: TransferId,
+    /// The id in its tails, which its ticket or the other side knows.
+    pub tail_id: TransferId,
     pub expires: u64,
     pub direction: Direction,
     /// For a delivery to an inbox: the inbox's id.
@@ -85,6 +90,7 @@ pub(crate) struct Transfer {
     /// Set if it crosses the LAN. The swarm and the squad then never hear of it.
     pub nearby: Option<proto::NearbyRecord>,
     pub role: Role,
+    has_open_parent: bool,
     /// The size of the files; for an inbox, its quota.
     size: u64,
     place: Place,
@@ -114,24 +120,6 @@ enum Stage {
     Receiving(Box<Receiver>),
     Collecting { used: u64 },
     Ended(Ending),
-}
-
-#[derive(Default)]
-struct Ending {
-    outcome: Outcome,
-    by_peer: bool,
-    duration_ms: u64,
-    /// Whether the other side is known to have heard of the ending.
-    is_confirmed: bool,
-    /// Whether partial data is still being removed.
-    is_clearing: bool,
-    /// Set while its disk keeps that from being done.
-    leftover: Option<Retry>,
-    /// What went wrong on this device, where that is known.
-    detail: Option<String>,
-    placed: Option<Placed>,
-    /// What a complete delivery held, until it has been filed.
-    delivered: Option<Box<Summary>>,
 }
 
 /// What has happened since the last call of [`Transfer::take_changes`].
@@ -220,6 +208,8 @@ impl Transfer {
     ) -> Self {
         Self {
             id,
+            tail_id: id,
+            has_open_parent: false,
             expires,
             direction,
             inbox: None,
@@ -446,10 +436,10 @@ impl Transfer {
 
     /// Ends the transfer as expired, and forgets its keys. False if that was done before.
     pub fn expire(&mut self, now: Now) -> bool {
-        let is_news = self.outcome().is_none() || self.channel.is_some();
+        let is_news = self.is_tied() || self.channel.is_some();
         self.stop(now, Outcome::Expired);
         self.changes.record |= is_news;
-        (self.channel, self.offer) = (None, None);
+        (self.channel, self.offer, self.has_open_parent) = (None, None, false);
         self.nearby.iter_mut().for_each(|nearby| *nearby = Default::default());
         is_news
     }
@@ -539,7 +529,11 @@ impl Transfer {
             self.next_answer = now.tick + ANSWER_PAUSE;
         }
         let disk_is_away = matches!(&self.stage, Stage::Sending(sender) if sender.retry.is_some());
-        Some(Message { proposal: self.proposal(), disk_is_away, ..self.liveness.stamp(ask, body) })
+        if matches!(body, Some(Body::Piece(_))) {
+            self.on_piece_sealed();
+        }
+        let proposal = self.proposal();
+        Some(Message { proposal, disk_is_away, ..self.liveness.stamp(ask, body) })
     }
 
     pub fn deadline(&self, backlog: usize) -> Option<Tick> {
@@ -601,7 +595,7 @@ impl Transfer {
                 ending.is_clearing = true;
             }
             Stage::Sending(_) if self.role.offer().is_none() => self.disk.push(DiskTask::Release),
-            // It has no end of its own, and its record would stay for ever.
+            // So its keys go at once, and a contact who was removed gets no sign of life.
             Stage::Collecting { .. } if self.role.correspondent().is_some() => {
                 self.expires = self.expires.min(now.unix());
             }
@@ -610,10 +604,37 @@ impl Transfer {
         ending.duration_ms =
             self.channel.as_ref().map_or(0, |_| now.unix_ms().saturating_sub(self.started_ms));
         ending.is_confirmed = ending.by_peer || self.channel.is_none();
+        ending.is_forward_secret = self.channel.as_ref().and_then(Channel::is_forward_secret);
+        ending.listed_until = history::end_of_listing(now);
+        self.channel.iter_mut().for_each(Channel::forget_content);
         (self.owes_answer, self.next_answer) = (ending.by_peer, now.tick);
         self.stage = Stage::Ended(ending);
         self.liveness.ask_now(now);
         (self.changes.record, self.changes.stage, self.changes.manifest) = (true, true, true);
+    }
+
+    /// What a sender tells an inbox that has not answered yet.
+    fn proposal(&self) -> Option<proto::Proposal> {
+        let Stage::Sending(sender) = &self.stage else { return None };
+        (self.is_sent_delivery() && !sender.has_been_answered()).then_some(())?;
+        let mut summary = sender.manifest.summary.to_proto();
+        // It has no forward secrecy, so the name is left to the manifest.
+        if self.channel()?.awaits_exchange() {
+            summary.name.clear();
+        }
+        Some(proto::Proposal {
+            summary: Some(summary),
+            expires: self.expires,
+            return_address: self.role.addressee().and_then(|to| to.return_address.clone()),
+            is_greeting: self.role.is_greeting(),
+        })
+    }
+
+    /// Call when one of its pieces is sealed.
+    pub fn on_piece_sealed(&mut self) {
+        if let Some(channel) = self.channel.as_mut().filter(|channel| channel.awaits_exchange()) {
+            self.changes.record |= !std::mem::replace(&mut channel.has_early_pieces, true);
+        }
     }
 
     /// `None` until the disk or the receiver has reported any progress.
@@ -623,17 +644,6 @@ impl Transfer {
             Stage::Receiving(receiver) => receiver.bytes_done(),
             _ => None,
         }
-    }
-
-    /// What a sender tells an inbox that has not answered yet.
-    fn proposal(&self) -> Option<proto::Proposal> {
-        let Stage::Sending(sender) = &self.stage else { return None };
-        (self.is_sent_delivery() && !sender.has_been_answered()).then(|| proto::Proposal {
-            summary: Some(sender.manifest.summary.to_proto()),
-            expires: self.expires,
-            return_address: self.role.addressee().and_then(|to| to.return_address.clone()),
-            is_greeting: self.role.is_greeting(),
-        })
     }
 }
 

@@ -98,6 +98,7 @@ impl Receiver {
 
     /// Goes on from whatever is on disk.
     pub fn scan(&mut self, manifest: Manifest, disk: &mut Vec<DiskTask>) {
+        self.summary.name.clone_from(&manifest.summary.name);
         disk.push(DiskTask::Scan { manifest: manifest.clone(), is_resumed: self.has_written });
         self.phase = Phase::Working(manifest, Work::Scanning);
     }

@@ -26,7 +26,12 @@ impl TransferStatus {
             bytes_per_second: None,
             seconds_left: None,
             inbox: transfer.inbox.map(|id| id.to_string()),
-            name: transfer.summary().map(|summary| summary.name.clone()),
+            forward_secret: transfer.channel.as_ref().and_then(Channel::is_forward_secret),
+            size_is_rounded: false,
+            name: transfer
+                .summary()
+                .map(|summary| summary.name.clone())
+                .filter(|name| !name.is_empty()),
             link: (transfer.nearby.as_ref())
                 .filter(|_| transfer.direction == Direction::Send && transfer.outcome().is_none())
                 .map(|nearby| nearby.link.clone()),
@@ -114,6 +119,8 @@ impl TransferStatus {
     fn describe_ending(&mut self, ending: &Ending) {
         self.note = (ending.leftover.as_ref())
             .map(|retry| format!("its partial data is still to be removed: {}", retry.reason));
+        (self.forward_secret, self.size_is_rounded) =
+            (ending.is_forward_secret, ending.is_recalled);
         self.seconds = Some(ending.duration_ms as f64 / 1000.0);
         let (kind, message) = match (ending.outcome, ending.by_peer) {
             (Outcome::Complete, _) => {

@@ -13,7 +13,7 @@ pub(crate) fn take(
     now: Now,
     (offer, taken): (&mut Transfer, usize),
     packet: &Packet,
-    id: TransferId,
+    tail_id: TransferId,
     rng: &mut Rng,
 ) -> Result<Transfer, Reception> {
     let sender = match &offer.stage {
@@ -24,15 +24,17 @@ pub(crate) fn take(
         _ => return Err(offer.turn_away(now, packet, Outcome::TicketUsed)),
     };
     let channel = offer.offer.as_ref().and_then(|keys| Channel::from_reply(keys, packet));
+    let channel = channel.and_then(|channel| channel.answering(packet, rng));
     let channel = Some(channel.ok_or(Reception::Unreadable)?);
     let stage = Stage::Sending(Box::new(Sender::new(sender.manifest.clone(), sender.rate_limit)));
     let liveness = Liveness::new(now, rng);
     Ok(Transfer {
         role: Role(Some(transfer_record::Role::SeatOf(offer.id.0.to_vec()))),
         channel,
+        has_open_parent: true,
         place: offer.place.clone(),
         started_ms: now.unix_ms(),
-        ..Transfer::new(id, offer.expires, Direction::Send, offer.size, stage, liveness)
+        ..Transfer::new(tail_id, offer.expires, Direction::Send, offer.size, stage, liveness)
     })
 }
 

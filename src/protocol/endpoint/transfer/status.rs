@@ -50,6 +50,13 @@ pub struct TransferStatus {
     /// Whether it crosses the LAN directly, which is not anonymous.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub nearby: bool,
+    /// Whether a later thief of either device could not open recorded cells. It is unknown until the
+    /// other side has answered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward_secret: Option<bool>,
+    /// It ended before the node last started, and only its rough size was kept: up to a fifth less.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub size_is_rounded: bool,
     /// The name of the first file or folder, until the transfer ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,

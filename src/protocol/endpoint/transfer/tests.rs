@@ -22,7 +22,7 @@ pub(super) fn offer() -> (Ticket, TicketKeys) {
     );
     let (private, secret) = (PrivateKey::random(rng), Secret::random(rng));
     let summary = Purpose::Offer(Manifest::of("notes", b"abc").summary.as_ref().clone());
-    let ticket = Ticket::new(tail, private.public(), secret.clone(), expires, summary);
+    let ticket = Ticket::new(tail, private.public(), secret.clone(), (expires, summary), true);
     let ticket_hash = ticket.hash();
     (ticket, TicketKeys { private, secret, ticket_hash })
 }
@@ -131,7 +131,8 @@ fn only_a_holder_of_the_whole_ticket_can_reply() {
         Channel::from_reply(&keys, &read(&packet(&channel, &ticket.tail, 1))).is_some()
     };
     let altered = |secret: Secret, expires| {
-        Ticket::new(ticket.tail.clone(), ticket.public_key, secret, expires, ticket.purpose.clone())
+        let terms = (expires, ticket.purpose.clone());
+        Ticket::new(ticket.tail.clone(), ticket.public_key, secret, terms, true)
     };
     assert!(reply(&ticket));
     assert!(!reply(&altered(Secret::random(&mut test_rng(3)), ticket.expires)));
@@ -172,6 +173,7 @@ fn a_ticket_past_a_limit_names_it() {
         (proto::Summary { name: "n".repeat(1025), ..sound.clone() }, "limit of 1,024 bytes"),
         (proto::Summary { manifest_size: (96 << 20) + 1, ..sound.clone() }, "limit of 96 MiB"),
         (proto::Summary { manifest_size: 5000, ..sound.clone() }, "contradicts itself"),
+        (proto::Summary { name: String::new(), ..sound.clone() }, "contradicts itself"),
         (proto::Summary { shape: 4, ..sound }, "newer version"),
     ] {
         let message = refusal(summary);
@@ -195,6 +197,8 @@ fn a_manifest_must_be_the_one_that_was_shown() {
     let parse = |summary| Manifest::parse(manifest.encoded().clone(), &summary).is_ok();
     let shown = || manifest.summary.as_ref().clone();
     assert!(parse(shown()));
+    let nameless = Summary { name: String::new(), ..shown() };
+    assert_eq!(*Manifest::parse(manifest.encoded().clone(), &nameless).unwrap().summary, shown());
     assert!(!parse(Summary { name: "cat.jpg".into(), ..shown() }));
     assert!(!parse(Summary { size: 2, ..shown() }));
     assert!(!parse(Summary { entries: 1, ..shown() }));

@@ -3,7 +3,7 @@
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::{Summary, TicketError, armour};
+use super::{Flaw, Summary, TicketError, armour};
 use crate::protocol::crypto::{PublicKey, Secret};
 use crate::protocol::onion::Route;
 use crate::protocol::proto::{self, TicketKind};
@@ -23,6 +23,8 @@ pub(crate) struct Ticket {
     pub secret: Secret,
     pub expires: u64,
     pub purpose: Purpose,
+    /// Its maker takes part in the ephemeral exchange.
+    pub has_exchange: bool,
     /// The link by which a later tail is found. Tickets of the first release may have none.
     pub link: String,
     /// The encoded `Terms` as they were handed over, with any fields that this release does not
@@ -66,8 +68,8 @@ impl Ticket {
         tail: Route,
         public_key: PublicKey,
         secret: Secret,
-        expires: u64,
-        purpose: Purpose,
+        (expires, purpose): (u64, Purpose),
+        has_exchange: bool,
     ) -> Self {
         let (summary, quota) = match &purpose {
             Purpose::Offer(summary) => (Some(summary.to_proto()), 0),
@@ -79,9 +81,19 @@ impl Ticket {
             expires,
             summary,
             quota,
+            has_exchange,
         }
         .encode_to_vec();
-        Self { tail, public_key, secret, expires, purpose, link: String::new(), terms }
+        Self {
+            tail,
+            public_key,
+            secret,
+            expires,
+            purpose,
+            has_exchange,
+            link: String::new(),
+            terms,
+        }
     }
 
     pub fn parse(text: &str) -> Result<Self, TicketError> {
@@ -91,7 +103,10 @@ impl Ticket {
             (TicketKind::Inbox, None) => Purpose::Inbox { quota: terms.quota },
             (TicketKind::Offer, Some(summary)) => {
                 proto::Shape::try_from(summary.shape).map_err(|_| TicketError::Newer)?;
-                Purpose::Offer(Summary::from_proto(summary).map_err(TicketError::Flawed)?)
+                let summary = Summary::from_proto(summary).map_err(TicketError::Flawed)?;
+                // Its manifest could then have any name.
+                Flaw::Unsound.unless(!summary.name.is_empty()).map_err(TicketError::Flawed)?;
+                Purpose::Offer(summary)
             }
             _ => return Err(TicketError::Malformed),
         };
@@ -178,6 +193,7 @@ impl Ticket {
             secret: Secret::parse(&terms.secret)?,
             expires: terms.expires,
             purpose,
+            has_exchange: terms.has_exchange,
             link: ticket.link,
             terms: ticket.terms,
         })

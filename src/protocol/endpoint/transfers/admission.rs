@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::Transfers;
-use super::job::Job;
 use crate::protocol::crypto::Secret;
 use crate::protocol::endpoint::router::{LayerId, Router};
 use crate::protocol::endpoint::transfer::conversation::pieces_not_needed;
@@ -25,7 +24,7 @@ use crate::protocol::time::Now;
 
 /// Further senders wait.
 const MAX_OPEN_DELIVERIES: usize = 64;
-/// Ended ones too, which are listed until they would have expired.
+/// Ended ones too, which are remembered until they would have expired.
 const MAX_LISTED_DELIVERIES: usize = 1000;
 /// When others are waiting, a delivery that has been silent for this long may lose its place.
 const IDLE_LIMIT: Duration = Duration::from_secs(10 * 60);
@@ -47,8 +46,9 @@ impl Transfers {
         if self.get(id).is_none_or(|transfer| transfer.direction != Direction::Inbox) {
             return Ok(id);
         }
-        let (now, delivery) = (view.now, view.derive_id(&[&id.0, &packet.header.reply_key]));
-        if self.jobs.contains_key(&delivery) {
+        let (now, tail_id) =
+            (view.now, view.derive_id(&[&packet.header.id, &packet.header.reply_key]));
+        if let Some(delivery) = self.id_of(tail_id) {
             return Ok(delivery);
         }
         let listed = self.iter().filter(|transfer| transfer.inbox == Some(id)).count();
@@ -61,9 +61,9 @@ impl Transfers {
         if !self.find_place(now, id, &caller.summary) {
             return Err(Reception::NotNow);
         }
-        let transfer = caller.admit(delivery, &self.jobs[&id].transfer, now, &mut self.rng);
-        self.insert(Job::new(transfer));
-        Ok(delivery)
+        let delivery =
+            caller.admit((tail_id, packet), &self.jobs[&id].transfer, now, &mut self.rng);
+        Ok(self.begin(delivery.ok_or(Reception::Unreadable)?))
     }
 
     /// The seat of the packet's author, which the packet may take.
@@ -73,14 +73,14 @@ impl Transfers {
         offer: TransferId,
         packet: &Packet,
     ) -> Result<TransferId, Reception> {
-        let id = view.derive_id(&[&offer.0, &packet.header.reply_key]);
-        if !self.jobs.contains_key(&id) {
-            let taken = self.seats(offer).count();
-            let offer = &mut self.jobs.get_mut(&offer).ok_or(Reception::Unreadable)?.transfer;
-            let seat = seat::take(view.now, (offer, taken), packet, id, &mut self.rng)?;
-            self.insert(Job::new(seat));
+        let tail_id = view.derive_id(&[&packet.header.id, &packet.header.reply_key]);
+        if let Some(id) = self.id_of(tail_id) {
+            return Ok(id);
         }
-        Ok(id)
+        let taken = self.seats(offer).count();
+        let offer = &mut self.jobs.get_mut(&offer).ok_or(Reception::Unreadable)?.transfer;
+        let seat = seat::take(view.now, (offer, taken), packet, tail_id, &mut self.rng)?;
+        Ok(self.begin(seat))
     }
 
     pub fn seats(&self, offer: TransferId) -> impl Iterator<Item = &Transfer> {
@@ -111,7 +111,7 @@ impl Transfers {
         outer: &Packet,
     ) -> Option<bool> {
         let (now, packet) = (view.now, outer.inner()?);
-        let inbox = TransferId::parse(&packet.header.id)?;
+        let inbox = self.aim_of(&packet)?;
         self.get(inbox)?.role.correspondent()?;
         let id = self.addressee(view, inbox, &packet).ok()?;
         let is_taken = match self.has_room_for(&packet) {

@@ -40,7 +40,7 @@ impl Job {
     pub fn new(transfer: Transfer) -> Self {
         let routes = Err(Shortage::Looking);
         let bare_tail = transfer.nearby.is_some().then(|| NumberedTail {
-            encoded: Route::nowhere(transfer.id).to_tail().encode_to_vec().into(),
+            encoded: Route::nowhere(transfer.tail_id).to_tail().encode_to_vec().into(),
             number: 0,
         });
         let (awaited_mark, unsaved_since, tail_number, next_receipt) = Default::default();
@@ -66,7 +66,7 @@ impl Job {
     }
 
     pub fn reroute(&mut self, view: View, router: &mut Router, plan: Plan) {
-        let tail = router.tail(view, &plan, self.transfer.id, self.transfer.expires);
+        let tail = router.tail(view, &plan, self.transfer.tail_id, self.transfer.expires);
         self.tail_number += 1;
         let encoded = tail.to_tail().encode_to_vec().into();
         let own_tail = NumberedTail { encoded, number: self.tail_number };
@@ -100,8 +100,8 @@ impl Job {
 
     pub fn save(&self, journal: &mut Journal) {
         let Self { transfer, tail_number, .. } = self;
-        let record =
-            proto::JobRecord { transfer: Some(transfer.to_record()), tail_number: *tail_number };
+        let tail_number = if transfer.is_tied() { *tail_number } else { 0 };
+        let record = proto::JobRecord { transfer: Some(transfer.to_record()), tail_number };
         let has_ended = transfer.outcome().is_some();
         journal.replace(format!("{JOB}{}", transfer.id), Some(record), has_ended);
     }

@@ -5,6 +5,7 @@
 
 mod admission;
 mod direct;
+mod forgetting;
 mod job;
 mod schedule;
 mod starting;
@@ -13,13 +14,14 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use libp2p::PeerId;
+use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use direct::Direct;
 use job::Job;
 use schedule::Schedule;
 pub use starting::OfferOptions;
-pub(crate) use starting::{MAX_LINK_LIFE, MAX_RECEIVERS, Supply, download_id};
+pub(crate) use starting::{Issued, MAX_LINK_LIFE, MAX_RECEIVERS, Supply};
 
 use super::router::{LayerId, RouteView, Router, Sent};
 use super::transfer::conversation::{Completed, take_completed};
@@ -31,18 +33,20 @@ use crate::protocol::crypto::Rng;
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto::Outcome;
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
-use crate::protocol::time::{DAY, Now, Tick, earliest};
+use crate::protocol::time::{Now, Tick, earliest};
 
 /// How often a transfer looks again that has no route, or no room in the router's queue.
 const BLOCKED_POLL: Duration = Duration::from_millis(100);
 const SLOW_STORE: Duration = Duration::from_secs(5);
-/// An expired transfer is listed for this long, so that its user can learn what became of it.
-const EXPIRED_LISTING: u64 = DAY;
 /// Chunks on their way to disk, over all transfers: 32 MiB.
 const MAX_OPEN_WRITES: usize = 128;
 
 pub(crate) struct Transfers {
     jobs: BTreeMap<TransferId, Job>,
+    /// The id of each, by the one in its tails.
+    by_tail: BTreeMap<TransferId, TransferId>,
+    /// Whether new tickets say that this device takes part in the ephemeral exchange.
+    has_exchange: bool,
     /// The deliveries to inboxes that have not ended.
     open_deliveries: BTreeSet<TransferId>,
     schedule: Schedule,
@@ -67,14 +71,16 @@ impl Transfers {
     pub fn start(
         records: &Records,
         now: Now,
-        seed: u64,
+        (seed, has_exchange): (u64, bool),
         mut rng: Rng,
     ) -> Result<Self, DamagedRecord> {
         let stored = Job::read_all(records, now, &mut rng)?;
-        let (jobs, open_deliveries, schedule, disk) = Default::default();
+        let (jobs, by_tail, open_deliveries, schedule, disk) = Default::default();
         let (next_expiry, direct) = (u64::MAX, Direct::new(seed));
         let mut transfers = Self {
             jobs,
+            by_tail,
+            has_exchange,
             open_deliveries,
             schedule,
             direct,
@@ -102,6 +108,10 @@ impl Transfers {
 
     pub fn get(&self, id: TransferId) -> Option<&Transfer> {
         Some(&self.jobs.get(&id)?.transfer)
+    }
+
+    pub fn id_of(&self, tail_id: TransferId) -> Option<TransferId> {
+        self.by_tail.get(&tail_id).copied()
     }
 
     /// The transfer then gets a turn, since it may have changed.
@@ -160,8 +170,9 @@ impl Transfers {
         if packet.header.is_dispatched {
             return self.on_dispatched(view, router, packet).unwrap_or(true);
         }
-        let id = TransferId::parse(&packet.header.id);
-        let Some(id) = id.filter(|id| !self.direct.peers.contains_key(id)) else { return true };
+        let Some(id) = self.aim_of(packet).filter(|id| !self.direct.peers.contains_key(id)) else {
+            return true;
+        };
         if !self.has_room_for(packet) {
             return false;
         }
@@ -184,7 +195,7 @@ impl Transfers {
     /// A neighbour's packet reaches only a nearby transfer. Else whoever holds any link could try
     /// it on every device of their LAN.
     pub fn on_direct_packet(&mut self, now: Now, peer: PeerId, packet: &Packet) {
-        let id = TransferId::parse(&packet.header.id).filter(|_| self.has_room_for(packet));
+        let id = self.aim_of(packet).filter(|_| self.has_room_for(packet));
         let Some(id) = id.filter(|id| self.direct.peers.contains_key(id)) else { return };
         match self.read_packet(now, id, packet, false) {
             Reception::Read => self.on_meeting(now, id, peer),
@@ -253,6 +264,7 @@ impl Transfers {
         let mut due = self.schedule.take_due(now);
         self.settle_offers(now, &due);
         due.append(&mut self.schedule.take_due(now));
+        forgetting::orphan(&mut self.jobs, &mut due);
         let (mut talking, mut rerouted) = (Vec::new(), Vec::new());
         for id in &due {
             let Some(job) = self.jobs.get_mut(id) else { continue };
@@ -277,6 +289,18 @@ impl Transfers {
         Turn { touched: due.into_iter().chain(erased).collect(), rerouted }
     }
 
+    /// Takes all that have ended off the list. They are erased as soon as nothing needs them.
+    pub fn clear_history(&mut self) {
+        self.jobs.values_mut().for_each(|job| _ = job.transfer.unlist());
+        self.wake_all();
+    }
+
+    /// Whether a stored transfer would need this layer after a restart.
+    pub fn needs_layer(&self, layer: TransferId) -> bool {
+        let needs = |transfer: &Transfer| transfer.layer() == layer && transfer.is_tied();
+        self.get(layer).is_some_and(needs) || self.iter().any(needs)
+    }
+
     pub fn checkpoint(&mut self, journal: &mut Journal) {
         for job in self.jobs.values_mut() {
             if job.transfer.note_progress() {
@@ -289,8 +313,46 @@ impl Transfers {
         earliest([self.schedule.deadline(), now.tick_at(self.next_expiry)])
     }
 
+    /// Returns those that it has erased.
+    fn expire(&mut self, view: View, journal: &mut Journal) -> Vec<TransferId> {
+        if view.now.unix() < self.next_expiry {
+            return Vec::new();
+        }
+        // All else is looked at again within a round.
+        let later = self.iter().map(|transfer| transfer.expires).filter(|at| *at > view.now.unix());
+        self.next_expiry = later.min().unwrap_or(u64::MAX);
+        let erase = |job: Job| {
+            let Transfer { id, tail_id, .. } = job.transfer;
+            self.by_tail.extract_if(tail_id..=tail_id, |_, known| *known == id).count();
+            self.direct.peers.remove(&id);
+            job.erase(journal);
+            id
+        };
+        forgetting::expire(&mut self.jobs, &mut self.schedule, view)
+            .into_iter()
+            .map(erase)
+            .collect()
+    }
+
+    /// Takes a new transfer in, under an id that its ticket does not give.
+    fn begin(&mut self, mut transfer: Transfer) -> TransferId {
+        let id = TransferId(self.rng.random());
+        transfer.id = id;
+        self.by_tail.insert(transfer.tail_id, id);
+        self.insert(Job::new(transfer));
+        id
+    }
+
+    fn aim_of(&self, packet: &Packet) -> Option<TransferId> {
+        self.id_of(TransferId::parse(&packet.header.id)?)
+    }
+
     fn insert(&mut self, job: Job) {
-        let Transfer { id, expires, .. } = job.transfer;
+        let Transfer { id, tail_id, expires, .. } = job.transfer;
+        // A ticket that was declined or cancelled may have been answered anew.
+        if job.transfer.outcome().is_none() || !self.by_tail.contains_key(&tail_id) {
+            self.by_tail.insert(tail_id, id);
+        }
         self.open_deliveries.extend(job.transfer.is_open_delivery().then_some(id));
         self.direct.peers.extend(job.transfer.nearby.is_some().then_some((id, None)));
         self.next_expiry = self.next_expiry.min(expires);
@@ -309,9 +371,10 @@ impl Transfers {
         packet: &Packet,
         can_wait: bool,
     ) -> Reception {
-        let reception = match self.get_mut(id) {
+        self.schedule.wake(id);
+        let reception = match self.jobs.get_mut(&id).map(|job| &mut job.transfer) {
             Some(transfer) if can_wait && transfer.must_wait_with(packet) => Reception::NotNow,
-            Some(transfer) => transfer.on_packet(now, packet),
+            Some(transfer) => transfer.on_packet(now, packet, &mut self.rng),
             None => Reception::Unreadable,
         };
         self.collect_disk_commands(id);
@@ -346,36 +409,5 @@ impl Transfers {
             self.open_writes += usize::from(matches!(command.task, DiskTask::Write(..)));
             self.disk.push_back(command);
         }
-    }
-
-    /// Ends the transfers that have expired. Returns those that it has erased.
-    fn expire(&mut self, view: View, journal: &mut Journal) -> Vec<TransferId> {
-        let now = view.now;
-        if now.unix() < self.next_expiry {
-            return Vec::new();
-        }
-        // Those that are due but not dealt with here are looked at again within a round.
-        let later = self.iter().map(|transfer| transfer.expires).filter(|at| *at > now.unix());
-        self.next_expiry = later.min().unwrap_or(u64::MAX);
-        if view.doubts_clock() {
-            return Vec::new();
-        }
-        let is_stale = |id: &TransferId, Job { transfer, .. }: &mut Job| {
-            if now.unix() < transfer.expires {
-                return false;
-            }
-            // One that ends only now stays until its files have been dealt with.
-            let was_over = transfer.outcome().is_some() && !transfer.is_clearing();
-            if transfer.expire(now) {
-                self.schedule.wake(*id);
-            }
-            was_over && transfer.expires.saturating_add(EXPIRED_LISTING) <= now.unix()
-        };
-        let erase = |(id, job): (TransferId, Job)| {
-            job.erase(journal);
-            self.direct.peers.remove(&id);
-            id
-        };
-        self.jobs.extract_if(.., is_stale).map(erase).collect()
     }
 }

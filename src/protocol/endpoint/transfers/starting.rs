@@ -4,7 +4,6 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use super::Transfers;
-use super::job::Job;
 use crate::protocol::crypto::{PrivateKey, Secret};
 use crate::protocol::endpoint::router::{LayerId, Plan, Router};
 use crate::protocol::endpoint::transfer::conversation::unaddressed;
@@ -37,6 +36,9 @@ pub struct OfferOptions {
     #[serde(default = "one")]
     pub(crate) receivers: u32,
 }
+
+/// The id of a new offer or inbox, and its ticket.
+pub(crate) type Issued = (TransferId, Ticket);
 
 /// Where the relays of a new tail come from.
 #[derive(Clone, Copy, PartialEq)]
@@ -107,7 +109,7 @@ impl Transfers {
         source: Source,
         options: OfferOptions,
         supply: Supply,
-    ) -> Result<Routed<Ticket>> {
+    ) -> Result<Routed<Issued>> {
         let purpose = Purpose::Offer(source.manifest.summary.as_ref().clone());
         self.issue(view, (router, supply), purpose, options, |ticket, keys, liveness| {
             let mut offer = Transfer::offer(ticket, keys, source, liveness);
@@ -123,7 +125,7 @@ impl Transfers {
         source: Source,
         OfferOptions { life, receivers, .. }: OfferOptions,
         make_link: impl FnOnce(u64) -> String,
-    ) -> Result<Ticket> {
+    ) -> Result<Issued> {
         if receivers > 1 {
             return Err(Error::new(ErrorKind::Usage, "a nearby link has one receiver"));
         }
@@ -135,9 +137,8 @@ impl Transfers {
             Transfer::offer(&ticket, keys, source, Liveness::new(now, &mut self.rng));
         let (link, body) = (make_link(ticket.expires), ticket.to_body());
         transfer.nearby = Some(NearbyRecord { link: link.clone(), ticket: body });
-        self.insert(Job::new(transfer));
         ticket.link = link;
-        Ok(ticket)
+        Ok((self.begin(transfer), ticket))
     }
 
     pub fn open_inbox(
@@ -148,7 +149,7 @@ impl Transfers {
         quota: u64,
         options: OfferOptions,
         supply: Supply,
-    ) -> Result<Routed<Ticket>> {
+    ) -> Result<Routed<Issued>> {
         let purpose = Purpose::Inbox { quota };
         self.issue(view, (router, supply), purpose, options, |ticket, keys, liveness| {
             Transfer::inbox(ticket, keys, folder, liveness)
@@ -162,13 +163,12 @@ impl Transfers {
         folder: Place,
         (quota, latest): (u64, u64),
         person: CorrespondentRecord,
-    ) -> Ticket {
+    ) -> Issued {
         let tail = Route::nowhere(TransferId(self.rng.random()));
         let (ticket, keys) = self.new_ticket(tail, expiry(now, latest), Purpose::Inbox { quota });
         let mut inbox = Transfer::inbox(&ticket, keys, folder, Liveness::new(now, &mut self.rng));
         inbox.role = Role(Some(Kind::Correspondent(person)));
-        self.insert(Job::new(inbox));
-        ticket
+        (self.begin(inbox), ticket)
     }
 
     /// Starts a delivery in a conversation, which lasts for `life` seconds.
@@ -179,10 +179,9 @@ impl Transfers {
         source: Source,
         life: u64,
     ) -> TransferId {
-        let terms @ (id, _) = (TransferId(self.rng.random()), expiry(now, now.unix() + life));
+        let terms = (TransferId(self.rng.random()), expiry(now, now.unix() + life));
         let liveness = Liveness::new(now, &mut self.rng);
-        self.insert(Job::new(unaddressed(terms, to, source, liveness)));
-        id
+        self.begin(unaddressed(terms, to, source, liveness))
     }
 
     /// Sends to someone's inbox.
@@ -191,8 +190,7 @@ impl Transfers {
         let (now, id) = (view.now, TransferId(self.rng.random()));
         let expires = expiry(now, inbox.expires.min(now.unix() + TICKET_LIFE));
         let transfer = Transfer::deliver(id, expires, inbox, source, now, &mut self.rng);
-        self.insert(Job::new(transfer));
-        Ok(id)
+        Ok(self.begin(transfer))
     }
 
     pub fn check_delivery(&self, view: View, inbox: &Ticket, source: &Source) -> Result<()> {
@@ -216,31 +214,34 @@ impl Transfers {
         way: Way,
     ) -> Result<TransferId> {
         ticket.check_way(way)?;
-        let id = download_id(view, ticket);
-        if self.check_ticket(view, ticket)?.is_none() {
-            let transfer = Transfer::accept(id, ticket, folder, view.now, &mut self.rng)?;
-            self.insert(Job::new(transfer));
+        if let Some(id) = self.check_ticket(view, ticket)? {
+            return Ok(id);
         }
-        Ok(id)
+        let tail_id = tail_id_for(view, ticket);
+        let transfer = Transfer::accept(tail_id, ticket, folder, view.now, &mut self.rng)?;
+        Ok(self.begin(transfer))
     }
 
     /// Answers a ticket with a reply to carry by hand, and sends nothing until the sender speaks.
     /// Each call builds a new tail, so it also revives a transfer whose routes have died.
+    /// `lookup` is the layer by which its link was looked up.
     pub fn accept_by_hand(
         &mut self,
         view: View,
         router: &mut Router,
-        ticket: &Ticket,
+        (ticket, lookup): (&Ticket, Option<TransferId>),
         folder: Place,
         supply: Supply,
     ) -> Result<Routed<(TransferId, String)>> {
         ticket.check_way(Way::Swarm)?;
-        self.check_ticket(view, ticket)?;
-        let plan = match supply.plan(view, router, download_id(view, ticket)) {
+        let layer =
+            self.check_ticket(view, ticket)?.or(lookup).unwrap_or(tail_id_for(view, ticket));
+        let plan = match supply.plan(view, router, layer) {
             Ok(plan) => plan,
             Err(shortage) => return Ok(Err(shortage)),
         };
         let id = self.accept(view, ticket, folder, Way::Swarm)?;
+        router.layers.rename(layer, id);
         self.schedule.wake(id);
         let reply = self.jobs.get_mut(&id).and_then(|job| {
             job.reroute(view, router, plan);
@@ -259,13 +260,13 @@ impl Transfers {
                 "the reply answers no ticket of this device: import it where the ticket was made";
             Error::new(ErrorKind::UnknownTransfer, message)
         };
-        let id = TransferId::parse(&packet.header.id).ok_or_else(unknown)?;
+        let id = self.aim_of(&packet).ok_or_else(unknown)?;
         let transfer = self.get(id).filter(|t| t.nearby.is_none()).ok_or_else(unknown)?;
         if let Some(error) = TransferStatus::of(transfer).error {
             return Err(error);
         }
         let id = self.addressee(view, id, &packet).ok();
-        match id.and_then(|id| Some((id, self.get_mut(id)?.on_packet(view.now, &packet)))) {
+        match id.map(|id| (id, self.read_packet(view.now, id, &packet, false))) {
             Some((id, Reception::Read)) => Ok(id),
             _ => {
                 let message = "another reply has already used the ticket; if that was not your \
@@ -286,9 +287,9 @@ impl Transfers {
     pub fn check_ticket(&self, view: View, ticket: &Ticket) -> Result<Option<TransferId>> {
         ticket.summary()?;
         ticket.check_time(view.now)?;
-        let id = download_id(view, ticket);
-        match self.get(id).map(|transfer| (transfer.outcome(), transfer.is_clearing())) {
-            Some((None, _) | (_, true)) => Ok(Some(id)),
+        let id = self.id_of(tail_id_for(view, ticket));
+        match id.and_then(|id| self.get(id)).map(|t| (t.outcome(), t.is_clearing())) {
+            Some((None, _) | (_, true)) => Ok(id),
             Some((Some(Outcome::Complete), _)) => {
                 let message = "this device has already received the file: a ticket works once";
                 Err(Error::new(ErrorKind::TicketUsed, message))
@@ -322,7 +323,7 @@ impl Transfers {
         purpose: Purpose,
         OfferOptions { life, by_link, .. }: OfferOptions,
         start: impl FnOnce(&Ticket, TicketKeys, Liveness) -> Transfer,
-    ) -> Result<Routed<Ticket>> {
+    ) -> Result<Routed<Issued>> {
         self.check_can_start(view, Way::Swarm)?;
         let (now, id) = (view.now, TransferId(self.rng.random()));
         // A link is better off with relays that are drawn when it is published.
@@ -337,19 +338,27 @@ impl Transfers {
         let tail = plan.map_or(Route::nowhere(id), |plan| router.tail(view, &plan, id, expires));
         let (ticket, keys) = self.new_ticket(tail, expires, purpose);
         let transfer = start(&ticket, keys, Liveness::new(now, &mut self.rng));
-        self.insert(Job::new(transfer));
-        Ok(Ok(ticket))
+        let own_id = self.begin(transfer);
+        router.layers.rename(id, own_id);
+        Ok(Ok((own_id, ticket)))
     }
 
     fn new_ticket(&mut self, tail: Route, expires: u64, purpose: Purpose) -> (Ticket, TicketKeys) {
         let (private, secret) = (PrivateKey::random(&mut self.rng), Secret::random(&mut self.rng));
-        let ticket = Ticket::new(tail, private.public(), secret.clone(), expires, purpose);
+        let ticket = Ticket::new(
+            tail,
+            private.public(),
+            secret.clone(),
+            (expires, purpose),
+            self.has_exchange,
+        );
         let keys = TicketKeys { private, secret, ticket_hash: ticket.hash() };
         (ticket, keys)
     }
 }
 
-pub(crate) fn download_id(view: View, ticket: &Ticket) -> TransferId {
+/// The same for the same ticket, so that a download is found again.
+fn tail_id_for(view: View, ticket: &Ticket) -> TransferId {
     match ticket.way() {
         Way::Swarm => view.derive_id(&[&ticket.hash()]),
         // Else a neighbour could offer the terms of an anonymous transfer, and see who has them.

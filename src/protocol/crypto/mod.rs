@@ -3,6 +3,8 @@
 //! Public-key encryption is HPKE (RFC 9180) with X25519 and HKDF-SHA256. Only its exporter is used:
 //! the exported key encrypts with AES-256-GCM. Other derivations and MACs use BLAKE3.
 
+pub(crate) mod hybrid;
+
 use aws_lc_rs::digest;
 use hpke::{Deserializable, OpModeR, OpModeS, PskBundle, Serializable};
 use rand::{Rng as _, RngExt};
@@ -212,11 +214,8 @@ impl PublicKey {
         label: &str,
         rng: &mut Rng,
     ) -> ([u8; KEY_LEN], Secret) {
-        let (encapsulated, context) =
-            hpke::setup_sender_with_rng::<Aead, Kdf, Kem>(mode, &self.to_hpke(), info, rng)
-                .expect(KEY_IS_SOUND);
-        let mut secret = Secret([0; KEY_LEN]);
-        context.export(label.as_bytes(), &mut secret.0).expect("32 bytes can be exported");
+        let (encapsulated, secret) =
+            export_to(mode, &self.to_hpke(), (info, label), rng).expect(KEY_IS_SOUND);
         (encapsulated.to_bytes().into(), secret)
     }
 
@@ -267,18 +266,36 @@ impl PrivateKey {
         label: &str,
         encapsulated: &[u8],
     ) -> Option<Secret> {
-        let encapsulated = Deserializable::from_bytes(encapsulated).ok()?;
-        let context =
-            hpke::setup_receiver::<Aead, Kdf, Kem>(mode, &self.to_hpke(), &encapsulated, info)
-                .ok()?;
-        let mut secret = Secret([0; KEY_LEN]);
-        context.export(label.as_bytes(), &mut secret.0).ok()?;
-        Some(secret)
+        export_from(mode, &self.to_hpke(), (info, label), encapsulated)
     }
 
     fn to_hpke(&self) -> <Kem as hpke::Kem>::PrivateKey {
         Deserializable::from_bytes(self.0.expose()).expect(ANY_KEY_PARSES)
     }
+}
+
+fn export_to<K: hpke::Kem>(
+    mode: &OpModeS<K>,
+    key: &K::PublicKey,
+    (info, label): (&[u8], &str),
+    rng: &mut Rng,
+) -> Option<(K::EncappedKey, Secret)> {
+    let (encapsulated, context) =
+        hpke::setup_sender_with_rng::<Aead, Kdf, K>(mode, key, info, rng).ok()?;
+    let mut secret = Secret([0; KEY_LEN]);
+    context.export(label.as_bytes(), &mut secret.0).ok().map(|()| (encapsulated, secret))
+}
+
+fn export_from<K: hpke::Kem>(
+    mode: &OpModeR<K>,
+    key: &K::PrivateKey,
+    (info, label): (&[u8], &str),
+    encapsulated: &[u8],
+) -> Option<Secret> {
+    let encapsulated = Deserializable::from_bytes(encapsulated).ok()?;
+    let context = hpke::setup_receiver::<Aead, Kdf, K>(mode, key, &encapsulated, info).ok()?;
+    let mut secret = Secret([0; KEY_LEN]);
+    context.export(label.as_bytes(), &mut secret.0).ok().map(|()| secret)
 }
 
 /// What both sides of a key agreement must already share.
