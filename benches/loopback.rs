@@ -62,10 +62,10 @@ fn main() {
 }
 
 /// Steady speed between two locked homes, beside two plain ones in the same swarm, by turns. With
-/// `BEFORE`, the plain ones run that build.
+/// `BEFORE`, the plain ones run that build. Each run has new homes, since their guards matter more.
 fn locked() {
     const SIZE: u64 = 200 * MIB;
-    const RUNS: usize = 15;
+    const RUNS: usize = 25;
     let swarm = Swarm::start(16, &["--listen", TCP]);
     let (file, out) = (swarm.file("file", SIZE), swarm.path("out"));
     let flags = ["--listen", TCP, "--unlisted", "--join", &swarm.nodes[0].address];
@@ -82,19 +82,25 @@ fn locked() {
         }
         support::Node::start(home, &flags)
     };
-    let pairs = ["plain", "locked"].map(|kind| [0, 1].map(|end| start(&format!("{kind}{end}"))));
-    let rate = |[sender, receiver]: &[support::Node; 2]| {
+    let rate = |kind: &str, run: usize| {
+        let [sender, receiver] = [0, 1].map(|end| start(&format!("{kind}{run}-{end}")));
         let sent = sender.home.json(&["send", &file, "--detach"]);
         let done =
             receiver.home.json(&["receive", sent["link"].as_str().unwrap(), "-y", "--out", &out]);
         std::fs::remove_file(done["path"].as_str().unwrap()).unwrap();
         SIZE as f64 / done["seconds"].as_f64().unwrap() / 1e6
     };
-    let runs = [(); RUNS].map(|()| pairs.each_ref().map(rate));
+    let runs: [_; RUNS] = std::array::from_fn(|run| [rate("plain", run), rate("locked", run)]);
     let [plain, locked] = [0, 1].map(|kind| spread(&runs.map(|run| run[kind])));
+    let ratios = runs.map(|[plain, locked]| (locked / plain).ln());
+    let mean = ratios.iter().sum::<f64>() / RUNS as f64;
+    let variance =
+        ratios.iter().map(|ratio| (ratio - mean).powi(2)).sum::<f64>() / (RUNS - 1) as f64;
     println!(
-        "locked: {locked:.1?} MB/s beside {plain:.1?} (least, median, most): {:.3} times",
-        locked[1] / plain[1]
+        "locked: {locked:.1?} MB/s beside {plain:.1?} (least, median, most): {:.3} times, \
+         with a standard error of {:.3}",
+        mean.exp(),
+        (variance / RUNS as f64).sqrt()
     );
 }
 

@@ -38,6 +38,7 @@ pub mod fuzz;
 #[cfg(feature = "lab")]
 mod lab;
 mod net;
+mod platform;
 mod protocol;
 #[cfg(feature = "cli")]
 mod qr;

@@ -84,6 +84,11 @@ pub(super) enum Command {
         /// The transfer's id, or the start of it
         id: String,
     },
+    /// Have this device's node start whenever you log in to its desktop, or no longer
+    Autostart {
+        #[arg(value_parser = ["on", "off"])]
+        state: String,
+    },
     /// Encrypt what this device stores. Commands then ask for the passphrase, or read the file that
     /// SPORES_PASSPHRASE_FILE names
     #[command(subcommand)]
@@ -115,7 +120,9 @@ impl Command {
             Self::Lab(_) => false,
             Self::Demo(_) | Self::Status { .. } | Self::Swarm(_) | Self::Doctor => false,
             Self::Completions { .. } | Self::Manual { .. } => false,
-            Self::Contact(ContactCommand::List) | Self::Passphrase(_) => false,
+            Self::Contact(ContactCommand::List) | Self::Passphrase(_) | Self::Autostart { .. } => {
+                false
+            }
             _ => true,
         }
     }

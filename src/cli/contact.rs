@@ -61,7 +61,7 @@ async fn add(context: &Context, given: ContactArguments, card: Option<String>) -
         _ => "reaches its swarm",
     };
     output.say(format_args!(
-        "Nothing is published until this device {condition}. What they send meanwhile waits on their device."
+        "They can reach you once this device {condition}. What they send before that waits on their device."
     ));
     Ok(())
 }

@@ -89,7 +89,8 @@ impl Display {
     /// A change that comes too soon after the last is put off: show it again at the time returned.
     pub fn show(&mut self, status: &TransferStatus) -> Option<Instant> {
         let last = self.shown.as_ref().map(|(last, _)| last);
-        if let Some(words) = &status.safety_words
+        // Contacts compared theirs when they met.
+        if let Some(words) = status.safety_words.as_ref().filter(|_| status.contact.is_none())
             && last.is_none_or(|last| last.safety_words.is_none())
         {
             self.say(&format!("Safety words (the other side should see the same): {words}"));

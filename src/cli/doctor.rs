@@ -1,6 +1,5 @@
 //! `doctor`: what is wrong with this set-up, and the cure.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,9 +8,12 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::context::Context;
-use super::environment::{WANTED_FILES, file_limit, ignored_proxy};
+use super::environment::{WANTED_FILES, ignored_proxy};
 use super::output::sentence;
 use super::session::Session;
+use crate::platform::Ownership;
+use crate::platform::files::ownership;
+use crate::platform::process::{allow_files, user_id};
 use crate::protocol::endpoint::{Shortage, describe_clock};
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::{Checkup, SMALL_SWARM, too_few};
@@ -88,19 +90,15 @@ async fn examine(context: &Context) -> Result<(Checkup, Result<()>, bool)> {
 }
 
 fn permissions(root: &Path) -> Finding {
-    let me = rustix::process::geteuid().as_raw();
     let root = std::path::absolute(root).unwrap_or(root.into());
     let (state, settings) = (root.join("state"), root.join("config.toml"));
     for path in [&*state, &settings].into_iter().chain(root.ancestors()) {
-        let Ok(metadata) = path.metadata() else { continue };
-        let (mode, shown) = (metadata.mode() & 0o7777, path.display());
+        let Some(Ownership { stranger, mode }) = ownership(path) else { continue };
+        let shown = path.display();
         // In a sticky folder such as /tmp, nobody can replace another's entry.
         let is_writable = mode & 0o002 != 0 && mode & 0o1000 == 0;
-        if ![0, me].contains(&metadata.uid()) {
-            let found = format!(
-                "{shown} belongs to user {}, who could take over this device",
-                metadata.uid()
-            );
+        if let Some(user) = stranger {
+            let found = format!("{shown} belongs to user {user}, who could take over this device");
             return Finding::Wrong(found, "choose a --home of your own".into());
         }
         if is_writable {
@@ -116,7 +114,10 @@ fn permissions(root: &Path) -> Finding {
             );
         }
     }
-    Finding::Fine("only this user can read the keys or change the settings".into())
+    Finding::Fine(match user_id() {
+        Some(_) => "only this user can read the keys or change the settings".into(),
+        None => "a node lets only this user at its keys; the folders above were not checked".into(),
+    })
 }
 
 fn disk(root: &Path) -> Finding {
@@ -131,7 +132,7 @@ fn disk(root: &Path) -> Finding {
 }
 
 fn clock(checkup: &Checkup) -> Finding {
-    let cure = "set it right, as with `timedatectl set-ntp true`".into();
+    let cure = "have the system set it from the network".into();
     match checkup.clock_error {
         Some(lead) if lead.unsigned_abs() > CLOCK_TOLERANCE => {
             Finding::Wrong(describe_clock(lead), cure)
@@ -258,7 +259,8 @@ fn discovery(Checkup { status, troubles, .. }: &Checkup) -> Finding {
 }
 
 fn files() -> Finding {
-    let (limit, cure) = (file_limit(), "raise it with `ulimit -Hn`, or LimitNOFILE in a service");
+    let (limit, cure) =
+        (allow_files(WANTED_FILES), "raise it with `ulimit -Hn`, or LimitNOFILE in a service");
     let found = format!("{limit} may be open at once");
     match limit < WANTED_FILES / 4 {
         true => Finding::Weak(found + ", which is too few for a busy relay", cure.into()),

@@ -3,10 +3,10 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, IsTerminal, Read};
 use std::path::Path;
-
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use std::time::Duration;
 
 use super::output::Output;
+use crate::platform::process::{TERMINAL, discard_input, has_more_input};
 use crate::protocol::endpoint::transfer::{Link, has_link_or_ticket};
 use crate::protocol::endpoint::transfer::{MAX_TICKET_TEXT, TicketError, armour};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
@@ -15,7 +15,7 @@ use crate::store::with_hint;
 
 const MAX_ANSWER: u64 = 4096;
 /// The lines of one paste come closer together than this.
-const PASTE_PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 400_000_000 };
+const PASTE_PAUSE: Duration = Duration::from_millis(400);
 
 /// The text in `source`; for `-` or none, what comes on standard input or is pasted.
 pub(super) fn read(output: Output, source: Option<&Path>, noun: &str) -> Result<String> {
@@ -74,7 +74,7 @@ pub(super) fn confirm(output: Output, question: &str, stdin_is_spent: bool) -> R
         return Err(cannot_ask());
     }
     let mut input: Box<dyn BufRead> = match stdin_is_spent && !io::stdin().is_terminal() {
-        true => Box::new(BufReader::new(File::open("/dev/tty").map_err(|_| cannot_ask())?)),
+        true => Box::new(BufReader::new(File::open(TERMINAL).map_err(|_| cannot_ask())?)),
         false => Box::new(io::stdin().lock()),
     };
     // Either answer uses a ticket up, so a stray Enter is neither.
@@ -117,18 +117,21 @@ fn read_pasted(output: Output) -> io::Result<String> {
     let (mut bytes, mut has_asked) = (Vec::new(), false);
     while let length @ 1.. = input.read_until(b'\n', &mut bytes)? {
         let text = String::from_utf8_lossy(&bytes);
-        let stdin = io::stdin();
-        if poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&PASTE_PAUSE))? > 0 {
+        let has_more = has_more_input(PASTE_PAUSE);
+        if has_more == Some(true) {
             continue;
         }
-        if is_whole(&text) || !has_link_or_ticket(&text) || (has_asked && length == 1) {
+        if is_whole(&text)
+            || !has_link_or_ticket(&text)
+            || (has_asked && bytes[bytes.len() - length..].trim_ascii().is_empty())
+        {
             break;
         }
-        if !std::mem::replace(&mut has_asked, true) {
+        if !std::mem::replace(&mut has_asked, true) && has_more.is_some() {
             output.say("That is cut short. Paste the rest, or press Enter to give up:");
         }
     }
     // What was pasted after the ticket must not answer the next question.
-    rustix::termios::tcflush(io::stdin(), rustix::termios::QueueSelector::IFlush)?;
+    discard_input();
     Ok(crate::protocol::text::decode(&bytes))
 }

@@ -1,6 +1,7 @@
 //! The command line: a client of the control socket.
 
 mod args;
+mod autostart;
 mod contact;
 mod context;
 mod demo;
@@ -47,12 +48,13 @@ use context::Context;
 use output::Output;
 
 use crate::daemon::{Settings, system};
+use crate::platform::process;
 use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::store::Home;
 
 /// Runs the `spores` command. It is not part of the library's interface.
 pub fn main() -> ExitCode {
-    let (output, result) = match Arguments::try_parse() {
+    let (output, result) = match Arguments::try_parse_from(words()) {
         Ok(arguments) => {
             let output = Output::new(arguments.json);
             (output, run(arguments, output))
@@ -82,7 +84,7 @@ pub fn main() -> ExitCode {
 fn run(arguments: Arguments, output: Output) -> Result<()> {
     let home = arguments.home.map_or_else(default_home, Ok)?;
     if arguments.command.uses_home() {
-        environment::forbid_core_dumps();
+        process::forbid_core_dumps();
     }
     // It must work whatever the state of the home and its settings.
     if let Command::Wipe { yes } = arguments.command {
@@ -98,7 +100,8 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
         _ => {}
     }
     start_logging(&settings);
-    environment::allow_more_files();
+    // Without them the node still runs, with fewer connections.
+    process::allow_files(environment::WANTED_FILES);
     if let Some(warning) = environment::ignored_proxy()
         .filter(|_| arguments.command.joins_in() && settings.proxy().is_none())
     {
@@ -107,7 +110,7 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
     let context = Context { home: Home::new(&home), settings, output };
     match arguments.command {
         // A health check tells nothing that is locked away.
-        Command::Status { check: true } | Command::Passphrase(_) => {}
+        Command::Status { check: true } | Command::Passphrase(_) | Command::Autostart { .. } => {}
         #[cfg(feature = "ui")]
         Command::Ui(_) => drop(passphrase::unlock_by_file(&context)?),
         ref command if command.uses_home() => passphrase::unlock(&context)?,
@@ -140,11 +143,21 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Passphrase(command) => passphrase::run(&context, command).await,
             Command::History(HistoryCommand::Clear) => mail::clear(&context).await,
             Command::Wipe { .. } => unreachable!("it is dealt with above"),
+            Command::Autostart { state } => autostart::run(&context, state == "on"),
             Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
             Command::Cancel { id } => follow::cancel(&context, &id).await,
         }
     })
+}
+
+/// A double click gives no argument, and means the page.
+fn words() -> Vec<std::ffi::OsString> {
+    let mut words = Vec::from_iter(std::env::args_os());
+    words.extend(
+        (process::IS_CLICKED && cfg!(feature = "ui") && words.len() == 1).then(|| "ui".into()),
+    );
+    words
 }
 
 fn default_home() -> Result<PathBuf> {

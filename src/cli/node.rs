@@ -52,6 +52,9 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
     output.say(match status.proxied {
         true => "The node is running. It is unlisted, and connects only through its proxy.",
+        false if settings.unlisted => {
+            "The node is running. It is unlisted, and relays for nobody. Its addresses:"
+        }
         false => "The node is running. Others can join its swarm by any of these addresses:",
     });
     for_strangers(&addresses).into_iter().for_each(|address| output.line(address));
@@ -226,8 +229,11 @@ fn describe(transfer: &TransferStatus) -> Vec<String> {
         0 => String::new(),
         held => format!(" ({} held)", ByteSize(held)),
     };
-    let about = if transfer.size_is_rounded { "about " } else { "" };
-    let first = format!("  {id}  {direction}  {state}  {about}{done} of {total}{held}  {name}");
+    let amount = match transfer.size_is_rounded {
+        true => format!("{total} (rounded)"),
+        false => format!("{done} of {total}{held}"),
+    };
+    let first = format!("  {id}  {direction}  {state}  {amount}  {name}");
     [first.trim_end().into()]
         .into_iter()
         .chain(details.iter().flatten().map(|line| format!("      {line}")))

@@ -5,7 +5,6 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use qrcode::render::unicode::Dense1x2;
-use rustix::fs::CWD;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
@@ -14,12 +13,14 @@ use super::input::read_text;
 use super::output::{Output, sentence};
 use super::session::Session;
 use crate::daemon::{Offer, Preparing};
+use crate::platform::Folder;
+use crate::platform::files::rename_new;
 use crate::protocol::endpoint::transfer::Ticket;
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::protocol::node::UNPUBLISHED;
 use crate::qr::qr_code;
-use crate::store::{rename_new, sync};
+use crate::store::sync;
 
 pub(super) const FROM_STORE: &str = "The swarm is out of reach, so this names relays that were known \
     before. The other side will wait for an answer until this device has reached the swarm.";
@@ -148,9 +149,12 @@ fn write_ticket(path: &Path, ticket: &str) -> io::Result<()> {
     let mut draft = draft_beside(path)?;
     draft.write_all(ticket.as_bytes())?;
     sync(draft.as_file())?;
+    let draft = draft.into_temp_path();
+    let folder = Folder::open(draft.parent().unwrap_or(&draft))?;
+    let [old, new] = [&draft, path].map(|path| Path::new(path.file_name().unwrap_or_default()));
     match is_empty_file(path) {
         true => std::fs::rename(&draft, path),
-        false => rename_new(CWD, draft.path(), CWD, path),
+        false => rename_new(&folder, old, &folder, new),
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
-use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use serde_json::{Value, json};
@@ -18,6 +17,8 @@ use super::signals::unless_interrupted;
 use super::{first_use, follow, input, source};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, Content, NOTE_NAME, SendRequest, Target};
+use crate::platform::files::is_inherited_pipe;
+use crate::platform::process::END_OF_INPUT;
 use crate::protocol::endpoint::people::Recipient;
 use crate::protocol::endpoint::transfer::{Ticket, Way, read_reply};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
@@ -142,10 +143,8 @@ fn check_paths(
     Ok(())
 }
 
-/// Standard input, or a pipe that the shell has opened, as for `<(command)`.
 fn is_stream(path: &Path) -> bool {
-    let is_inherited = path.starts_with("/dev/fd") || path.starts_with("/proc/self/fd");
-    path == "-" || (is_inherited && path.metadata().is_ok_and(|found| found.file_type().is_fifo()))
+    path == "-" || is_inherited_pipe(path)
 }
 
 /// `@NAME` is a contact even if a file has that name, which `./@NAME` still reaches.
@@ -209,7 +208,9 @@ fn content(
         }
         _ => {
             if io::stdin().is_terminal() {
-                output.say("Type what is to be sent, then press Ctrl-D on a line of its own:");
+                output.say(format_args!(
+                    "Type what is to be sent, then press {END_OF_INPUT} on a line of its own:"
+                ));
             }
             Some(Box::new(io::stdin()))
         }

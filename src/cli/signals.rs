@@ -1,20 +1,11 @@
 //! Ctrl-C and SIGTERM.
 
-use tokio::signal::unix::{SignalKind, signal};
-
+use crate::platform::process;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 /// A future that ends on Ctrl-C or SIGTERM. From this call on, neither ends the process.
 pub(super) fn interruption() -> Result<impl Future<Output = ()>> {
-    let listen = |kind| signal(kind).explain(ErrorKind::System, "cannot listen for signals");
-    let (mut interrupt, mut terminate) =
-        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
+    process::interruption().explain(ErrorKind::System, "cannot listen for signals")
 }
 
 /// Drops `work` on Ctrl-C or SIGTERM, so that it cleans up after itself.

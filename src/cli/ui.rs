@@ -2,11 +2,11 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use futures::future::OptionFuture;
 use serde_json::json;
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 use super::args::UiArguments;
 use super::context::Context;
@@ -14,12 +14,12 @@ use super::session::Session;
 use super::signals::interruption;
 use super::{passphrase, wipe};
 use crate::daemon::RunMode;
+use crate::platform::process::browser;
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::ui::{Server, Wish, Wishes};
 
 /// For the page to be answered before the command ends.
 const LAST_ANSWER: std::time::Duration = std::time::Duration::from_millis(500);
-const OPENER: &str = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
 
 pub(super) async fn run(context: &Context, arguments: UiArguments) -> Result<()> {
     let (output, interrupted) = (context.output, interruption()?);
@@ -112,11 +112,15 @@ fn downloads() -> PathBuf {
 }
 
 /// Other users can read a command's arguments, so the browser is given a private file that leads on.
-fn open(context: &Context, url: &str) -> io::Result<NamedTempFile> {
+fn open(context: &Context, url: &str) -> io::Result<TempPath> {
     let mut signpost = NamedTempFile::with_suffix_in(".html", context.home.spool())?;
     write!(signpost, r#"<!doctype html><meta http-equiv="refresh" content="0; url={url}">"#)?;
-    let mut opener = Command::new(OPENER);
-    opener.arg(signpost.path()).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-    // In a group of its own, or Ctrl-C here would end the browser too.
-    std::os::unix::process::CommandExt::process_group(&mut opener, 0).spawn().map(|_| signpost)
+    let signpost = signpost.into_temp_path();
+    let mut opener = browser(&signpost);
+    opener
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .map(|_| signpost)
 }

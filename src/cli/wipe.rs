@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::context::Context;
 use super::output::Output;
-use super::{input, passphrase};
+use super::{autostart, input, passphrase};
 use crate::daemon::{self, Client, RunMode, Running, Settings};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::store::{Home, wiping};
@@ -70,6 +70,7 @@ pub(super) async fn erase(home: &Home, context: Option<&Context>) -> Result<Wipe
     let has_nothing_open = matches!(own_node, Some(None));
     let has_answered = matches!(timeout(ANSWER_LIMIT, node.erase_keys()).await, Ok(Ok(())));
     wiping::erase_keys(home).explain(ErrorKind::Store, &failure)?;
+    autostart::remove_for(home);
     let limit = Instant::now() + STOP_LIMIT;
     let is_told = has_answered && timeout(STOP_LIMIT, node.await_withdrawal()).await == Ok(true);
     drop(own_node);

@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use libp2p::PeerId;
 use rand::Rng as _;
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::world::{LEAST_MARGIN, Rig, Scenario};
 use crate::daemon::system::{self, Clock};
 use crate::daemon::{Client, SendRequest};
+use crate::platform::process::{set_frozen, user_id};
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::squad::JoinProgress;
 use crate::protocol::endpoint::transfer::TransferState;
@@ -125,7 +125,7 @@ impl<'a> Testbed<'a> {
 
     /// The folder is at the same path inside, so the node's socket and files can be reached.
     fn container(&self, image: &str, network: &str) -> Command {
-        let (folder, user) = (self.folder.path().display(), rustix::process::geteuid().as_raw());
+        let (folder, user) = (self.folder.path().display(), user_id().unwrap_or(0));
         let mut command = Command::new("docker");
         command.args([
             "run",
@@ -214,10 +214,9 @@ impl Rig for Testbed<'_> {
             // One command for each container would reach far into the next round.
             return docker_on(&[if is_on { "unpause" } else { "pause" }], network, devices);
         }
-        let signal = if is_on { Signal::CONT } else { Signal::STOP };
         devices
             .iter()
-            .try_for_each(|d| kill_process(Pid::from_child(&self.devices[*d].process), signal))
+            .try_for_each(|d| set_frozen(&self.devices[*d].process, !is_on))
             .explain(ErrorKind::System, "cannot signal a node")
     }
 

@@ -5,7 +5,8 @@ use std::io::{self, Seek, SeekFrom};
 use std::path::Path;
 
 use bytesize::ByteSize;
-use rustix::process::{Resource, getrlimit};
+
+use crate::platform::files;
 
 /// Creates the folder to receive into, and checks that it can take `room` bytes, with `largest` of
 /// them in one file.
@@ -26,14 +27,13 @@ pub(crate) fn check_folder(folder: &Path, room: u64, largest: u64) -> io::Result
 
 /// Fails unless a file can be made in `folder`. `None` for a file system that reports no size.
 pub(crate) fn free_space(folder: &Path) -> io::Result<Option<u64>> {
-    let space = rustix::fs::fstatvfs(probe_in(folder)?)?;
-    Ok((space.f_blocks > 0).then(|| space.f_bavail.saturating_mul(space.f_frsize)))
+    probe_in(folder).and_then(|_| files::free_space(folder))
 }
 
 /// Fails if this file could not grow to `size`. The kernel refuses to seek past its file system's
 /// limit, and seeking writes nothing.
 pub(super) fn check_file_size(mut file: &File, size: u64) -> io::Result<()> {
-    let limit = if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < size) {
+    let limit = if files::file_size_limit().is_some_and(|limit| limit < size) {
         "`ulimit -f` allows"
     } else if file.seek(SeekFrom::Start(size)).is_err() {
         "this file system can hold (FAT32 stops at 4 GiB)"

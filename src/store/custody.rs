@@ -4,7 +4,6 @@
 use std::borrow::Cow;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -13,6 +12,7 @@ use prost::Message;
 use super::home::CUSTODY;
 use super::remedy::{sync, sync_parent};
 use super::{Home, Vault, random};
+use crate::platform::files::private_file;
 use crate::protocol::crypto::{Rng, SEAL_OVERHEAD, Secret};
 use crate::protocol::endpoint::custody::{CustodyCommand, CustodyEvent};
 use crate::protocol::proto::CustodyRecord;
@@ -36,7 +36,7 @@ impl CustodyStore {
     pub(super) fn copy_to(&self, other: &mut Self) -> io::Result<()> {
         for (number, _) in self.list() {
             if let Some((record, packet)) = self.get(number)? {
-                other.write(number, &record, &packet)?;
+                other.put(number, &record, &packet)?;
             }
         }
         Ok(())
@@ -90,18 +90,11 @@ impl CustodyStore {
     }
 
     fn put(&mut self, number: u64, record: &CustodyRecord, packet: &[u8]) -> io::Result<()> {
-        sync(&self.write(number, record, packet)?)?;
-        sync_parent(&self.path(number))
-    }
-
-    fn write(&mut self, number: u64, record: &CustodyRecord, packet: &[u8]) -> io::Result<File> {
         // Not its parents too: the home's disk may be away.
         if !self.folder.is_dir() {
             fs::create_dir(&self.folder)?;
         }
-        let mut options = File::options();
-        let mut file =
-            options.write(true).create(true).truncate(true).mode(0o600).open(self.path(number))?;
+        let mut file = private_file().open(self.path(number))?;
         let (mut start, record) = (Vec::new(), record.encode_to_vec());
         let [record, packet] =
             [(0, &record[..]), (1, packet)].map(|(part, plain)| match &self.key {
@@ -110,7 +103,9 @@ impl CustodyStore {
             });
         prost::encode_length_delimiter(record.len(), &mut start)?;
         start.extend_from_slice(&record);
-        [&start[..], &packet].into_iter().try_for_each(|bytes| file.write_all(bytes)).map(|()| file)
+        [&start[..], &packet].into_iter().try_for_each(|bytes| file.write_all(bytes))?;
+        sync(&file)?;
+        sync_parent(&self.path(number))
     }
 
     /// `None` unless it is whole.

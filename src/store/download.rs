@@ -6,22 +6,23 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use cap_fs_ext::DirExt;
-use cap_std::fs::{Dir, DirBuilder, DirBuilderExt, MetadataExt, OpenOptions};
+use cap_std::fs::{Dir, OpenOptions};
 
 use super::capacity::check_file_size;
 use super::incremental_hash::{IncrementalHash, Prefix};
 use super::layout::Layout;
 use super::names::Rules;
 use super::placing::TREE;
-use super::remedy::{sync, sync_file_system, sync_parent};
+use super::remedy::{sync, sync_file_system, sync_folder, sync_parent};
 use super::writeback::Writeback;
 use super::{Home, attributes, placing};
+use crate::platform::Folder;
+use crate::platform::files::{self, FileExt, HAS_STRICT_NAMES, SYNCS_FILE_SYSTEMS};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, Ranges, chunk_span};
 use crate::protocol::endpoint::transfer::{chunks_in, span_len};
 use crate::protocol::onion::TransferId;
@@ -83,7 +84,7 @@ impl Download {
     /// Reads every file back, and syncs it meanwhile.
     fn verify(&self, layout: &Layout) -> io::Result<bool> {
         let tree = self.tree()?;
-        let is_few = layout.manifest.summary.entries <= MAX_SINGLE_SYNCS;
+        let is_few = layout.manifest.summary.entries <= MAX_SINGLE_SYNCS || !SYNCS_FILE_SYSTEMS;
         let mut buffer = vec![0; CHUNK_LEN];
         for (index, entry) in layout.manifest.entries() {
             let path = layout.path(index);
@@ -110,16 +111,18 @@ impl Download {
         // Last, since making a file changes its folder's time.
         for (index, entry) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
             if let Some(given) = &entry.attributes {
-                attributes::apply(&tree.open(layout.path(index))?.into_std(), given);
+                files::open_folder(&tree, &layout.path(index))
+                    .iter()
+                    .for_each(|f| attributes::apply(f, given));
             }
         }
         if is_few {
             for (index, _) in layout.manifest.entries().filter(|(_, entry)| entry.is_folder) {
-                sync(&tree.open(layout.path(index))?.into_std())?;
+                sync_folder(&tree, layout.path(index))?;
             }
-            sync(&tree.open(".")?.into_std())?;
+            sync_folder(&tree, ".")?;
         } else {
-            sync_file_system(&tree.open(".")?.into_std())?;
+            sync_file_system(&tree)?;
         }
         Ok(true)
     }
@@ -158,15 +161,15 @@ impl Download {
     }
 
     /// The output folder. It is never created here: it may be where a drive is to be mounted.
-    fn out(&self) -> io::Result<Dir> {
-        Dir::open_ambient_dir(self.place.folder(), cap_std::ambient_authority())
+    fn out(&self) -> io::Result<Folder> {
+        Folder::open(&self.place.folder())
     }
 
     /// The same, but only on the disk that the user chose. The staging folder is proof of that. If
     /// it `is_missed`, only a distinct mark is.
-    fn chosen_out(&self, is_missed: bool) -> io::Result<Dir> {
+    fn chosen_out(&self, is_missed: bool) -> io::Result<Folder> {
         let out = self.out();
-        if out.as_ref().is_ok_and(|out| out.exists(self.staging_name())) {
+        if out.as_ref().is_ok_and(|out| out.dir.exists(self.staging_name())) {
             return out;
         }
         match self.place.volumes.first() {
@@ -186,12 +189,9 @@ impl Download {
     }
 
     fn staging(&self) -> io::Result<Dir> {
-        let staging = self.out()?.open_dir_nofollow(self.staging_name())?;
-        // Some drives give all their files to one user, whoever makes them.
-        let owner = staging.dir_metadata()?.uid();
-        if owner != rustix::process::geteuid().as_raw()
-            && owner != self.out()?.dir_metadata()?.uid()
-        {
+        let out = self.out()?.dir;
+        let staging = out.open_dir_nofollow(self.staging_name())?;
+        if files::is_planted(&staging, &out)? {
             return Err(io::Error::other("the partial download belongs to another user"));
         }
         for entry in staging.entries()? {
@@ -283,13 +283,16 @@ impl Arriving for Download {
             File::create(&self.seal)?;
             sync_parent(&self.seal)?;
         }
-        let (out, staging) = (self.out()?, self.staging()?);
+        let out = self.out()?;
+        let staging = Folder { dir: self.staging()?, path: out.path.join(self.staging_name()) };
         let name = match self.place.is_wrapped {
             true => placing::place_wrapped(&staging, &out, self.id)?,
             false => placing::place_each(&staging, &out, layout)?,
         };
-        out.remove_dir_all(self.staging_name())?;
-        sync(&out.open(".")?.into_std())?;
+        // Windows removes no folder that is open.
+        drop(staging);
+        out.dir.remove_dir_all(self.staging_name())?;
+        sync_folder(&out.dir, ".")?;
         self.interrupt();
         let folder = self.place.folder();
         Ok(Some(placing::report(name.map_or(folder.clone(), |name| folder.join(name)), layout)))
@@ -298,13 +301,16 @@ impl Arriving for Download {
     fn discard(&self) -> io::Result<()> {
         self.interrupt();
         *self.lock() = None;
+        self.writeback().finish().ok();
         fs::remove_file(&self.seal).ok();
         match self.staging() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 let absent = self.place.volumes.iter().find(|volume| !volume.is_present());
                 absent.map_or(Ok(()), |volume| Err(volume.absence()))
             }
-            staging => staging.and_then(|_| self.out()?.remove_dir_all(self.staging_name())),
+            staging => {
+                staging.map(drop).and_then(|()| self.out()?.dir.remove_dir_all(self.staging_name()))
+            }
         }
     }
 }
@@ -314,8 +320,8 @@ fn open(tree: &Dir, path: &Path) -> io::Result<File> {
 }
 
 /// True if the folder was not there yet.
-fn create_private(parent: &Dir, name: &str) -> io::Result<bool> {
-    match parent.create_dir_with(name, DirBuilder::new().mode(0o700)) {
+fn create_private(parent: &Folder, name: &str) -> io::Result<bool> {
+    match files::create_private(parent, name) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
         result => result.map(|()| true),
     }
@@ -324,6 +330,10 @@ fn create_private(parent: &Dir, name: &str) -> io::Result<bool> {
 /// Finds the file system's rules for names by creating test files. These stay, so that a full disk
 /// cannot change the answer later.
 fn probe(staging: &Dir) -> Rules {
+    // There a colon is not refused, but names a stream of another file.
+    if HAS_STRICT_NAMES {
+        return Rules { is_strict: true, folds: true };
+    }
     let is_refused = |error: io::Error| {
         !matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
     };

@@ -2,15 +2,15 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::remedy::sync;
+use crate::platform::files::link_count;
 
 /// Fills it with zeros, unless it has more than so many names: another is someone's backup.
 pub(super) fn overwrite(mut file: &File, names: u64) -> io::Result<()> {
     let metadata = file.metadata()?;
-    if metadata.nlink() <= names {
+    if link_count(file)? <= names {
         io::copy(&mut io::repeat(0).take(metadata.len()), &mut file)?;
     }
     sync(file)

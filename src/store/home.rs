@@ -3,23 +3,18 @@
 //! Keys and the control socket live in a subfolder that only the owner can enter, so they are
 //! private whatever the mode of the home itself.
 
-use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::UNIX_EPOCH;
 
-use rustix::io::Errno;
-
-use super::remedy::optional;
 use super::vault::{Pouch, SPOOL, UNPRINTED, Vault};
 use super::{Packer, key_file, random};
+use crate::platform::files;
 use crate::protocol::crypto::Secret;
 use crate::protocol::endpoint::transfer::Transfer;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
-const PRIVATE: u32 = 0o700;
 pub(super) const CUSTODY: &str = "custody";
 /// Holds all that a locked home keeps. It has the other two names before and after it counts.
 pub(super) const SEALED: &str = "sealed";
@@ -41,10 +36,11 @@ pub(crate) struct HomeLock {
 
 /// A node that starts leaves it alone for as long as this exists.
 pub(crate) struct SpoolFolder {
+    /// First, since Windows removes no folder that is open.
+    _hold: File,
     folder: tempfile::TempDir,
     path: PathBuf,
     pouch: Option<Pouch>,
-    _lock: File,
 }
 
 impl SpoolFolder {
@@ -134,10 +130,7 @@ impl Home {
         let folder = tempfile::Builder::new().prefix("").rand_bytes(12).tempdir_in(parent)?;
         let name = folder.path().file_name().unwrap_or_default().to_string_lossy();
         let (path, pouch) = (spool.join(&*name), vault.map(|vault| vault.pouch(SPOOL, &name)));
-        let lock = File::open(&folder)?;
-        // Some network file systems lock no folder. Then only a change of node loses the copy.
-        lock.try_lock().ok();
-        Ok(SpoolFolder { folder, path, pouch, _lock: lock })
+        Ok(SpoolFolder { path, pouch, _hold: files::hold(folder.path())?, folder })
     }
 
     /// Removes the folders in the spool that these paths are in.
@@ -159,10 +152,9 @@ impl Home {
     pub fn tidy<'a>(&self, transfers: impl Iterator<Item = &'a Transfer>) {
         let open: Vec<_> = transfers.filter(|transfer| transfer.outcome().is_none()).collect();
         let paths = || open.iter().flat_map(|transfer| transfer.paths());
-        let is_held = |folder: &Path| {
-            File::open(folder).is_ok_and(|f| matches!(f.try_lock(), Err(TryLockError::WouldBlock)))
-        };
-        self.sweep_spool(|real, folder| !paths().any(|p| p.starts_with(folder)) && !is_held(real));
+        self.sweep_spool(|real, folder| {
+            !paths().any(|p| p.starts_with(folder)) && !files::is_held(real)
+        });
         for folder in [self.seals(), self.attended()] {
             sweep(&folder, |file| !open.iter().any(|t| file.ends_with(t.id.to_string())));
         }
@@ -170,10 +162,7 @@ impl Home {
 
     /// A mark of this very folder, which a copy of it does not have.
     pub fn birth(&self) -> io::Result<u64> {
-        let state = self.state().metadata()?;
-        let born = state.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        // FAT keeps the date to a hundredth of a second, and numbers its files anew at each mount.
-        Ok(born.map_or(state.ino(), |born| born.as_millis() as u64 / 10))
+        files::birth(&self.state())
     }
 
     /// Holds a file for each transfer that a command stayed to follow.
@@ -209,25 +198,8 @@ impl Home {
     }
 
     fn make_private(&self) -> io::Result<()> {
-        let state = self.state();
-        DirBuilder::new().recursive(true).mode(PRIVATE).create(&state)?;
-        let (owner, me) = (fs::metadata(&state)?.uid(), rustix::process::geteuid().as_raw());
-        if owner != me {
-            return Err(io::Error::other(format!(
-                "it belongs to user {owner}, and you are user {me}"
-            )));
-        }
-        set_mode(&state, PRIVATE)?;
-        let create = |folder| DirBuilder::new().recursive(true).mode(PRIVATE).create(folder);
-        [self.spool(), self.seals(), self.attended()].into_iter().try_for_each(create)
-    }
-}
-
-/// For the user's own files. FAT has no modes, and says that to set one is not permitted.
-pub(crate) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
-    match fs::set_permissions(path, Permissions::from_mode(mode)) {
-        Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => Ok(()),
-        result => optional(result),
+        files::make_private(&self.state())?;
+        [self.spool(), self.seals(), self.attended()].into_iter().try_for_each(fs::create_dir_all)
     }
 }
 

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 
+use crate::platform::files::FileExt;
 use crate::protocol::crypto::BulkHash;
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Ranges};
 

@@ -12,6 +12,7 @@ use zeroize::Zeroizing;
 
 use super::erasing::overwrite;
 use super::remedy::write_whole;
+use crate::platform::files::REPLACES_OPEN_FILES;
 use crate::protocol::crypto::{KEY_LEN, Rng, Secret};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::proto::KeyFile;
@@ -38,10 +39,11 @@ pub(super) fn write(path: &Path, key: &Secret, passphrase: &str, rng: &mut Rng) 
         key_id: id_of(key),
     };
     file.wrapped_key = derive(&file, passphrase)?.seal(key.expose(), CONTEXT, rng);
-    let (body, old) = (file.encode_to_vec(), File::options().write(true).open(path));
+    let (body, old) =
+        (file.encode_to_vec(), REPLACES_OPEN_FILES.then(|| File::options().write(true).open(path)));
     write_whole(path, &[&body[..], blake3::hash(&body).as_bytes()].concat())?;
     // Else the old passphrase would open what the disk keeps of the old file.
-    old.iter().for_each(|old| drop(overwrite(old, 0)));
+    old.iter().flatten().for_each(|old| drop(overwrite(old, 0)));
     Ok(())
 }
 

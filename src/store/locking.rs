@@ -15,6 +15,7 @@ use super::remedy::{sync_file_system, sync_parent};
 use super::sealed_log::SealedLog;
 use super::vault::{SPOOL, UNPRINTED, Vault};
 use super::{CustodyStore, Database, Home, attributes, key_file, random, wiping};
+use crate::platform::Folder;
 use crate::protocol::crypto::Secret;
 use crate::protocol::error::{ErrorKind, Explain, Result};
 use crate::protocol::storage::Records;
@@ -107,6 +108,6 @@ fn pack(packer: &mut Packer, root: &Path, folder: &Path) -> io::Result<()> {
 }
 
 fn commit(from: &Path, to: &Path) -> io::Result<()> {
-    sync_file_system(&File::open(from)?)?;
+    sync_file_system(&Folder::open(from)?.dir)?;
     fs::rename(from, to).and_then(|()| sync_parent(to))
 }

@@ -21,7 +21,6 @@ mod remedy;
 mod sealed_download;
 mod sealed_file;
 mod sealed_log;
-pub(crate) mod socket;
 mod sources;
 #[cfg(test)]
 mod tests;
@@ -43,7 +42,7 @@ pub(crate) use layout::Layout;
 #[cfg(any(test, fuzzing))]
 pub(crate) use names::Rules;
 pub(crate) use packing::Packer;
-pub(crate) use placing::{copy_into, rename_new};
+pub(crate) use placing::copy_into;
 pub(crate) use randomness::random;
 pub(crate) use remedy::{Remedy, sync};
 pub(crate) use sealed_download::SealedDownload;

@@ -27,6 +27,9 @@ impl Rules {
             name.extend(run.valid().chars().map(|c| if is_forbidden(c) { '_' } else { c }));
             name.extend(run.invalid().iter().map(|_| '_'));
         }
+        if self.is_strict && is_short_name(&name) {
+            name = name.replace('~', "_");
+        }
         if matches!(name.as_str(), "" | "." | "..") {
             name = "file".into();
         }
@@ -60,10 +63,19 @@ pub(super) fn numbered(name: &str, attempt: u32) -> String {
     format!("{}{counter}{extension}", &stem[..stem.floor_char_boundary(room)])
 }
 
+/// As `REPORT~1.TXT`, which Windows may have given to another file as its second name.
+fn is_short_name(name: &str) -> bool {
+    let (stem, extension) = name.split_once('.').unwrap_or((name, ""));
+    let is_counter = |(_, counter): (&str, &str)| counter.parse::<u32>().is_ok();
+    stem.chars().count() <= 8
+        && extension.chars().count() <= 3
+        && stem.rsplit_once('~').is_some_and(is_counter)
+}
+
 fn is_device(name: &str) -> bool {
     let stem = name.split('.').next().unwrap_or_default().trim_end().to_ascii_uppercase();
     let port = stem.strip_prefix("COM").or(stem.strip_prefix("LPT"));
-    matches!(stem.as_str(), "CON" | "PRN" | "AUX" | "NUL")
+    matches!(stem.as_str(), "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
         || port.is_some_and(|number| {
             number.chars().count() == 1 && number.chars().all(char::is_numeric)
         })
@@ -99,6 +111,10 @@ mod tests {
             ("a:b", "a_b"),
             ("a.", "a_"),
             ("come", "come"),
+            ("conin$", "_conin$"),
+            ("COM\u{b2}.txt", "_COM\u{b2}.txt"),
+            ("REPORT~1.TXT", "REPORT_1.TXT"),
+            ("notes~draft", "notes~draft"),
         ] {
             assert_eq!(strict.safe_name(offered.as_bytes()), safe);
             assert_eq!(Rules::default().safe_name(offered.as_bytes()), offered);

@@ -7,8 +7,10 @@ use std::path::{Component, Path};
 use cap_std::fs::{Dir, OpenOptions};
 
 use super::attributes;
-use super::remedy::{sync, sync_file_system};
+use super::remedy::{sync, sync_file_system, sync_folder};
 use super::vault::{Listing, Pouch};
+use crate::platform::Folder;
+use crate::platform::files::SYNCS_FILE_SYSTEMS;
 use crate::protocol::crypto::Rng;
 use crate::protocol::proto::{Attributes, pouch_index::Item};
 
@@ -21,8 +23,7 @@ pub(crate) struct Packer {
 
 impl Packer {
     pub(super) fn plain(folder: &Path) -> io::Result<Self> {
-        let tree = Dir::open_ambient_dir(folder, cap_std::ambient_authority())?;
-        Ok(Self { tree, sealing: None, files: 0 })
+        Ok(Self { tree: Folder::open(folder)?.dir, sealing: None, files: 0 })
     }
 
     pub(super) fn sealed(pouch: Pouch, rng: Rng) -> io::Result<Self> {
@@ -80,7 +81,7 @@ impl Packer {
             }
         };
         self.files += 1;
-        if self.files == 1 {
+        if self.files == 1 || !SYNCS_FILE_SYSTEMS {
             sync(&file)?;
         }
         Ok(size)
@@ -88,8 +89,7 @@ impl Packer {
 
     /// A transfer outlives a power cut, and so must what it sends.
     pub fn finish(self) -> io::Result<()> {
-        let folder = self.tree.open(".")?.into_std();
-        if self.files == 1 { sync(&folder) } else { sync_file_system(&folder) }?;
+        if self.files == 1 { sync_folder(&self.tree, ".") } else { sync_file_system(&self.tree) }?;
         let Some((pouch, listing, mut rng)) = self.sealing.map(|sealing| *sealing) else {
             return Ok(());
         };

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -10,6 +9,7 @@ use redb::backends::InMemoryBackend;
 use redb::{BackendError, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
 
 use super::remedy::{sync, sync_parent};
+use crate::platform::files::{FileExt, private_file};
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::storage::{RecordChange, Records};
 
@@ -32,7 +32,7 @@ impl PlainDatabase {
         let failure = format!("cannot open the database {}", path.display());
         let database = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                replace(&path, &Records::default())
+                replace(&path, &Records::default()).and_then(|()| open(&path))
             }
             bytes => match read_format(bytes.explain(ErrorKind::Store, &failure)?) {
                 Ok(FORMAT) => open(&path),
@@ -48,7 +48,7 @@ impl PlainDatabase {
     }
 
     pub fn create(path: &Path, records: &Records) -> io::Result<()> {
-        replace(path, records).map(drop).map_err(io::Error::other)
+        replace(path, records).map_err(io::Error::other)
     }
 
     pub fn read(&mut self) -> Result<Records> {
@@ -70,11 +70,10 @@ impl PlainDatabase {
         // redb leaves old values in its free pages, so secrets go only with the whole file.
         let mut records = read_records(self.reopen()?)?;
         changes.iter().for_each(|change| records.apply(change));
-        let replaced = replace(&self.path, &records);
-        fs::remove_file(self.path.with_extension("new")).ok();
+        // Windows replaces no file that is open.
         self.database = None;
-        self.database = Some(replaced?);
-        Ok(())
+        replace(&self.path, &records)
+            .inspect_err(|_| drop(fs::remove_file(self.path.with_extension("new"))))
     }
 
     fn reopen(&mut self) -> Fallible<&redb::Database> {
@@ -147,14 +146,12 @@ fn commit<'a>(
 
 /// Builds a database beside `path` and renames it over that atomically, so that a crash leaves the
 /// old or the new.
-fn replace(path: &Path, records: &Records) -> Fallible<redb::Database> {
+fn replace(path: &Path, records: &Records) -> Fallible<()> {
     let draft = path.with_extension("new");
-    File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    let database = open(&draft)?;
-    commit(&database, records.0.iter().map(|(name, value)| (name, Some(value))))?;
+    private_file().open(&draft)?;
+    commit(&open(&draft)?, records.0.iter().map(|(name, value)| (name, Some(value))))?;
     fs::rename(&draft, path)?;
-    sync_parent(path)?;
-    Ok(database)
+    Ok(sync_parent(path)?)
 }
 
 /// redb's own fails where a file system has no sync, or no locks. The home's lock stands for those.

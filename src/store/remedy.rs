@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
-use rustix::io::Errno;
+use cap_std::fs::Dir;
+
+use crate::platform::{Folder, files};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Remedy {
@@ -18,13 +20,11 @@ pub(crate) enum Remedy {
 
 impl Remedy {
     pub fn of(error: &io::Error) -> Self {
-        use io::ErrorKind as Kind;
-        match Errno::from_io_error(error) {
-            Some(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP | Errno::NOTTY) => Self::DoWithout,
-            Some(Errno::FBIG | Errno::OVERFLOW | Errno::MLINK | Errno::XDEV) => Self::Fail,
-            Some(Errno::NAMETOOLONG | Errno::ILSEQ) => Self::Fail,
-            None if error.kind() == Kind::Unsupported => Self::DoWithout,
-            None if error.kind() == Kind::FileTooLarge => Self::Fail,
+        match error.kind() {
+            _ if files::is_unsupported(error) => Self::DoWithout,
+            _ if files::is_hopeless(error) => Self::Fail,
+            io::ErrorKind::Unsupported => Self::DoWithout,
+            io::ErrorKind::FileTooLarge => Self::Fail,
             // Full, unplugged, read-only, forbidden, busy or faulty. Waiting loses nothing, so it
             // also serves for whatever is unknown.
             _ => Self::Wait,
@@ -37,14 +37,13 @@ pub(crate) fn optional(result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| (Remedy::of(&error) == Remedy::DoWithout).then_some(()).ok_or(error))
 }
 
-#[expect(clippy::disallowed_methods)]
 pub(crate) fn sync(file: &File) -> io::Result<()> {
-    optional(file.sync_all())
+    optional(files::sync_file(file))
 }
 
 /// Makes the entry of this path in its folder durable.
 pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
-    path.parent().map_or(Ok(()), |folder| sync(&File::open(folder)?))
+    path.parent().map_or(Ok(()), |folder| sync_folder(&Folder::open(folder)?.dir, "."))
 }
 
 /// Writes a file beside `path` and renames it over that, so that a crash leaves the old or the new.
@@ -56,15 +55,13 @@ pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync_parent(path)
 }
 
-#[cfg(target_os = "linux")]
-pub(crate) fn sync_file_system(folder: &File) -> io::Result<()> {
-    optional(rustix::fs::syncfs(folder).map_err(Into::into))
+pub(super) fn sync_folder(parent: &Dir, path: impl AsRef<Path>) -> io::Result<()> {
+    optional(files::sync_folder(parent, path.as_ref()))
 }
 
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn sync_file_system(folder: &File) -> io::Result<()> {
-    rustix::fs::sync();
-    sync(folder)
+/// Where the system cannot, see [`files::SYNCS_FILE_SYSTEMS`], each file must have been synced.
+pub(super) fn sync_file_system(folder: &Dir) -> io::Result<()> {
+    optional(files::sync_file_system(folder))
 }
 
 #[cfg(test)]
@@ -72,17 +69,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_what_can_pass_is_waited_for() {
-        let remedy = |errno: Errno| Remedy::of(&errno.into());
-        let passing = [Errno::NOSPC, Errno::DQUOT, Errno::IO, Errno::ROFS, Errno::STALE];
-        assert_eq!(passing.map(remedy), [Remedy::Wait; 5]);
-        assert_eq!([Errno::FBIG, Errno::NAMETOOLONG].map(remedy), [Remedy::Fail; 2]);
-    }
-
-    #[test]
-    fn a_sync_that_a_file_lacks_is_done_without_and_one_that_fails_is_not() {
-        let (pipe, _) = io::pipe().unwrap();
-        sync(&std::os::fd::OwnedFd::from(pipe).into()).unwrap();
-        assert!(optional(Err(Errno::IO.into())).is_err());
+    fn a_step_that_a_disk_lacks_is_done_without_and_one_that_fails_is_not() {
+        let kinds = [io::ErrorKind::Unsupported, io::ErrorKind::StorageFull];
+        assert_eq!(kinds.map(|kind| optional(Err(kind.into())).is_ok()), [true, false]);
     }
 }

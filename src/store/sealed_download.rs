@@ -92,7 +92,10 @@ impl Arriving for SealedDownload {
         let item = Item { size: Some(file.size), ..Item::default() };
         self.pouch.close([(layout.path(0), item)].into(), rng)?;
         self.interrupt();
-        Ok(Some(report(self.folder.join(layout.path(0)), layout)))
+        let placed = report(self.folder.join(layout.path(0)), layout);
+        // Windows removes no folder in which a file is open.
+        *open = None;
+        Ok(Some(placed))
     }
 
     fn discard(&self) -> io::Result<()> {

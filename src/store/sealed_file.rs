@@ -5,8 +5,8 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::FileExt;
 
+use crate::platform::files::FileExt;
 use crate::protocol::crypto::{Rng, SEAL_OVERHEAD, Secret};
 use crate::protocol::endpoint::transfer::{CHUNK_LEN, chunk_span, span_len};
 

@@ -6,7 +6,6 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::{Buf, Bytes};
@@ -15,6 +14,7 @@ use rand::RngExt;
 
 use super::remedy::{sync, write_whole};
 use super::vault::Vault;
+use crate::platform::files::FileExt;
 use crate::protocol::crypto::{Rng, SEAL_OVERHEAD, Secret};
 use crate::protocol::proto::{RecordBatch, record_batch::Change};
 use crate::protocol::storage::{RecordChange, Records};

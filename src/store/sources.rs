@@ -1,22 +1,18 @@
 //! The files being sent. They are read where they are. Only their names and bytes travel, unless their
 //! sender asks for attributes too.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
-use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::io::{self, ErrorKind as Kind, Read};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use rustix::fs::{Access, OFlags};
-use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::remedy::Remedy;
 use super::vault::{Pouch, Vault};
-use super::volume::is_mount_point;
 use super::{Home, attributes};
+use crate::platform::files::{self, FileExt, identity, is_mount_point, path_from};
 use crate::protocol::endpoint::transfer::summary::MAX_TOP_ENTRIES;
 use crate::protocol::endpoint::transfer::summary::{
     MAX_DEPTH, MAX_ENTRIES, MAX_PATH_LEN, MAX_SIZE,
@@ -85,7 +81,7 @@ impl Survey {
         if paths.len() > MAX_TOP_ENTRIES {
             return Err(refusal(&paths[0], Flaw::TopEntries));
         }
-        let keys = fs::metadata(home.state()).ok().map(|state| (state.dev(), state.ino()));
+        let keys = identity(&home.state()).ok();
         let mut survey = Self { vault: home.vault()?, ..Self::default() };
         for given in paths {
             if let Some((pouch, inner)) = survey.vault.as_ref().and_then(|vault| vault.find(given))
@@ -152,7 +148,7 @@ impl Survey {
                 builder.set_attributes(attributes::of(&metadata));
             }
             folders.extend(size.is_none().then_some(path));
-            builder.add(name.as_bytes(), *depth, size.is_none());
+            builder.add(name.as_encoded_bytes(), *depth, size.is_none());
         }
         let first = self.roots.first().cloned().unwrap_or_default();
         builder.finish(id, is_note).map_err(|flaw| refusal(&first, flaw))
@@ -225,7 +221,7 @@ pub(crate) fn read_chunk(
     for part in manifest.parts(chunk) {
         let (root, lineage) = manifest.lineage(part.entry);
         let mut path = place.paths.get(root).cloned().unwrap_or_default();
-        path.extend(lineage[1..].iter().map(|(_, name)| OsStr::from_bytes(name)));
+        path.extend(lineage[1..].iter().map(|(_, name)| path_from(name)));
         let (buffer, size, offset) = (&mut data[part.in_chunk], part.file_size, part.offset);
         let read = match vault.and_then(|vault| vault.find(&path)) {
             Some((pouch, inner)) => {
@@ -239,14 +235,15 @@ pub(crate) fn read_chunk(
         let absent = volumes.find(|volume| !volume.is_present());
         absence = absence.or(absent.map(|volume| passing(volume.absence())));
         let Err(error) = read else { continue };
-        return Err(absence.unwrap_or_else(|| match Errno::from_io_error(&error) {
-            // With no disk on record, a file that is gone may come back.
-            Some(Errno::NOENT) if place.volumes.is_empty() => passing(error),
-            None | Some(Errno::NOENT | Errno::NOTDIR | Errno::ISDIR | Errno::LOOP) => {
-                Trouble::Lasting(format!("{}: {error}", path.display()))
-            }
-            _ if Remedy::of(&error) == Remedy::Wait => passing(error),
-            _ => Trouble::Lasting(format!("{}: {error}", path.display())),
+        let is_changed =
+            matches!(error.kind(), Kind::NotFound | Kind::NotADirectory | Kind::IsADirectory)
+                || error.raw_os_error().is_none();
+        // With no disk on record, a file that is gone may come back.
+        let may_pass = (error.kind() == Kind::NotFound && place.volumes.is_empty())
+            || (!is_changed && Remedy::of(&error) == Remedy::Wait);
+        return Err(absence.unwrap_or_else(|| match may_pass {
+            true => passing(error),
+            false => Trouble::Lasting(format!("{}: {error}", path.display())),
         }));
     }
     // The same bytes on another disk serve as well.
@@ -277,7 +274,7 @@ fn look_at(path: &Path, keys: Option<(u64, u64)>) -> io::Result<(Option<u64>, Ve
     if metadata.is_file() {
         return Ok((Some(metadata.len()), Vec::new()));
     }
-    if keys == Some((metadata.dev(), metadata.ino())) {
+    if keys == Some(identity(path)?) {
         return Err(io::Error::other("it holds this device's keys"));
     }
     let entries = fs::read_dir(path)?.take(MAX_ENTRIES as usize);
@@ -295,14 +292,11 @@ fn check(path: &Path, metadata: &Metadata) -> io::Result<()> {
             "it is a pipe, a socket or a device; for what it gives, use `spores send - < PATH`";
         return Err(io::Error::other(problem));
     }
-    Ok(rustix::fs::access(path, Access::READ_OK)?)
+    files::check_readable(path)
 }
 
 fn open(path: &Path, offered_size: u64) -> io::Result<File> {
-    // The file may have been swapped for a symbolic link, or for a pipe, whose opening would wait
-    // for ever.
-    let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW;
-    let file = File::options().read(true).custom_flags(flags.bits() as i32).open(path)?;
+    let file = files::open_source(path)?;
     match file.metadata()?.len() {
         size if size == offered_size => Ok(file),
         size => Err(io::Error::other(format!("it had {offered_size} bytes and now has {size}"))),

@@ -4,10 +4,8 @@
 //! goes on naming its files by the paths that they would have in a home without a passphrase.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use data_encoding::HEXLOWER;
@@ -16,6 +14,7 @@ use prost::Message;
 use super::erasing::entries;
 use super::remedy::write_whole;
 use super::sealed_file::{SealedFile, damage};
+use crate::platform::files::path_from;
 use crate::protocol::crypto::{Rng, Secret};
 use crate::protocol::proto::{PouchIndex, pouch_index::Item};
 
@@ -97,7 +96,7 @@ impl Pouch {
         size: u64,
         options: &fs::OpenOptions,
     ) -> io::Result<SealedFile> {
-        let key: Secret = self.key.mac(&[b"file ", path.as_os_str().as_bytes()]).into();
+        let key: Secret = self.key.mac(&[b"file ", &portable(path)]).into();
         let file = options.open(self.folder.join(hex(&key.derive("spores/1 sealed name"))))?;
         Ok(SealedFile { file, key, size })
     }
@@ -107,16 +106,13 @@ impl Pouch {
     }
 
     pub(super) fn list(&self) -> io::Result<Listing> {
-        let keyed = |item: Item| (OsStr::from_bytes(&item.path).into(), item);
+        let keyed = |item: Item| (path_from(&item.path).components().collect(), item);
         Ok(self.index()?.items.into_iter().map(keyed).collect())
     }
 
     /// Makes it whole. Its files must have been synced.
     pub(super) fn close(&self, listing: Listing, rng: &mut Rng) -> io::Result<()> {
-        let named = |(path, item): (PathBuf, Item)| Item {
-            path: path.as_os_str().as_bytes().into(),
-            ..item
-        };
+        let named = |(path, item): (PathBuf, Item)| Item { path: portable(&path), ..item };
         let index =
             PouchIndex { name: self.name.clone(), items: listing.into_iter().map(named).collect() };
         write_whole(&self.folder.join(INDEX), &self.key.seal_message(&index, INDEX.as_bytes(), rng))
@@ -140,6 +136,11 @@ pub(crate) fn read_any(
     let size =
         pouch.list()?.get(inner).and_then(|item| item.size).ok_or(io::ErrorKind::NotFound)?;
     Ok((Box::new(pouch.read(inner, size)?.reader()), size))
+}
+
+/// With `/` between its parts on every system.
+fn portable(path: &Path) -> Vec<u8> {
+    Vec::from_iter(path.iter().map(|part| part.as_encoded_bytes())).join(&b'/')
 }
 
 fn hex(secret: &Secret) -> String {

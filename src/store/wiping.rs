@@ -36,8 +36,16 @@ pub(crate) fn erase_rest(home: &Home) -> io::Result<Vec<PathBuf>> {
     erase_keys(home)?;
     remove(&home.root().join("config.toml"))?;
     // The last two show that an erasure that was cut off has more to do.
-    let others =
-        ["spores.redb", "verified", "attended", "control.sock", "control.path", SPOOL, "lock"];
+    let others = [
+        "spores.redb",
+        "verified",
+        "attended",
+        "control.sock",
+        "control.path",
+        "control.pipe",
+        SPOOL,
+        "lock",
+    ];
     let names =
         [SEALED, SEALED_DRAFT, SEALED_REMNANT, CUSTODY, UNPRINTED].into_iter().chain(others);
     names.into_iter().try_for_each(|name| remove(&state.join(name)))?;

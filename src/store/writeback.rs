@@ -39,7 +39,7 @@ mod tests {
 
     #[test]
     fn a_sync_that_fails_in_the_background_is_reported_once() {
-        let failing = std::thread::spawn(|| Err(rustix::io::Errno::IO.into()));
+        let failing = std::thread::spawn(|| Err(io::Error::other("the disk failed")));
         let mut writeback = Writeback { unsynced: 0, running: Some(failing) };
         assert_eq!([writeback.finish().is_err(), writeback.finish().is_err()], [true, false]);
     }

@@ -9,6 +9,7 @@ use source::Crate;
 
 /// From the bottom up. A module imports only from lower floors, and from its own.
 const FLOORS: &[&[&str]] = &[
+    &["platform"],
     &[
         "protocol::availability",
         "protocol::crypto",
@@ -50,6 +51,22 @@ fn the_core_uses_no_file_socket_clock_or_ambient_randomness() {
     let code = Crate::read();
     let core = code.modules().filter(|(name, _)| name.starts_with("protocol"));
     assert_none(core.flat_map(|(name, module)| purity::faults(&code, name, module)));
+}
+
+#[test]
+fn only_the_platform_module_knows_an_operating_system() {
+    let code = Crate::read();
+    let others = code.modules().filter(|(name, _)| !name.starts_with("platform"));
+    let paths = others.flat_map(|(name, module)| module.paths.iter().map(move |path| (name, path)));
+    let of_a_system = ["std::os", "rustix", "tokio::signal", "tokio::net::Unix"];
+    assert_none(paths.map(|(name, path)| (name, code.expand(name, path).join("::"))).filter_map(
+        |(name, path)| {
+            of_a_system
+                .iter()
+                .any(|start| path.starts_with(start))
+                .then(|| format!("`{name}` uses `{path}`"))
+        },
+    ));
 }
 
 #[test]

@@ -10,9 +10,9 @@ const PURE: &str = "aws_lc_rs::digest bech32 bip39 blake3 bytes bytesize chacha2
     libp2p::Multiaddr libp2p::PeerId libp2p::identity libp2p::multiaddr \
     rand::Rng rand::RngExt rand::SeedableRng rand::seq \
     std::any std::array std::cell std::cmp std::collections std::ffi::OsString std::fmt std::iter std::mem \
-    std::net::IpAddr std::net::Ipv4Addr std::net::Ipv6Addr std::ops std::os::unix::ffi \
+    std::net::IpAddr std::net::Ipv4Addr std::net::Ipv6Addr std::ops \
     std::path::Path std::path::PathBuf std::result std::slice std::str std::sync::Arc \
-    std::sync::LazyLock std::time::Duration";
+    crate::platform::files::path_from std::sync::LazyLock std::time::Duration";
 /// What those offer all the same: their own randomness, and a path's ways to the disk.
 const IMPURE_ITEMS: &str = "PeerId::random Keypair::generate SecretKey::generate generate_ed25519 \
     StaticSecret::random EphemeralSecret::random RandomState setup_sender gen_keypair";
@@ -26,8 +26,8 @@ pub fn faults(code: &Crate, name: &str, module: &Module) -> Vec<String> {
     let crates = outside_crates();
     let has_part = |path: &str, part: &str| format!("::{path}::").contains(&format!("::{part}::"));
     let is_impure = |path: &String| {
-        let is_outside =
-            path.split_once("::").is_some_and(|(root, _)| crates.iter().any(|c| c == root));
+        let is_outside = path.starts_with("crate::platform")
+            || path.split_once("::").is_some_and(|(root, _)| crates.iter().any(|c| c == root));
         let is_listed =
             PURE.split(' ').any(|pure| format!("{path}::").starts_with(&format!("{pure}::")));
         let mut banned = IMPURE_ITEMS.split(' ').chain(IMPURE_METHODS.split(' '));

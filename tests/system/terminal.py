@@ -5,18 +5,20 @@ import pty
 import re
 import select
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 
 from nodes import PATIENCE, Node
 
 
 class Terminal:
-    def __init__(self, node: Node, *arguments: str | Path) -> None:
+    def __init__(
+        self, node: Node, *arguments: str | Path, program: Sequence[str | Path] = ()
+    ) -> None:
         self.keys, screen = pty.openpty()
         # `setsid` makes it the controlling terminal, where a passphrase is asked for.
-        command = node.host.space.command(
-            "setsid", "--ctty", node.binary, "--home", node.home, *arguments
-        )
+        program = program or [node.binary, "--home", node.home]
+        command = node.host.space.command("setsid", "--ctty", *program, *arguments)
         self.process = subprocess.Popen(command, stdin=screen, stdout=screen, stderr=screen)
         os.close(screen)
         node.swarm.callback(os.close, self.keys)
@@ -27,14 +29,27 @@ class Terminal:
     def shows(self, pattern: str) -> str:
         """Waits for it, in what has come since the last time."""
         while not (found := re.search(pattern, self.unread)):
-            try:
-                assert select.select([self.keys], [], [], PATIENCE)[0], self.unread
-                self.unread += os.read(self.keys, 1 << 16).decode(errors="replace")
-            except OSError as error:
-                raise AssertionError(f"it ended without {pattern}: {self.unread}") from error
+            assert self.read(), f"it ended without {pattern}: {self.unread}"
         self.unread = self.unread[found.end() :]
         return found[0]
 
+    def rest(self) -> str:
+        """Waits for the command's end."""
+        while self.read():
+            pass
+        return self.unread
+
+    def read(self) -> bool:
+        assert select.select([self.keys], [], [], PATIENCE)[0], self.unread
+        try:
+            self.unread += os.read(self.keys, 1 << 16).decode(errors="replace")
+        except OSError:
+            return False
+        return True
+
+    def type(self, keys: str) -> None:
+        os.write(self.keys, keys.encode())
+
     def answer(self, question: str, line: str) -> None:
         self.shows(question)
-        os.write(self.keys, f"{line}\n".encode())
+        self.type(f"{line}\n")

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from internet import numbers
 from nodes import BINARY, MIB, next_line, wait_until
 from released import OLD
 from terminal import Terminal
@@ -27,8 +28,9 @@ def spores(home, passphrase, *arguments, before=(), binary=BINARY):
 
 
 def passphrase_file(folder, text):
-    (folder / text).write_text(text)
-    return folder / text
+    path = folder / f"passphrase{next(numbers)}"
+    path.write_text(text)
+    return path
 
 
 def contents(home):

@@ -246,8 +246,7 @@ async fn tell_if_slow<T>(
 
 /// The name that was given, or else the machine's.
 fn device_name(given: Option<String>) -> Result<String> {
-    let host = || rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let name = given.unwrap_or_else(host).trim().to_owned();
+    let name = given.unwrap_or_else(crate::platform::process::host_name).trim().to_owned();
     if !(1..=MAX_NAME_LEN).contains(&name.len()) {
         let message =
             format!("a device's name must have 1 to {MAX_NAME_LEN} bytes: give one with --name");

@@ -17,9 +17,9 @@ const UNGUARDED: &str = "guards = false, so each transfer shows this device to n
     that cheats can find it: remove that setting";
 const UNGUARDED_SIBLING: &str = "a device of this squad has guards = false, so this device's guards \
     learn its identity, and its own transfers are not hidden: remove that setting there";
-const SHORT_POOL: &str = "too few strangers named relays for an open transfer, so a few relays chose \
-    its layer and could learn its guards more easily. That is usual while most of the swarm runs \
-    the first release; otherwise make the link anew";
+const SHORT_POOL: &str = "this device had heard of few relays when it began an open transfer, so it is \
+    less well hidden there. That is usual in a small or new swarm, and in one that mostly runs the \
+    first release; otherwise make the link anew";
 const HIDDEN: &str = "nobody can find this device by the swarm's name, since it has no public \
     address: set port_mapping = true, or forward a port and set announce";
 const DAILY_CAP: &str = "relay_per_day is used up, so nothing is relayed until midnight in UTC";

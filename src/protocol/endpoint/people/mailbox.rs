@@ -2,7 +2,6 @@
 //! It holds what they were and where they were put, and never their content.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::os::unix::ffi::OsStrExt;
 
 use crate::protocol::endpoint::transfer::Transfer;
 use crate::protocol::endpoint::transfer::conversation::Completed;
@@ -78,7 +77,7 @@ impl Mailbox {
             shape: summary.shape.into(),
             size: summary.size,
             entries: summary.entries,
-            path: path.map(|path| path.as_os_str().as_bytes().to_vec()).unwrap_or_default(),
+            path: path.map(|path| path.as_os_str().as_encoded_bytes().to_vec()).unwrap_or_default(),
             is_new: !is_sent,
             return_address,
         };

@@ -3,13 +3,11 @@
 //! Once a transfer has ended, only what [`history`] allows stays. A receiver keeps the channel until the
 //! sender has confirmed, to be able to say `complete` again.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-
 use bytes::Bytes;
 
 use super::{Changes, Channel, Direction, DiskTask, Ending, Liveness, Manifest, Place, Receiver};
 use super::{Role, Sender, Stage, Summary, TicketKeys, Transfer, history};
+use crate::platform::files::path_from;
 use crate::protocol::crypto::Rng;
 use crate::protocol::onion::TransferId;
 use crate::protocol::proto::{self, transfer_record};
@@ -84,7 +82,7 @@ impl Transfer {
             expires: self.listed_until().filter(|_| !is_tied).unwrap_or(self.expires),
             size: if is_running { self.size } else { history::rounded(self.size) },
             started_ms: if is_running { self.started_ms } else { 0 },
-            paths: paths.map(|path| path.as_os_str().as_bytes().to_vec()).collect(),
+            paths: paths.map(|path| path.as_os_str().as_encoded_bytes().to_vec()).collect(),
             volumes: self.place.volumes.iter().filter(|_| needs_disk).cloned().collect(),
             offer: self.offer.as_ref().filter(|_| is_running).map(TicketKeys::to_record),
             channel: channel.map(Channel::to_record),
@@ -145,7 +143,7 @@ impl Transfer {
             false if record.is_inbox => Direction::Inbox,
             false => Direction::Receive,
         };
-        let paths = record.paths.into_iter().map(|path| OsString::from_vec(path).into()).collect();
+        let paths = record.paths.iter().map(|path| path_from(path)).collect();
         let (tail_id, role) = (TransferId::parse(&record.tail_id), Role(record.role));
         let may_be_tied =
             tail_id.is_some() || is_of_first_release || !matches!(stage, Stage::Ended(_));

@@ -58,9 +58,7 @@ impl TransferStatus {
             Stage::Sending(sender) => {
                 status.bytes_held = sender.bytes_held();
                 status.note = match sender.pause {
-                    _ if is_unaddressed(transfer) => Some(
-                        "looking for their link, which works only once their device has been online",
-                    ),
+                    _ if is_unaddressed(transfer) => Some("looking up how to reach them, which works once their device has been online"),
                     _ if transfer.channel.is_none() => {
                         Some("waiting for someone to take the offer")
                     }

@@ -65,14 +65,15 @@ pub(crate) struct Summary {
 impl fmt::Display for Summary {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, size, others) = (&self.name, ByteSize(self.size), self.entries - 1);
+        let things = if others == 1 { "file or folder" } else { "files and folders" };
         match self.shape {
             Shape::File => write!(out, "\"{name}\", {size}"),
             Shape::Note => write!(out, "a note, {size}"),
             Shape::Folder => {
-                write!(out, "the folder \"{name}\" with {others} files and folders in it, {size}")
+                write!(out, "the folder \"{name}\" with {others} {things} in it, {size}")
             }
             Shape::Several => {
-                write!(out, "\"{name}\" and {others} more files and folders, {size} in all")
+                write!(out, "\"{name}\" and {others} more {things}, {size} in all")
             }
         }
     }

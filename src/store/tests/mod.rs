@@ -1,17 +1,18 @@
 //! Trees that go from one real folder to another, by way of a manifest and its chunks.
 
+#[cfg(unix)]
+mod unix;
+
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use proptest::prelude::*;
 
 use super::*;
 use crate::fuzz::seeded;
-use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, Trouble, chunks_in};
+use crate::platform::files::FileExt;
+use crate::protocol::endpoint::transfer::{CHUNK_LEN, Manifest, Place, Placed, chunks_in};
 use crate::protocol::onion::TransferId;
 
 const ID: TransferId = TransferId([1; 16]);
@@ -87,7 +88,8 @@ impl Scene {
     }
 
     fn names(&self, folder: &str) -> Vec<String> {
-        self.tree(folder).keys().map(|path| path.to_string_lossy().into_owned()).collect()
+        let name = |path: &PathBuf| path.to_string_lossy().replace(std::path::MAIN_SEPARATOR, "/");
+        self.tree(folder).keys().map(name).collect()
     }
 }
 
@@ -98,7 +100,9 @@ fn a_tree_of_awkward_sizes_and_names_arrives_the_same() {
     let names =
         ["résumé", "履歴書", "a b", "-rf", &longest, "A.txt", "a.txt", "re\u{301}sume\u{301}"];
     let sizes = [0, CHUNK_LEN - 1, 1, CHUNK_LEN, CHUNK_LEN + 1, 0, 3, 2 * CHUNK_LEN];
-    for (name, size) in names.iter().zip(sizes) {
+    // The last two are the same as earlier ones where names fold.
+    let count = if crate::platform::files::HAS_STRICT_NAMES { 6 } else { 8 };
+    for (name, size) in names.iter().zip(sizes).take(count) {
         scene.write(format!("in/dir/.git/{name}"), &vec![size as u8; size]);
     }
     fs::create_dir_all(scene.path("in/dir/empty/inside/empty")).unwrap();
@@ -109,22 +113,6 @@ fn a_tree_of_awkward_sizes_and_names_arrives_the_same() {
         fs::remove_dir_all(placed.path).unwrap();
         scene.home.tidy([].into_iter());
     }
-}
-
-#[test]
-fn unsafe_and_taken_names_are_changed_and_reported() {
-    let scene = Scene::new();
-    scene.write(Path::new("in/d").join(OsStr::from_bytes(b"caf\xe9.txt")), b"1");
-    scene.write("in/one/x", b"2");
-    scene.write("in/two/x", b"3");
-    scene.write("out/x", b"mine");
-    symlink(scene.path("elsewhere"), scene.path("out/d")).unwrap();
-    let placed = scene.carry(&["in/d", "in/one/x", "in/two/x", "in/d"]);
-    let renamed: Vec<_> = placed.renamed.iter().map(|r| format!("{} {}", r.from, r.to)).collect();
-    assert_eq!(renamed, ["d d (1)", "d/caf\u{fffd}.txt d (1)/caf_.txt", "x x (1)", "x x (1) (1)"]);
-    let contents: Vec<_> = scene.tree("out").into_values().flatten().collect();
-    assert_eq!(contents.concat(), b"1mine23");
-    assert!(!scene.path("elsewhere").exists());
 }
 
 #[test]
@@ -163,90 +151,11 @@ fn a_hostile_manifest_writes_nothing_outside_fresh_entries() {
 }
 
 #[test]
-fn a_link_planted_in_the_staging_folder_leads_nowhere() {
-    let scene = Scene::new();
-    fs::create_dir(scene.path("victim")).unwrap();
-    let manifest = Manifest::of_tree(&[(b"d", 0, None), (b"f", 1, Some(b"x"))]).unwrap();
-    symlink(scene.path("victim"), scene.staging()).unwrap();
-    assert!(scene.download().scan(manifest.clone(), false).is_err());
-    fs::remove_file(scene.staging()).unwrap();
-
-    let download = scene.download();
-    download.scan(manifest, false).unwrap();
-    fs::remove_dir(scene.staging().join("v1/d")).unwrap();
-    symlink("../../../victim", scene.staging().join("v1/d")).unwrap();
-    assert!(download.write(0, b"x").is_err());
-    assert_eq!(scene.names("victim"), [""; 0]);
-}
-
-#[test]
-fn links_pipes_and_the_keys_are_left_out_and_listed() {
-    let scene = Scene::new();
-    scene.write("out/file", b"x");
-    for (name, target) in [("dangling", "nowhere"), ("loop", "loop"), ("outside", "/etc/passwd")] {
-        symlink(target, scene.path("out").join(name)).unwrap();
-    }
-    let mode = rustix::fs::Mode::RUSR;
-    rustix::fs::mkfifoat(rustix::fs::CWD, scene.path("out/pipe"), mode).unwrap();
-    let survey = scene.survey(&[""]);
-    let listed = survey.left_out.listed.iter().map(|(path, _)| path.rsplit('/').next().unwrap());
-    assert_eq!(Vec::from_iter(listed), ["state", "dangling", "loop", "outside", "pipe"]);
-    assert_eq!(survey.size, 1);
-    for (path, cause) in [("out/pipe", "a pipe"), ("home/state", "keys"), ("out/loop", "links")] {
-        let error = Survey::of(&[scene.path(path)], &scene.home).err().unwrap();
-        assert!(error.to_string().contains(cause), "{error}");
-    }
-}
-
-#[test]
-fn no_owner_time_mode_or_path_travels() {
-    let manifests = [0, 1].map(|age| {
-        let scene = Scene::new();
-        scene.write("in/d/f", b"x");
-        let file = fs::File::open(scene.path("in/d/f")).unwrap();
-        file.set_modified(std::time::UNIX_EPOCH + std::time::Duration::from_secs(age)).unwrap();
-        file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(
-            0o600 + 0o111 * age as u32,
-        ))
-        .unwrap();
-        scene.carry(&["in/d"]);
-        assert!(fs::metadata(scene.path("out/d/f")).unwrap().mtime() > 1);
-        scene.survey(&["in/d"]).hash([0; 16], false, |_| true).unwrap().encoded().clone()
-    });
-    assert_eq!(manifests[0], manifests[1]);
-    let plain = Manifest::of_tree(&[(b"d", 0, None), (b"f", 1, Some(b"x"))]).unwrap();
-    assert_eq!(manifests[0].len(), plain.encoded().len());
-}
-
-#[test]
-fn a_file_that_is_cut_grown_swapped_or_deleted_is_named() {
-    let changes: [fn(&Path); 4] = [
-        |path| fs::write(path, "1").unwrap(),
-        |path| fs::write(path, "123").unwrap(),
-        |path| fs::remove_file(path).unwrap(),
-        |path| fs::remove_file(path).and_then(|()| symlink("twin", path)).unwrap(),
-    ];
-    for change in changes {
-        let scene = Scene::new();
-        ["in/file", "in/twin"].iter().for_each(|path| scene.write(path, b"12"));
-        let survey = scene.survey(&["in"]);
-        let manifest = survey.hash([0; 16], false, |_| true).unwrap();
-        change(&scene.path("in/file"));
-        let trouble = read_chunk(None, &survey.place(), &manifest, 0).unwrap_err();
-        assert!(
-            matches!(&trouble, Trouble::Lasting(why) if why.contains("in/file")),
-            "{trouble:?}"
-        );
-        assert!(survey.hash([0; 16], false, |_| true).is_err());
-    }
-}
-
-#[test]
 fn offsets_past_four_gibibytes_are_read_and_written_where_they_belong() {
     let scene = Scene::new();
     let (size, last) = ((4 << 30) + 5, chunks_in(4 << 30));
     let file = fs::File::create(scene.path("sparse")).unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, b"tail!", size - 5).unwrap();
+    file.write_all_at(b"tail!", size - 5).unwrap();
     let manifest = crate::fuzz::manifest_of_size(size);
     assert_eq!(
         read_chunk(None, &Place::at([scene.path("sparse")]), &manifest, last).unwrap(),
