@@ -3,8 +3,6 @@
 mod bulk;
 mod carrying;
 mod cheats;
-#[cfg(test)]
-mod controls;
 mod device;
 mod dht;
 mod disk;

@@ -133,7 +133,7 @@ impl Network {
         self.place(config, [11 + (index / 256) as u8, index as u8, 0, 1].into(), seed)
     }
 
-    pub(super) fn place(&mut self, config: Config, ip: Ipv4Addr, seed: Option<usize>) -> usize {
+    fn place(&mut self, config: Config, ip: Ipv4Addr, seed: Option<usize>) -> usize {
         let (index, address) =
             (self.devices.len(), Multiaddr::from(ip).with(multiaddr::Protocol::Tcp(4001)));
         let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
@@ -293,5 +293,35 @@ impl Network {
 
     fn schedule(&mut self, port: Port, delay: Duration, what: What) {
         self.carrier().schedule(port, delay, what);
+    }
+}
+
+/// What only tests do to a network: tap it, and place and move its devices.
+#[cfg(test)]
+impl Network {
+    /// Adds a device, with the first device as its seed.
+    pub fn add(&mut self, config: Config) -> usize {
+        self.add_by(config, self.devices.first().map(|_| 0))
+    }
+
+    pub fn add_at(&mut self, config: Config, ip: Ipv4Addr) -> usize {
+        self.place(config, ip, self.devices.first().map(|_| 0))
+    }
+
+    /// Gives a device another address, and tells neither it nor its peers.
+    pub fn move_to(&mut self, index: usize, address: Multiaddr) {
+        self.devices[index].address = address;
+        self.links.abandon(index);
+    }
+
+    fn tap(&mut self, protocol: Protocol, from: usize, to: Port, frame: &Bytes) {
+        let tap = match protocol {
+            Protocol::Relay => &mut self.tap,
+            Protocol::Squad | Protocol::Pairing => &mut self.squad_tap,
+            Protocol::Sampling => return,
+        };
+        tap.iter_mut().for_each(|tap| {
+            tap.push(Crossing { from, to: to.device, face: to.face, frame: frame.clone() })
+        });
     }
 }
