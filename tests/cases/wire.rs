@@ -46,6 +46,8 @@ async fn a_node_answers_ping_and_identify_and_keeps_its_version_to_itself() {
     assert_eq!(stranger.exchange("/ipfs/ping/1.0.0", &[7; 32]).await.unwrap(), [7; 32]);
     let identity = stranger.exchange("/ipfs/id/1.0.0", &[]).await.unwrap();
     let identity = String::from_utf8_lossy(&identity);
+    // Field 6, the agent, with its length: so nothing follows the name.
+    assert!(identity.contains("\x32\x06spores"), "{identity}");
     assert!(identity.contains(RELAY) && identity.contains(SAMPLING), "{identity}");
-    assert!(!identity.contains("rust-libp2p") && !identity.contains(env!("CARGO_PKG_VERSION")));
+    assert!(!identity.contains("rust-libp2p"), "{identity}");
 }
