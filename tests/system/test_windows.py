@@ -142,7 +142,8 @@ def test_starting_at_login_is_turned_on_and_off(swarm, exe):
     device = swarm.device(swarm.internet.server(), exe)
 
     def startup():
-        return list(Path(os.environ["WINEPREFIX"], "drive_c/users").glob("**/Start[Uu]p/spores.cmd"))
+        users = Path(os.environ["WINEPREFIX"], "drive_c/users")
+        return list(users.glob("**/Start[Uu]p/spores.cmd"))
 
     device.run("autostart", "on")
     device.host.space.run("sh", "-c", f"/usr/lib/wine/wine64 cmd /c '{startup()[0]}' >&- 2>&-")
