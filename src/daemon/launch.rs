@@ -15,6 +15,7 @@ use super::settings::Settings;
 use super::system::{self, Clock};
 use super::{control, files, metrics, workers};
 use crate::net::{Faces, Network, Options, PortMapper, default_addresses};
+use crate::protocol::endpoint::transfers::move_paths;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{Command, Config, Node};
 use crate::protocol::proto::LastRunRecord;
@@ -95,7 +96,8 @@ pub(crate) fn open_for_conversion(home: &Home, mut settings: Settings) -> Result
 
 fn load(home: &Home, settings: &mut Settings, mode: RunMode) -> Result<Loaded> {
     let mut database = Database::open(home)?;
-    let records = database.read()?;
+    let mut records = database.read()?;
+    move_paths(&mut records, |stored| home.find_in_spool(stored));
     let last_run = records.0.get(LAST_RUN).and_then(|bytes| LastRunRecord::decode(&bytes[..]).ok());
     let mut last_run = last_run.unwrap_or_default();
     if mode != RunMode::Lasting {

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::vault::{Pouch, SPOOL, UNPRINTED, Vault};
 use super::{Packer, key_file, random};
-use crate::platform::files;
+use crate::platform::files::{self, path_from};
 use crate::protocol::crypto::Secret;
 use crate::protocol::endpoint::transfer::Transfer;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
@@ -133,6 +133,26 @@ impl Home {
         Ok(SpoolFolder { path, pouch, _hold: files::hold(folder.path())?, folder })
     }
 
+    /// Where a stored path is now, if it is of the spool. The home may have moved since, even from a
+    /// system with the other separator.
+    pub fn find_in_spool(&self, stored: &[u8]) -> Option<PathBuf> {
+        b"/\\".iter().find_map(|separator| {
+            let parts: Vec<_> = stored.split(|byte| byte == separator).map(path_from).collect();
+            let is_here = |name: &Path| {
+                name.file_name() == Some(name.as_os_str())
+                    && self.spools().iter().any(|spool| spool.join(name).is_dir())
+            };
+            let at = (1..parts.len())
+                .find(|at| parts[at - 1] == Path::new(SPOOL) && is_here(&parts[*at]))?;
+            Some(self.spool().canonicalize().ok()?.join(PathBuf::from_iter(&parts[at..])))
+        })
+    }
+
+    /// Where the spool's folders really are, in an open home and in a locked one.
+    fn spools(&self) -> [PathBuf; 2] {
+        [self.spool(), self.state().join(SEALED).join(SPOOL)]
+    }
+
     /// Removes the folders in the spool that these paths are in.
     pub fn unspool(&self, paths: &[PathBuf]) {
         self.sweep_spool(|_, folder| paths.iter().any(|path| path.starts_with(folder)));
@@ -141,7 +161,7 @@ impl Home {
     /// `is_doomed` is given each folder's real path, and the one that stands for it.
     fn sweep_spool(&self, is_doomed: impl Fn(&Path, &Path) -> bool) {
         let Ok(spool) = self.spool().canonicalize() else { return };
-        for parent in [spool.clone(), self.state().join(SEALED).join(SPOOL)] {
+        for parent in self.spools() {
             sweep(&parent, |real| {
                 is_doomed(real, &spool.join(real.file_name().unwrap_or_default()))
             });
@@ -198,8 +218,8 @@ impl Home {
     }
 
     fn make_private(&self) -> io::Result<()> {
-        files::make_private(&self.state())?;
-        [self.spool(), self.seals(), self.attended()].into_iter().try_for_each(fs::create_dir_all)
+        let folders = [self.state(), self.spool(), self.seals(), self.attended()];
+        folders.iter().try_for_each(|folder| files::make_private(folder))
     }
 }
 

@@ -3,7 +3,7 @@
 //! A home is locked if it has the folder `sealed`. Each change writes the new form beside the old, and
 //! commits by one rename of that folder. So a crash leaves one form or the other, whole.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 
@@ -74,7 +74,7 @@ fn unseal(home: &Home, records: &Records, vault: &Vault) -> io::Result<()> {
     CustodyStore::of(home, Some(vault))?.copy_to(&mut CustodyStore::of(home, None)?)?;
     for (folder, pouch) in [vault.pouches(SPOOL)?, vault.pouches(UNPRINTED)?].into_iter().flatten()
     {
-        DirBuilder::new().recursive(true).create(&folder)?;
+        fs::create_dir_all(&folder)?;
         let mut packer = Packer::plain(&folder)?;
         for (path, item) in pouch.list()? {
             match item.size {

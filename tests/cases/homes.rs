@@ -38,6 +38,28 @@ fn a_copied_home_is_warned_of_and_a_renamed_one_is_not() {
 }
 
 #[test]
+fn a_note_that_is_on_offer_moves_with_its_home() {
+    let swarm = small_swarm();
+    for is_locked in [false, true] {
+        let home = people::member(&swarm, &format!("before-{is_locked}"));
+        let moved = swarm.home(&format!("after-{is_locked}"));
+        if is_locked {
+            [&home, &moved].iter().for_each(|home| fs::write(home.passphrase(), "five").unwrap());
+            home.json(&["passphrase", "set"]);
+        }
+        let node = Node::start(home.clone(), &[]);
+        let offer = home.json(&["send", "--text", "kept", "--detach"]);
+        drop(node);
+        fs::rename(&home.0, &moved.0).unwrap();
+        let _node = Node::start(moved.clone(), &[]);
+        let spool = moved.0.join(if is_locked { "state/sealed/spool" } else { "state/spool" });
+        assert_eq!(fs::read_dir(&spool).unwrap().count(), 1);
+        assert_eq!(swarm.bob().json(&["receive", people::link(&offer), "--yes"])["text"], "kept");
+        wait_until("its copy is gone", || fs::read_dir(&spool).unwrap().count() == 0);
+    }
+}
+
+#[test]
 fn a_proxy_that_is_not_used_is_warned_of_without_its_password() {
     let (_folder, home) = lone_home();
     for name in ["ALL_PROXY", "https_proxy"] {

@@ -30,6 +30,11 @@ def mappings(router):
     )
 
 
+def publishes(node, address):
+    """TCP and QUIC are each dialled back, in either order."""
+    wait_until(f"it publishes {address}", lambda: address in node.status("published_addresses"))
+
+
 def test_nodes_behind_a_router_become_reachable_and_leave_no_mapping(real_swarm):
     swarm = real_swarm
     swarm.servers(4)
@@ -39,12 +44,12 @@ def test_nodes_behind_a_router_become_reachable_and_leave_no_mapping(real_swarm)
     wait_until("it says why", lambda: "no router answers" in str(first.run("status")))
     upnp = start_upnp(swarm, router)
     print(f"it was reached {first.wait_to_be_reached('directly'):.0f} s after the router came")
-    assert f"/ip4/{ip}/tcp/4001" in first.status("published_addresses")
+    publishes(first, f"/ip4/{ip}/tcp/4001")
 
     # The second finds its ports taken, and the third does not ask.
     second, third = swarm.node(hosts[1], port_mapping=True), swarm.node(hosts[2])
     print(f"a second was reached after {second.wait_to_be_reached('directly'):.0f} s")
-    assert f"/ip4/{ip}/tcp/4002" in second.status("published_addresses")
+    publishes(second, f"/ip4/{ip}/tcp/4002")
     third.wait_to_be_reached("through_circuits")
     swarm.device(swarm.internet.home(), join=[]).run("join", f"{ip}:4002")
     assert mappings(router) == 4

@@ -116,6 +116,20 @@ fn a_tree_of_awkward_sizes_and_names_arrives_the_same() {
 }
 
 #[test]
+fn only_a_path_of_the_spool_is_found_there_whatever_system_stored_it() {
+    let scene = Scene::new();
+    let folder = scene.home.new_spool_folder().unwrap();
+    let name = folder.path().file_name().unwrap().to_str().unwrap();
+    let find = |stored: &str| scene.home.find_in_spool(stored.replace('*', name).as_bytes());
+    for stored in ["/var/spool/old/state/spool/*/note", r"\\?\C:\old\state\spool\*\note"] {
+        assert_eq!(find(stored), Some(folder.path().join("note")));
+    }
+    for stored in ["/var/spool", "/var/spool/", "/var/spool/../mail", "/var/spool/mail", "/in/*"] {
+        assert_eq!(find(stored), None, "{stored}");
+    }
+}
+
+#[test]
 fn where_names_fold_each_file_is_kept() {
     let names = ["A.txt", "a.txt", "a (1).txt", "\u{e9}", "e\u{301}", "con", "_con"];
     let tree: Vec<_> = names.iter().map(|name| (name.as_bytes(), 0, Some(&b""[..]))).collect();

@@ -1,5 +1,7 @@
 //! A transfer together with the routes that it runs on, and its place in the store.
 
+use std::path::PathBuf;
+
 use prost::Message as _;
 
 use super::direct::Direct;
@@ -170,5 +172,18 @@ impl Job {
             Err(shortage) => self.routes = Err(shortage),
         }
         false
+    }
+}
+
+/// Replaces each stored path for which `moved` has another. A damaged record is left for its reader.
+pub(crate) fn move_paths(records: &mut Records, moved: impl Fn(&[u8]) -> Option<PathBuf>) {
+    for (_, stored) in records.0.iter_mut().filter(|(name, _)| name.starts_with(JOB)) {
+        let Ok(mut record) = proto::JobRecord::decode(stored.clone()) else { continue };
+        for path in record.transfer.iter_mut().flat_map(|transfer| &mut transfer.paths) {
+            if let Some(new) = moved(path) {
+                *path = new.into_os_string().into_encoded_bytes();
+            }
+        }
+        *stored = record.encode_to_vec().into();
     }
 }

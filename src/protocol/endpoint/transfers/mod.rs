@@ -19,6 +19,7 @@ use rand::seq::SliceRandom;
 
 use direct::Direct;
 use job::Job;
+pub(crate) use job::move_paths;
 use schedule::Schedule;
 pub use starting::OfferOptions;
 pub(crate) use starting::{Issued, MAX_LINK_LIFE, MAX_RECEIVERS, Supply};
