@@ -60,3 +60,8 @@ pub use protocol::node::Status;
 #[doc(hidden)]
 pub use protocol::onion::Workout;
 pub use protocol::relay::reachability::Reached;
+
+/// Under Wine, the system's allocator makes the simulated swarms many times slower.
+#[cfg(all(test, feature = "cli"))]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -53,7 +53,7 @@ async fn invite(
     if let Some(link) = link {
         show_link(output, &link, &mut line)?;
         output
-            .say("A device that has no swarm yet cannot use a link: for that one, add --ticket -.");
+            .say("A device that has no swarm yet cannot use a link: for that one, invite with `--ticket -`.");
     } else {
         if ticket.as_ref().is_none_or(|path| path == Path::new("-"))
             && console::Term::stderr().is_term()

@@ -48,7 +48,7 @@ pub(super) async fn run(output: Output, home: Home, is_agreed: bool) -> Result<(
     let object = json!({ "event": "wiped", "withdrawn": is_withdrawn, "left": left });
     output.result(
         &object,
-        "The home is erased. Received files stay. If it had other devices, remove it there.",
+        "The home is erased. Received files stay. If this device was in a squad, run `spores squad remove` on another of yours.",
     );
     if !is_withdrawn {
         output.say(

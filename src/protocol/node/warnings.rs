@@ -18,8 +18,8 @@ const UNGUARDED: &str = "guards = false, so each transfer shows this device to n
 const UNGUARDED_SIBLING: &str = "a device of this squad has guards = false, so this device's guards \
     learn its identity, and its own transfers are not hidden: remove that setting there";
 const SHORT_POOL: &str = "this device had heard of few relays when it began an open transfer, so it is \
-    less well hidden there. That is usual in a small or new swarm, and in one that mostly runs the \
-    first release; otherwise make the link anew";
+    less well hidden there. That is usual in a small or new swarm, and in one that mostly runs an \
+    old version; otherwise cancel it, and start again with a new link";
 const HIDDEN: &str = "nobody can find this device by the swarm's name, since it has no public \
     address: set port_mapping = true, or forward a port and set announce";
 const DAILY_CAP: &str = "relay_per_day is used up, so nothing is relayed until midnight in UTC";
