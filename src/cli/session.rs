@@ -168,7 +168,13 @@ impl<'a> Session<'a> {
         mut is_wanted: impl FnMut(&T) -> bool,
     ) -> Result<T> {
         loop {
-            let answer = self.ask(async |_| watch.next().await).await?;
+            let answer = match self.ask(async |_| watch.next().await).await {
+                // It may have followed a node that another request has since seen give way.
+                Err(error) if error.kind() == ErrorKind::NoNode => {
+                    watch.next().await.or(Err(error))?
+                }
+                answer => answer?,
+            };
             if is_wanted(&answer) {
                 return Ok(answer);
             }
