@@ -88,6 +88,9 @@ pub(super) enum Command {
     Autostart {
         #[arg(value_parser = ["on", "off"])]
         state: String,
+        /// Have that node publish no descriptor and relay nothing
+        #[arg(long)]
+        unlisted: bool,
     },
     /// Encrypt what this device stores. Commands then ask for the passphrase, or read the file that
     /// SPORES_PASSPHRASE_FILE names
@@ -299,6 +302,9 @@ pub(super) struct NodeArguments {
     /// Publish no descriptor and relay nothing
     #[arg(long)]
     pub unlisted: bool,
+    /// Relay again, after you chose to stop
+    #[arg(long, conflicts_with = "unlisted")]
+    pub relay: bool,
     /// Change any setting, as in --set theta=0.01
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
     pub set: Vec<(String, String)>,

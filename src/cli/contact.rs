@@ -5,10 +5,10 @@ use serde_json::json;
 use super::args::{ContactArguments, ContactCommand};
 use super::context::Context;
 use super::inbox::folder_for_deliveries;
-use super::outlet::{show_link, warn_of_hours};
+use super::outlet::show_link;
 use super::output::{Output, event, sentence};
 use super::session::{Session, find_or_read};
-use super::{follow, input};
+use super::{follow, input, listing};
 use crate::protocol::endpoint::Shortage;
 use crate::protocol::endpoint::people::{Contact, Recipient};
 use crate::protocol::error::{ErrorKind, Result};
@@ -29,10 +29,10 @@ pub(super) async fn run(context: &Context, command: ContactCommand) -> Result<()
 async fn add(context: &Context, given: ContactArguments, card: Option<String>) -> Result<()> {
     let (output, folder) = (context.output, folder_for_deliveries(&given.out)?);
     let mut session = Session::open(context).await?;
+    listing::ask_first(&mut session).await?;
     let contact = session
         .ask(async |node| node.add_contact(&given.name, card.as_deref(), &folder).await)
         .await?;
-    warn_of_hours(output, &mut session).await?;
     let Contact { name, folder, .. } = &contact;
     match &contact.link {
         Some(link) => {

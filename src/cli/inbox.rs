@@ -8,9 +8,9 @@ use serde_json::json;
 use super::args::{InboxArguments, InboxCommand};
 use super::context::Context;
 use super::earlier::Abandoned;
-use super::outlet::{show_preparation, warn_of_hours};
+use super::outlet::show_preparation;
 use super::session::Session;
-use super::{first_use, follow, mail};
+use super::{first_use, follow, listing, mail};
 use crate::daemon::Client;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
@@ -23,7 +23,7 @@ pub(super) async fn run(context: &Context, arguments: InboxArguments) -> Result<
     let (output, (options, outlet)) = (context.output, options.check()?);
     let mut session = Session::open_for_transfer(context, None, detach).await?;
     first_use::find_way(&mut session, false).await?;
-    warn_of_hours(output, &mut session).await?;
+    listing::ask_first(&mut session).await?;
     let abandoned = Abandoned::find(context, (options, quota));
     let open = async |node: &Client| {
         node.open_inbox(&folder, quota, options, abandoned.ids(), show_preparation(output)).await

@@ -16,6 +16,7 @@ mod inbox;
 mod input;
 #[cfg(feature = "lab")]
 mod lab;
+mod listing;
 mod mail;
 mod manual;
 mod node;
@@ -143,7 +144,9 @@ fn run(arguments: Arguments, output: Output) -> Result<()> {
             Command::Passphrase(command) => passphrase::run(&context, command).await,
             Command::History(HistoryCommand::Clear) => mail::clear(&context).await,
             Command::Wipe { .. } => unreachable!("it is dealt with above"),
-            Command::Autostart { state } => autostart::run(&context, state == "on"),
+            Command::Autostart { state, unlisted } => {
+                autostart::run(&context, state == "on", unlisted)
+            }
             Command::Doctor => doctor::run(&context).await,
             Command::Wait { id, timeout } => follow::wait(&context, &id, timeout).await,
             Command::Cancel { id } => follow::cancel(&context, &id).await,

@@ -7,11 +7,12 @@ use serde_json::json;
 
 use super::args::NodeArguments;
 use super::context::Context;
+use super::listing::RESUMING;
 use super::output::{Output, sentence};
 use super::session::{Session, find_or_read};
 use super::signals::interruption;
 use super::swarm::first_of;
-use crate::daemon::{Client, RunMode, Settings};
+use crate::daemon::{Client, Running, Settings};
 use crate::protocol::endpoint::Shortage;
 use crate::protocol::endpoint::transfer::TransferStatus;
 use crate::protocol::error::{Error, ErrorKind, Result};
@@ -32,27 +33,50 @@ pub(super) fn apply_flags(flags: &NodeArguments, settings: &mut Settings) -> Res
     settings.swarm_name = flags.public.clone().or(settings.swarm_name.take());
     settings.local |= flags.local;
     settings.unlisted |= flags.unlisted;
+    settings.resumes_relaying = flags.relay;
     Ok(())
 }
 
 pub(super) async fn run(context: &Context) -> Result<()> {
-    let Context { home, settings, output } = context;
-    let interrupted = interruption()?;
-    let Some(node) = Session::open_as(context, RunMode::Lasting).await?.own_node else {
-        return Err(home.in_use());
-    };
+    let mut interrupted = std::pin::pin!(interruption()?);
+    let mut settings = context.settings.clone();
+    loop {
+        let Some(node) = Session::open_lasting(context, settings.clone()).await?.own_node else {
+            return Err(context.home.in_use());
+        };
+        introduce(context, &node).await?;
+        tokio::select! {
+            () = &mut interrupted => return Ok(()),
+            never = report(context.output, &node.client) => return never,
+            () = node.stopped() => {}
+        }
+        if !context.home.exists() {
+            // A supervisor must not start it again.
+            context.output.warn("The home has been wiped.");
+            return Ok(());
+        }
+        if !node.wants_restart() {
+            return Err(Error::new(ErrorKind::System, "the node stopped by itself"));
+        }
+        settings.resumes_relaying = false;
+    }
+}
+
+/// Says where the node is, and what it does for others.
+async fn introduce(Context { settings, output, .. }: &Context, node: &Running) -> Result<()> {
+    let has_stopped_relaying = !node.is_listed && !settings.unlisted;
     let peer_id = node.peer.to_string();
     let status = node.client.status().get().await?;
     let announced = settings
         .announce
         .iter()
-        .filter(|_| !status.proxied)
+        .filter(|_| !status.proxied && !has_stopped_relaying)
         .map(|address| format!("{address}/p2p/{peer_id}"));
     let addresses: Vec<_> = announced.chain(node.addresses()).collect();
     output.json(&json!({ "event": "ready", "peer_id": peer_id, "addresses": addresses }));
     output.say(match status.proxied {
         true => "The node is running. It is unlisted, and connects only through its proxy.",
-        false if settings.unlisted => {
+        false if !node.is_listed => {
             "The node is running. It is unlisted, and relays for nobody. Its addresses:"
         }
         false => "The node is running. Others can join its swarm by any of these addresses:",
@@ -60,11 +84,16 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     for_strangers(&addresses).into_iter().for_each(|address| output.line(address));
     let policy = settings.core().policy;
     let is_public = |text: &String| text.parse().is_ok_and(|a| policy.admits(&without_peer(&a)));
-    if !settings.unlisted
-        && !status.proxied
-        && !settings.port_mapping
-        && !addresses.iter().any(is_public)
-    {
+    if has_stopped_relaying && !status.proxied {
+        output.say(format_args!("You chose to stop relaying: {RESUMING}"));
+    }
+    if node.is_listed && status.transfers.iter().any(|transfer| !transfer.state.has_ended()) {
+        output.warn(
+            "It has open links or transfers. Their other ends can match its hours as a relay with \
+             theirs, and so find it: if that matters, run it with --unlisted.",
+        );
+    }
+    if node.is_listed && !settings.port_mapping && !addresses.iter().any(is_public) {
         output.warn(
             "None of them is public, so it will be reached through the swarm's circuit relays. If \
              the swarm is on a LAN, add --local.",
@@ -73,18 +102,7 @@ pub(super) async fn run(context: &Context) -> Result<()> {
     if let Err(error) = node.client.check_proxy().await {
         output.warn(sentence(&error.to_string()));
     }
-    tokio::select! {
-        () = interrupted => Ok(()),
-        never = report(*output, &node.client) => never,
-        () = node.stopped() => match home.exists() {
-            true => Err(Error::new(ErrorKind::System, "the node stopped by itself")),
-            // A supervisor must not start it again.
-            false => {
-                output.warn("The home has been wiped.");
-                Ok(())
-            }
-        },
-    }
+    Ok(())
 }
 
 /// Tells an operator whether the swarm was found, and whether the router has opened a port.

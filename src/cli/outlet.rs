@@ -97,18 +97,6 @@ impl OfferArguments {
     }
 }
 
-/// Call before an offer or an inbox is made.
-pub(super) async fn warn_of_hours(output: Output, session: &mut Session<'_>) -> Result<()> {
-    if session.ask(async |node| node.warn_of_hours().await).await? {
-        output.warn(
-            "This device is listed as a relay, so anyone can see when it is online. Whoever holds a \
-             link of yours can match that with when the link answers, and so find the device. If \
-             that matters, run the node with --unlisted. This is said only once.",
-        );
-    }
-    Ok(())
-}
-
 pub(super) fn show_link(output: Output, link: &str, line: &mut Value) -> Result<()> {
     line["link"] = link.into();
     if output.is_json {

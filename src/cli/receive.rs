@@ -8,7 +8,7 @@ use super::destination::Destination;
 use super::outlet::{FROM_STORE, Outlet, show_preparation};
 use super::output::Output;
 use super::session::Session;
-use super::{first_use, follow, input, source};
+use super::{first_use, follow, input, listing, source};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, HandReply, LINGER};
 use crate::protocol::endpoint::transfer::Link;
@@ -48,6 +48,7 @@ pub(super) async fn run(context: &Context, arguments: ReceiveArguments) -> Resul
     let mut session = Session::open_for_transfer(context, session, arguments.detach).await?;
     if way == Way::Swarm {
         first_use::find_way(&mut session, false).await?;
+        listing::ask_first(&mut session).await?;
     }
     let (ticket, folder) = (ticket.to_text(), destination.folder());
     let mut started = json!({

@@ -10,11 +10,11 @@ use super::args::{AnswerArguments, ContentArguments, SendArguments};
 use super::context::Context;
 use super::earlier::Abandoned;
 use super::inbox::folder_for_deliveries;
-use super::outlet::{show_preparation, warn_of_hours};
+use super::outlet::show_preparation;
 use super::output::{Output, event, sentence};
 use super::session::{Session, find_or_read};
 use super::signals::unless_interrupted;
-use super::{first_use, follow, input, source};
+use super::{first_use, follow, input, listing, source};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, Content, NOTE_NAME, SendRequest, Target};
 use crate::platform::files::is_inherited_pipe;
@@ -44,7 +44,7 @@ pub(super) async fn run(context: &Context, arguments: SendArguments) -> Result<(
     };
     match way {
         Way::Nearby => output.warn(first_use::NOT_ANONYMOUS),
-        Way::Swarm => warn_of_hours(output, &mut session).await?,
+        Way::Swarm => listing::ask_first(&mut session).await?,
     }
     let abandoned = Abandoned::find(context, (options, given.limit_rate, way));
     let start = async |what| {
@@ -90,9 +90,7 @@ async fn deliver<'a>(
         Target::Inbox { answers, .. } => answers.clone(),
         Target::Known(_) => None,
     };
-    if answers.is_some() {
-        warn_of_hours(output, &mut session).await?;
-    }
+    listing::ask_first(&mut session).await?;
     let abandoned = Abandoned::find(context, (given.limit_rate, &answers));
     let start = async |what| {
         let what = SendRequest { abandoned: abandoned.ids(), ..what };

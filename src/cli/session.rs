@@ -45,7 +45,12 @@ impl<'a> Session<'a> {
         Self::open_with(context, context.settings.clone(), needs).await
     }
 
-    async fn open_with(context: &'a Context, settings: Settings, needs: RunMode) -> Result<Self> {
+    async fn open_with(
+        context: &'a Context,
+        mut settings: Settings,
+        needs: RunMode,
+    ) -> Result<Self> {
+        settings.can_restart = true;
         let start = || daemon::launch(&context.home, settings.clone(), needs);
         let (client, limit) = (Client::of(&context.home), Instant::now() + HANDOVER);
         let is_safe = |stance: Stance| settings.proxy().is_none_or(|own| stance.proxy == Some(own));
@@ -127,6 +132,10 @@ impl<'a> Session<'a> {
 
     /// Call when the node has stopped.
     pub async fn reopen(&mut self) -> Result<()> {
+        if self.own_node.as_ref().is_some_and(Running::wants_restart) {
+            self.settings.resumes_relaying = false;
+            self.needs = RunMode::Inviting;
+        }
         if self.own_node.take().is_some() {
             sleep(COURTESY).await;
         }
@@ -151,10 +160,16 @@ impl<'a> Session<'a> {
         if self.is_temporary() {
             self.settings.local |= self.client.stance().await?.is_local;
             self.settings.port_mapping |= maps_ports;
+            self.settings.resumes_relaying = true;
             self.needs = RunMode::Lasting;
             self.reopen().await?;
         }
         Ok(())
+    }
+
+    /// The same as `open_as` for a node that lasts, with other settings than the command's.
+    pub async fn open_lasting(context: &'a Context, settings: Settings) -> Result<Self> {
+        Self::open_with(context, settings, RunMode::Lasting).await
     }
 
     pub fn context(&self) -> &'a Context {

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::context::Context;
 use super::outlet::show_preparation;
 use super::session::Session;
-use super::{first_use, input};
+use super::{first_use, input, listing};
 use crate::daemon::system::Clock;
 use crate::protocol::endpoint::transfer::Way;
 use crate::protocol::endpoint::transfer::{Link, has_link_or_ticket};
@@ -44,6 +44,10 @@ pub(super) async fn look_up<'a>(
     let mut session = Session::reuse(context, session).await?;
     if way == Way::Swarm {
         first_use::find_way(&mut session, false).await?;
+    }
+    // A link's maker can see a look-up. An invitation is the user's own.
+    if way == Way::Swarm && wanted != TicketKind::Invitation {
+        listing::ask_first(&mut session).await?;
     }
     let found =
         session.ask(async |node| node.look_up(&link, way, show_preparation(context.output)).await);

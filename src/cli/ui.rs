@@ -63,7 +63,9 @@ async fn keep_node<'a>(
 ) -> Result<()> {
     loop {
         let has_stopped = async {
-            let temporary = session.as_ref().filter(|session| session.is_temporary());
+            let temporary = session
+                .as_ref()
+                .filter(|session| session.is_temporary() || session.own_node.is_some());
             let mut checkup = temporary.map(|session| session.client.checkup());
             match OptionFuture::from(checkup.as_mut().map(|checkup| checkup.until(|_| false))).await
             {

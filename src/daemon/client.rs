@@ -14,6 +14,7 @@ use super::request::{Joined, SendRequest, Stance, Target};
 use super::service::Service;
 use super::system::Clock;
 #[cfg(feature = "lab")]
+use crate::protocol::endpoint::listing::ListingStep;
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::people::{Contact, Conversation, Recipient};
 use crate::protocol::endpoint::squad::{InviteProgress, JoinProgress, SquadStatus};
@@ -302,9 +303,33 @@ impl Client {
         self.ask(Request::ResetGuards, drop).await
     }
 
-    /// True only once, for a listed device.
-    pub async fn warn_of_hours(&self) -> Result<bool> {
-        self.ask(Request::WarnOfHours, drop).await
+    /// Makes the home unlisted. A node that lasts starts anew for that, and is waited for.
+    pub async fn stop_relaying(&self) -> Result<()> {
+        const RESTART: std::time::Duration = std::time::Duration::from_secs(30);
+        const PAUSE: std::time::Duration = std::time::Duration::from_millis(50);
+        let is_lasting = self.stance().await?.mode == super::RunMode::Lasting;
+        match self.settle_listing(ListingStep::StopRelaying).await {
+            Err(error) if error.kind() != ErrorKind::NoNode => return Err(error),
+            _ => {}
+        }
+        let limit = tokio::time::Instant::now() + RESTART;
+        loop {
+            if !is_lasting || self.stance().await.is_ok_and(|stance| !stance.is_listed) {
+                return Ok(());
+            }
+            if tokio::time::Instant::now() > limit {
+                return Err(Error::new(
+                    ErrorKind::NoNode,
+                    "the node has not started again: start it, and try once more",
+                ));
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+
+    /// True if the home is listed, and the question or the warning was due.
+    pub async fn settle_listing(&self, step: ListingStep) -> Result<bool> {
+        self.ask(Request::SettleListing(step), drop).await
     }
 
     #[cfg(feature = "lab")]

@@ -1,5 +1,7 @@
 //! Starting a node: its database, its listeners and its threads.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
 use libp2p::{Multiaddr, PeerId};
@@ -15,11 +17,12 @@ use super::settings::Settings;
 use super::system::{self, Clock};
 use super::{control, files, metrics, workers};
 use crate::net::{Faces, Network, Options, PortMapper, default_addresses};
+use crate::protocol::endpoint::listing::{LISTING_RECORD, Listing};
 use crate::protocol::endpoint::transfers::move_paths;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 use crate::protocol::node::{Command, Config, Node};
 use crate::protocol::proto::LastRunRecord;
-use crate::protocol::storage::RecordChange;
+use crate::protocol::storage::{RecordChange, Records};
 use crate::protocol::time::DAY;
 use crate::protocol::transport::{Face, NetCommand, NetEvent};
 use crate::store::{CustodyStore, Database, Home};
@@ -35,6 +38,8 @@ const DISK_QUEUE: usize = 8192;
 pub(crate) struct Running {
     pub client: Client,
     pub peer: PeerId,
+    pub is_listed: bool,
+    restarts: Option<Arc<AtomicBool>>,
     listeners: Vec<Multiaddr>,
     inputs: mpsc::Sender<Input>,
     stop: Option<oneshot::Sender<()>>,
@@ -54,6 +59,11 @@ impl Running {
     /// Waits until its core has stopped by itself.
     pub async fn stopped(&self) {
         self.inputs.closed().await;
+    }
+
+    /// Whether it has stopped in order to be started again, as an unlisted node.
+    pub fn wants_restart(&self) -> bool {
+        self.restarts.as_ref().is_some_and(|restarts| restarts.load(Ordering::Relaxed))
     }
 
     /// The addresses that it listened at when it started.
@@ -100,6 +110,7 @@ fn load(home: &Home, settings: &mut Settings, mode: RunMode) -> Result<Loaded> {
     move_paths(&mut records, |stored| home.find_in_spool(stored));
     let last_run = records.0.get(LAST_RUN).and_then(|bytes| LastRunRecord::decode(&bytes[..]).ok());
     let mut last_run = last_run.unwrap_or_default();
+    let is_listed = settle_listing(&mut database, &mut records, settings, &mut last_run, mode)?;
     if mode != RunMode::Lasting {
         settings.local |= last_run.local;
         settings.unlisted = true;
@@ -119,7 +130,37 @@ fn load(home: &Home, settings: &mut Settings, mode: RunMode) -> Result<Loaded> {
     let config = Config { is_copy: now < last_run.copied + COPY_WARNING, ..settings.core() };
     let node = Node::start(config, &records, system::fresh_rng()?, clock.now())
         .map_err(|record| database.damage(record))?;
-    Ok(Loaded { node, clock, database, last_run })
+    let is_listed = is_listed && settings.proxy().is_none();
+    Ok(Loaded { node, clock, database, last_run, is_listed })
+}
+
+/// Applies the user's choice to stop relaying, or takes it back. Returns whether the home relays.
+fn settle_listing(
+    database: &mut Database,
+    records: &mut Records,
+    settings: &mut Settings,
+    last_run: &mut LastRunRecord,
+    mode: RunMode,
+) -> Result<bool> {
+    let listing = Listing::read(records).map_err(|record| database.damage(record))?;
+    if listing.has_stopped_relaying() && settings.resumes_relaying {
+        let change = RecordChange { name: LISTING_RECORD.into(), value: None, scrub: false };
+        records.apply(&change);
+        database.write(&[change])?;
+    } else if listing.has_stopped_relaying() {
+        settings.unlisted = true;
+        settings.port_mapping = false;
+        (settings.listen, settings.announce) = Default::default();
+    }
+    if mode != RunMode::Lasting {
+        return Ok(last_run.was_listed && !settings.unlisted);
+    }
+    // Whoever has its old descriptor could go on calling those ports, to see when it is on.
+    if last_run.was_listed && settings.unlisted {
+        last_run.listeners.clear();
+    }
+    last_run.was_listed = !settings.unlisted;
+    Ok(last_run.was_listed)
 }
 
 struct Loaded {
@@ -127,10 +168,12 @@ struct Loaded {
     clock: Clock,
     database: Database,
     last_run: LastRunRecord,
+    is_listed: bool,
 }
 
 pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Result<Running> {
-    let Loaded { mut node, clock, mut database, mut last_run } = load(home, &mut settings, mode)?;
+    let Loaded { mut node, clock, mut database, mut last_run, is_listed } =
+        load(home, &mut settings, mode)?;
     for address in &settings.join {
         node.execute(clock.now(), Command::Join(address.clone()))?;
     }
@@ -153,8 +196,9 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
     let (stop, stopping) = oneshot::channel();
     let events = broadcast::Sender::new(QUEUE);
     let core = Core { inputs: input.clone(), events: events.downgrade() };
-    let stance = Stance { mode, is_local: settings.local, proxy: settings.proxy() };
-    let service = Service { core, home: home.clone(), stance };
+    let stance = Stance { mode, is_local: settings.local, is_listed, proxy: settings.proxy() };
+    let restarts = settings.can_restart.then(Arc::default);
+    let service = Service { core, home: home.clone(), stance, restarts: restarts.clone() };
 
     // Guards reach a device over the connections that it makes, so a brief one need not listen.
     let uses_defaults = settings.listen.is_empty()
@@ -221,6 +265,8 @@ pub(crate) fn launch(home: &Home, mut settings: Settings, mode: RunMode) -> Resu
         inputs: input,
         peer,
         listeners,
+        is_listed,
+        restarts,
         stop: Some(stop),
         threads,
     })

@@ -81,7 +81,7 @@ pub(crate) enum Request {
     Remove(String),
     Leave,
     ResetGuards,
-    WarnOfHours,
+    SettleListing(crate::protocol::endpoint::listing::ListingStep),
     #[cfg(feature = "lab")]
     Measure(Measure),
 }
@@ -186,6 +186,9 @@ pub(crate) enum RunMode {
 pub(crate) struct Stance {
     pub mode: RunMode,
     pub is_local: bool,
+    /// Whether the home relays when its node lasts.
+    #[serde(default)]
+    pub is_listed: bool,
     pub proxy: Option<std::net::SocketAddr>,
 }
 

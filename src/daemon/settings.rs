@@ -68,6 +68,10 @@ pub struct Settings {
     pub(crate) port_mapping: bool,
     pub(crate) local: bool,
     pub(crate) unlisted: bool,
+    /// The user takes back their choice to stop relaying.
+    pub(crate) resumes_relaying: bool,
+    /// Whoever starts the node starts it again when it asks for that.
+    pub(crate) can_restart: bool,
     treat_as_public: Vec<IpNet>,
     pub(crate) announce: Vec<Multiaddr>,
     cap: Cap,
@@ -96,6 +100,8 @@ impl Default for Settings {
             port_mapping: false,
             local: false,
             unlisted: false,
+            resumes_relaying: false,
+            can_restart: false,
             treat_as_public: Vec::new(),
             announce: Vec::new(),
             cap: Cap::default(),
@@ -173,6 +179,7 @@ impl Settings {
             persistence: Persistence::Hold,
             predictor: self.predictor,
             custody: self.custody,
+            weaknesses: Default::default(),
             policy: AddressPolicy {
                 local: self.local,
                 treat_as_public: self.treat_as_public.clone(),

@@ -61,7 +61,7 @@ pub fn dht(input: &[u8]) {
 
     let (mut node, mut proxy) = (node(), DhtProxy::default());
     let connections = &mut Connections::new(AddressPolicy::default(), 0);
-    proxy.take(NOW, whole.clone(), connections);
+    proxy.take(NOW, None, whole.clone(), connections);
     for value in [whole, [&signed.encoded[..], input].concat().into(), signed.encoded] {
         let record = DhtRecord::verify(value.clone());
         record.iter().for_each(|record| drop(signer.locator.open(record)));
@@ -93,7 +93,7 @@ pub fn cell(input: &[u8]) {
     };
     if let Some(cell) = Route::from_tail(tail).and_then(|route| route.cell(&(), rng)) {
         let size = cell.clone().into_bytes().len();
-        match Peeler::default().peel(&keys, &entry, cell) {
+        match Peeler::unkeyed().peel(&keys, &entry, cell) {
             Peeled::Refused | Peeled::Declined => panic!("the cell was sound"),
             Peeled::Forward(_, next) => assert_eq!(next.into_bytes().len(), size),
             Peeled::Deliver(arrival) => assert!(arrival.open(NOW, [&keys.squad]).is_none()),
@@ -102,11 +102,11 @@ pub fn cell(input: &[u8]) {
         }
     }
     if let Some(cell) = Cell::parse(Bytes::copy_from_slice(input)) {
-        assert!(matches!(Peeler::default().peel(&keys, &entry, cell), Peeled::Refused));
+        assert!(matches!(Peeler::unkeyed().peel(&keys, &entry, cell), Peeled::Refused));
     }
     Route::parse_tail(input).into_iter().for_each(|tail| use_tail(tail, &keys));
     let connections = &mut Connections::new(AddressPolicy::default(), 0);
-    DhtProxy::default().take(NOW, Bytes::copy_from_slice(input), connections);
+    DhtProxy::default().take(NOW, None, Bytes::copy_from_slice(input), connections);
     Consignment::parse(keys.peer(), 0, Bytes::copy_from_slice(input));
 }
 
@@ -206,8 +206,14 @@ pub fn squad_log(input: &[u8]) {
     for event in squad.take_events() {
         if let crate::protocol::endpoint::squad::SquadEvent::Guards(record) = event {
             use crate::protocol::endpoint::router::{GuardConfig, Sample};
-            Sample::new(GuardConfig { count: 2, limit: 20 }, Default::default(), 0, NOW)
-                .merge(NOW, record);
+            Sample::new(
+                GuardConfig { count: 2, limit: 20 },
+                Default::default(),
+                Default::default(),
+                0,
+                NOW,
+            )
+            .merge(NOW, record);
         }
     }
     squad.advance(context);

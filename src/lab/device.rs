@@ -17,7 +17,7 @@ use crate::protocol::endpoint::transfer::Manifest;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::node::{Config, Node};
 use crate::protocol::onion::TransferId;
-use crate::protocol::proto::{CustodyRecord, GuardsRecord};
+use crate::protocol::proto::{CustodyRecord, GuardRecord, GuardsRecord};
 use crate::protocol::storage::{RecordChange, Records};
 use crate::protocol::time::{Now, Tick};
 use crate::protocol::transport::{DhtKey, DialId, Face, NetEvent, RequestId, direct_ip};
@@ -40,6 +40,12 @@ pub(crate) enum Cheat {
     Flood,
     /// Gives each caller a descriptor with a port that nobody else is given.
     Mark,
+    /// As a source, lists for each caller a relay that it lists for nobody else.
+    MarkList,
+    /// As a guard, names only flooders, and gives only their descriptors, or else old ones.
+    Withhold,
+    /// Sends no cell, and only listens.
+    Mute,
     /// Claims to be always online.
     #[cfg(test)]
     Boast,
@@ -54,6 +60,10 @@ pub(crate) struct Device {
     pub cheat: Option<Cheat>,
     /// On a hostile network: the only devices that it can be connected to.
     pub reaches: Option<BTreeSet<usize>>,
+    /// Under a proxy: its endpoint reaches nobody until it asks for a new circuit.
+    pub has_bad_circuit: bool,
+    /// The cells that it has been offered.
+    pub cells_heard: u64,
     pub config: Config,
     pub address: Multiaddr,
     pub records: Records,
@@ -106,8 +116,14 @@ pub(crate) struct Device {
 }
 
 impl Device {
-    pub(super) fn new(config: Config, address: Multiaddr, rng: Rng, now: Now) -> Self {
-        let node = start(&config, &address, &Records::default(), rng, now);
+    pub(super) fn new(
+        config: Config,
+        address: Multiaddr,
+        records: Records,
+        rng: Rng,
+        now: Now,
+    ) -> Self {
+        let node = start(&config, &address, &records, rng, now);
         Self {
             dht_place: place_of(&node.peer().to_bytes()),
             open: BTreeMap::new(),
@@ -115,12 +131,14 @@ impl Device {
             power: Power::On,
             cheat: None,
             reaches: None,
+            has_bad_circuit: false,
             identities: [node.peer(); _],
             is_pinging: false,
             bulk: None,
+            cells_heard: 0,
             config,
             address,
-            records: Records::default(),
+            records,
             #[cfg(test)]
             unscrubbed: Vec::new(),
             files: BTreeMap::new(),
@@ -152,6 +170,11 @@ impl Device {
         self.node.peer()
     }
 
+    /// What it says of itself.
+    pub fn descriptor(&self) -> &Descriptor {
+        self.node.view(Now::simulated(Tick::ZERO)).relay.descriptor()
+    }
+
     /// What the other end of a new connection is told.
     pub(super) fn connected(&self, face: Face) -> NetEvent {
         NetEvent::Connected { peer: self.identities[face as usize], ip: direct_ip(&self.address) }
@@ -160,9 +183,11 @@ impl Device {
     /// Its squad's guards, as it has stored them.
     pub fn guards(&self) -> Vec<PeerId> {
         let record: GuardsRecord = self.records.read_or_default("guards").expect(OWN_RECORDS);
-        let guards =
-            record.guards.into_iter().filter_map(|guard| Descriptor::verify(guard.descriptor?));
-        guards.map(|guard| guard.peer()).collect()
+        let peer = |guard: GuardRecord| match guard.candidate.and_then(|listed| listed.entry) {
+            Some(entry) => PeerId::from_bytes(&entry.peer).ok(),
+            None => Some(Descriptor::verify(guard.descriptor?)?.peer()),
+        };
+        record.guards.into_iter().filter_map(peer).collect()
     }
 
     /// Whether it has guards, and none is up.

@@ -10,7 +10,11 @@ use crate::protocol::transport::Face;
 /// As in `net`.
 const IDLE_LIMIT: Duration = Duration::from_secs(90);
 
-pub(super) const FACES: [Face; 4] = [Face::Device, Face::Visitor, Face::Endpoint, Face::Nearby];
+/// What opening a connection costs, in both directions: TCP, TLS, identify and pings until it closes.
+const HANDSHAKE_BYTES: u64 = 12_000;
+
+pub(super) const FACES: [Face; 5] =
+    [Face::Device, Face::Visitor, Face::Endpoint, Face::Nearby, Face::Census];
 
 /// One face of one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,7 +30,7 @@ pub(crate) struct SimulatedLinks {
     /// Half-open connections, which one end has moved away from. They look open, and nothing
     /// crosses them.
     lingering: BTreeSet<(Port, Port)>,
-    /// The size of all messages so far.
+    /// The size of all messages and handshakes so far.
     pub bytes: u64,
 }
 
@@ -53,6 +57,7 @@ impl SimulatedLinks {
 
     pub fn open(&mut self, one: Port, other: Port, tick: Tick) {
         self.lingering.remove(&(one.min(other), one.max(other)));
+        self.bytes += HANDSHAKE_BYTES;
         self.at_mut(one).insert(other, tick);
         self.at_mut(other).insert(one, tick);
     }

@@ -32,6 +32,9 @@ pub(super) enum What {
     Event(NetEvent),
     Dial {
         id: DialId,
+        /// The identity that dials, and the one that is to answer.
+        caller: libp2p::PeerId,
+        peer: Option<libp2p::PeerId>,
         address: Multiaddr,
     },
     /// A dial that found this device frozen.

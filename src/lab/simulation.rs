@@ -67,17 +67,23 @@ impl Simulation {
 
 /// Puts a file of random bytes on every device.
 pub(super) fn load(network: &mut Network, size: usize, rng: &mut Rng) -> Result<Source> {
-    let (mut content, mut builder) = (vec![0; size], ManifestBuilder::default());
+    let mut content = vec![0; size];
     rng.fill_bytes(&mut content);
-    builder.push(&content);
-    builder.add(b"file", 0, false);
-    let manifest = builder.finish([0; 16], false);
-    let manifest = manifest.map_err(|flaw| Error::new(ErrorKind::Usage, flaw.to_string()))?;
-    let content = Bytes::from(content);
+    let (source, content) = (source_of(&content)?, Bytes::from(content));
     network
         .devices
         .iter_mut()
         .for_each(|device| device.bulk = Some(BulkDisk::new(content.clone())));
+    Ok(source)
+}
+
+/// For this content, in a device's file named `file`.
+pub(super) fn source_of(content: &[u8]) -> Result<Source> {
+    let mut builder = ManifestBuilder::default();
+    builder.push(content);
+    builder.add(b"file", 0, false);
+    let manifest = builder.finish([0; 16], false);
+    let manifest = manifest.map_err(|flaw| Error::new(ErrorKind::Usage, flaw.to_string()))?;
     Ok(Source { place: "file".into(), manifest, rate_limit: None })
 }
 

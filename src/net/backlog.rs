@@ -15,7 +15,9 @@ use std::time::Duration;
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use tokio::time::{Sleep, sleep};
 
-/// Bytes that all connections may hold together, and that each may hold whatever the others do.
+use super::lane::{ByLane, Caller};
+
+/// Bytes that all connections of a lane may hold together, and that each may hold whatever the others do.
 const SHARED_BYTES: usize = 16 << 20;
 const OWN_BYTES: usize = MAX_FRAME + FRAME_COST;
 /// The largest that this node sends, as go-libp2p does. Each frame costs a turn of the connection.
@@ -39,16 +41,21 @@ struct Ledger {
     /// For each open stream, its bytes and the cost of their frames.
     streams: BTreeMap<u32, (usize, usize)>,
     held: usize,
+    /// That of the lane which the peer was last in.
     held_by_all: Arc<AtomicUsize>,
+    lanes: ByLane<Arc<AtomicUsize>>,
+    caller: Caller,
     reader: Option<Waker>,
 }
 
 impl Backlog {
-    pub fn new(held_by_all: Arc<AtomicUsize>) -> Self {
+    pub fn new(lanes: ByLane<Arc<AtomicUsize>>, caller: Caller) -> Self {
         Self(Arc::new(Mutex::new(Ledger {
             streams: BTreeMap::new(),
             held: 0,
-            held_by_all,
+            held_by_all: lanes.others.clone(),
+            lanes,
+            caller,
             reader: None,
         })))
     }
@@ -79,6 +86,12 @@ impl Backlog {
 
 impl Ledger {
     fn try_hold(&mut self, bytes: usize) -> bool {
+        let lane = self.lanes.of(&self.caller);
+        if !Arc::ptr_eq(lane, &self.held_by_all) {
+            self.held_by_all.fetch_sub(self.held, Relaxed);
+            self.held_by_all = lane.clone();
+            self.held_by_all.fetch_add(self.held, Relaxed);
+        }
         let fits = self.held.saturating_add(bytes) <= OWN_BYTES
             || self.held_by_all.load(Relaxed).saturating_add(bytes) <= SHARED_BYTES;
         if fits {
@@ -221,16 +234,26 @@ mod tests {
     use futures::io::Cursor;
 
     use super::*;
+    use crate::net::lane::Clients;
+    use crate::protocol::transport::LanePlace;
 
     const BODY: usize = 16 * 1024;
 
     /// A connection with `frames` frames on stream 1, the first of which opens the stream.
-    fn connection(frames: usize, all: &Arc<AtomicUsize>) -> Counted<Cursor<Vec<u8>>> {
+    fn connection(
+        frames: usize,
+        all: &Arc<AtomicUsize>,
+        place: Option<LanePlace>,
+    ) -> Counted<Cursor<Vec<u8>>> {
         let frame = |index| {
             let header = [0, DATA, 0, u8::from(index == 0), 0, 0, 0, 1];
             [&header[..], &(BODY as u32).to_be_bytes(), &[7; BODY]].concat()
         };
-        Counted::new(Cursor::new((0..frames).flat_map(frame).collect()), Backlog::new(all.clone()))
+        let (clients, peer) = (Clients::default(), libp2p::PeerId::random());
+        clients.set(peer, place);
+        let lanes = ByLane { clients: Arc::default(), others: all.clone() };
+        let backlog = Backlog::new(lanes, clients.caller(peer));
+        Counted::new(Cursor::new((0..frames).flat_map(frame).collect()), backlog)
     }
 
     fn frames_read(connection: &mut Counted<Cursor<Vec<u8>>>) -> usize {
@@ -241,9 +264,10 @@ mod tests {
     #[tokio::test]
     async fn once_the_node_is_full_a_connection_goes_on_only_as_it_is_read() {
         let all = Arc::default();
-        let (mut hoarder, mut honest) = (connection(2000, &all), connection(10, &all));
+        let (mut hoarder, mut honest) = (connection(2000, &all, None), connection(10, &all, None));
         assert_eq!(frames_read(&mut hoarder), SHARED_BYTES / (BODY + FRAME_COST));
         assert_eq!(frames_read(&mut honest), 3);
+        assert_eq!(frames_read(&mut connection(10, &all, Some(LanePlace(0)))), 10);
         honest.backlog.on_read(1, 3 * BODY);
         assert_eq!(frames_read(&mut honest), 3);
         hoarder.backlog.close(1);

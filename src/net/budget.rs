@@ -1,7 +1,7 @@
 //! The memory that one protocol's requests may take while they are read and answered.
 //!
 //! If it went to whoever came first, a few stalled streams would keep everyone else out. So when it
-//! is full, the site that holds the most loses the request that has been silent the longest.
+//! is full, whoever holds the most loses the request that has been silent the longest.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,6 +11,14 @@ use futures::future::AbortHandle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::gate::Site;
+use crate::protocol::transport::LanePlace;
+
+/// Whose share a request uses.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Payer {
+    Site(Site),
+    Client(LanePlace),
+}
 
 #[derive(Clone)]
 pub(super) struct Budget {
@@ -23,7 +31,7 @@ pub(super) struct Budget {
 struct Books {
     free: usize,
     last_stamp: u64,
-    sites: BTreeMap<Site, Account>,
+    payers: BTreeMap<Payer, Account>,
 }
 
 #[derive(Default)]
@@ -36,21 +44,21 @@ struct Account {
 /// One request's share.
 pub(super) struct Claim {
     budget: Budget,
-    site: Site,
+    payer: Payer,
     stamp: u64,
     memory: Vec<OwnedSemaphorePermit>,
 }
 
 impl Budget {
     pub fn new(bytes: usize) -> Self {
-        let books = Books { free: bytes, last_stamp: 0, sites: BTreeMap::new() };
+        let books = Books { free: bytes, last_stamp: 0, payers: BTreeMap::new() };
         Self { books: Arc::new(Mutex::new(books)), memory: Arc::new(Semaphore::new(bytes)) }
     }
 
     /// `abort` must end the task that holds the claim.
-    pub fn claim(&self, site: Site, abort: AbortHandle) -> Claim {
-        let stamp = self.books().enter(site, 0, abort);
-        Claim { budget: self.clone(), site, stamp, memory: Vec::new() }
+    pub fn claim(&self, payer: Payer, abort: AbortHandle) -> Claim {
+        let stamp = self.books().enter(payer, 0, abort);
+        Claim { budget: self.clone(), payer, stamp, memory: Vec::new() }
     }
 
     fn books(&self) -> MutexGuard<'_, Books> {
@@ -61,7 +69,7 @@ impl Budget {
 impl Claim {
     /// Records progress, and takes `more` bytes.
     pub async fn grow(&mut self, more: usize) -> io::Result<()> {
-        let booked = self.budget.books().rebook(self.site, self.stamp, more);
+        let booked = self.budget.books().rebook(self.payer, self.stamp, more);
         self.stamp = booked.ok_or(io::ErrorKind::OutOfMemory)?;
         if more > 0 {
             let memory = self.budget.memory.clone().acquire_many_owned(more as u32).await;
@@ -79,37 +87,37 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.budget.books().strike(self.site, self.stamp);
+        self.budget.books().strike(self.payer, self.stamp);
     }
 }
 
 impl Books {
-    fn rebook(&mut self, site: Site, stamp: u64, more: usize) -> Option<u64> {
-        let (bytes, abort) = self.strike(site, stamp)?;
+    fn rebook(&mut self, payer: Payer, stamp: u64, more: usize) -> Option<u64> {
+        let (bytes, abort) = self.strike(payer, stamp)?;
         while self.free < bytes + more {
-            let (&greediest, account) = self.sites.iter().max_by_key(|(_, a)| a.bytes)?;
+            let (&greediest, account) = self.payers.iter().max_by_key(|(_, a)| a.bytes)?;
             let (&stalest, _) = account.claims.first_key_value()?;
             self.strike(greediest, stalest)?.1.abort();
         }
-        Some(self.enter(site, bytes + more, abort))
+        Some(self.enter(payer, bytes + more, abort))
     }
 
-    fn enter(&mut self, site: Site, bytes: usize, abort: AbortHandle) -> u64 {
+    fn enter(&mut self, payer: Payer, bytes: usize, abort: AbortHandle) -> u64 {
         self.last_stamp += 1;
         self.free -= bytes;
-        let account = self.sites.entry(site).or_default();
+        let account = self.payers.entry(payer).or_default();
         account.bytes += bytes;
         account.claims.insert(self.last_stamp, (bytes, abort));
         self.last_stamp
     }
 
-    fn strike(&mut self, site: Site, stamp: u64) -> Option<(usize, AbortHandle)> {
-        let account = self.sites.get_mut(&site)?;
+    fn strike(&mut self, payer: Payer, stamp: u64) -> Option<(usize, AbortHandle)> {
+        let account = self.payers.get_mut(&payer)?;
         let (bytes, abort) = account.claims.remove(&stamp)?;
         account.bytes -= bytes;
         self.free += bytes;
         if account.claims.is_empty() {
-            self.sites.remove(&site);
+            self.payers.remove(&payer);
         }
         Some((bytes, abort))
     }
@@ -128,7 +136,7 @@ mod tests {
         let claim = |site: u8| {
             let (abort, _) = AbortHandle::new_pair();
             let site = site_of(&format!("/ip4/11.0.{site}.1/tcp/1").parse().unwrap());
-            (budget.claim(site, abort.clone()), abort)
+            (budget.claim(Payer::Site(site), abort.clone()), abort)
         };
         let mut claims = Vec::from([1, 2, 2, 2].map(claim));
         for (index, more) in [(0, 10), (1, 10), (2, 10), (3, 10), (1, 0)] {

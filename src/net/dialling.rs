@@ -1,6 +1,6 @@
 //! Opening connections: directly, or through a circuit relay, which may have to be dialled first.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use libp2p::multiaddr::Protocol;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
@@ -15,6 +15,8 @@ use crate::protocol::transport::{Circuit, DialId, NetEvent, without_peer};
 #[derive(Default)]
 pub(super) struct Dials {
     open: BTreeMap<ConnectionId, Purpose>,
+    /// The core's dials that only confirm an address.
+    confirming: BTreeSet<DialId>,
     outcomes: VecDeque<Outcome>,
 }
 
@@ -101,6 +103,17 @@ impl Dials {
         }
     }
 
+    pub fn confirm(
+        &mut self,
+        swarm: &mut Swarm<Behaviour>,
+        id: DialId,
+        peer: PeerId,
+        address: Multiaddr,
+    ) {
+        self.confirming.insert(id);
+        self.dial_for_core(swarm, id, Some(peer), address);
+    }
+
     /// libp2p would dial the relay itself, but fails every task but the first while it does.
     fn go_to_relay(
         &mut self,
@@ -147,7 +160,11 @@ impl Dials {
             None => DialOpts::unknown_peer_id().address(address).allocate_new_port().build(),
         };
         let connection = options.connection_id();
-        swarm.behaviour_mut().gate.trust(connection);
+        let gate = &mut swarm.behaviour_mut().gate;
+        gate.trust(connection);
+        if matches!(&purpose, Purpose::Core(id) if self.confirming.contains(id)) {
+            gate.only_confirms(connection);
+        }
         self.open.insert(connection, purpose);
         if let Err(error) = swarm.dial(options) {
             self.end_dial(swarm, connection, Err(dial_cause(&error)));
@@ -188,6 +205,9 @@ impl Dials {
     }
 
     fn tell(&mut self, event: NetEvent) {
+        if let NetEvent::Dialled { id, .. } = &event {
+            self.confirming.remove(id);
+        }
         self.outcomes.push_back(Outcome::Tell(event));
     }
 }

@@ -111,22 +111,22 @@ impl NetworkBehaviour for Exchange {
     fn handle_established_inbound_connection(
         &mut self,
         id: ConnectionId,
-        _: PeerId,
+        peer: PeerId,
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(self.config.clone(), id, site_of(way_in(local, remote))))
+        Ok(Handler::new(self.config.clone(), id, peer, site_of(way_in(local, remote))))
     }
 
     fn handle_established_outbound_connection(
         &mut self,
         id: ConnectionId,
-        _: PeerId,
+        peer: PeerId,
         address: &Multiaddr,
         _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(self.config.clone(), id, site_of(address)))
+        Ok(Handler::new(self.config.clone(), id, peer, site_of(address)))
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {

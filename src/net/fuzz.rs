@@ -17,7 +17,8 @@ use libp2p::identity::Keypair;
 use super::activity::Activity;
 use super::batched::Batched;
 use super::frame;
-use super::mux::Yamux;
+use super::lane::Clients;
+use super::mux::{Pools, Yamux};
 use super::tls::Tls;
 use crate::protocol::onion::MAX_RELAY_FRAME;
 
@@ -36,8 +37,9 @@ pub fn wire(input: &[u8]) {
         read_frames(socket()).await.ok();
         assert!(TLS.clone().accept(socket()).await.is_err(), "a recording has shaken hands");
 
-        let yamux = Yamux::new();
-        let mut muxer = yamux.clone().upgrade_inbound(socket(), "").await.unwrap();
+        let (pools, peer) = (Pools::new(), libp2p::PeerId::random());
+        let yamux = Yamux { pools: pools.clone(), caller: Clients::default().caller(peer) };
+        let mut muxer = yamux.upgrade_inbound(socket(), "").await.unwrap();
         let mut streams = FuturesUnordered::new();
         loop {
             tokio::select! {
@@ -50,7 +52,7 @@ pub fn wire(input: &[u8]) {
             }
         }
         drop((muxer, streams));
-        assert!(yamux.holds_nothing(), "a closed connection still counts against the others");
+        assert!(pools.hold_nothing(), "a closed connection still counts against the others");
     });
 }
 

@@ -1,7 +1,8 @@
 //! Which connections may open, and which must go to make room.
 //!
 //! A fixed limit lets whoever comes first keep everyone else out. Here a full node closes the
-//! idlest connection of the site that has the most.
+//! idlest connection of the site that has the most. The connections of a guard's clients are counted
+//! apart, since a stranger can have any honest relay connect from its site.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -15,7 +16,7 @@ use futures::{FutureExt, StreamExt};
 use libp2p::core::transport::PortUse;
 use libp2p::core::{ConnectedPoint, Endpoint};
 use libp2p::multiaddr::Protocol;
-use libp2p::swarm::{CloseConnection, ConnectionDenied, ConnectionId, FromSwarm};
+use libp2p::swarm::{CloseConnection, ConnectionDenied, ConnectionId, DialError, FromSwarm};
 use libp2p::swarm::{NetworkBehaviour, ToSwarm, dummy};
 use libp2p::{Multiaddr, PeerId};
 use tokio::time::{Instant, sleep};
@@ -24,6 +25,8 @@ use super::screen::Screen;
 use crate::protocol::transport::{AddressPolicy, Prefix, Scale, is_quic, without_peer};
 
 const MAX_PER_PEER: usize = 8;
+/// A circuit, and the connection that was punched from it.
+const MAX_PER_CLIENT: usize = 2;
 /// Handshakes under way in all; past half of that, a site gets only a few.
 const MAX_HANDSHAKES: usize = 256;
 const FEW_HANDSHAKES: usize = 4;
@@ -73,6 +76,9 @@ enum Class {
     Outbound,
     /// Each QUIC connection may buffer a whole receive window, which nothing here can count.
     Quic,
+    /// The places of the lane bound these.
+    Client,
+    ClientOverQuic,
 }
 
 impl Class {
@@ -80,9 +86,27 @@ impl Class {
         match self {
             Self::Inbound => 512,
             Self::Outbound => 384,
-            Self::Quic => 128,
+            Self::Quic | Self::ClientOverQuic => 128,
+            Self::Client => usize::MAX,
         }
     }
+
+    fn for_client(self) -> Self {
+        if matches!(self, Self::Quic | Self::ClientOverQuic) {
+            Self::ClientOverQuic
+        } else {
+            Self::Client
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("there is a direct connection")]
+struct NeedlessCircuit;
+
+/// Whether a dial reached its peer through a circuit, which was then closed as needless.
+pub(super) fn is_needless_circuit(error: &DialError) -> bool {
+    matches!(error, DialError::Denied { cause } if cause.downcast_ref::<NeedlessCircuit>().is_some())
 }
 
 pub(super) struct Gate {
@@ -92,6 +116,7 @@ pub(super) struct Gate {
     pub takes_calls: bool,
     /// Dials that the core asked for, having judged the address itself.
     trusted: BTreeSet<ConnectionId>,
+    confirming: BTreeSet<ConnectionId>,
     prompted: BTreeSet<ConnectionId>,
     handshakes: BTreeMap<ConnectionId, Site>,
     peers: BTreeMap<PeerId, Peer>,
@@ -103,6 +128,7 @@ struct Peer {
     /// The newest last.
     connections: Vec<Connection>,
     last_used: Instant,
+    is_client: bool,
 }
 
 pub(super) struct Connection {
@@ -124,6 +150,7 @@ impl Gate {
             screen,
             takes_calls: true,
             trusted,
+            confirming: BTreeSet::new(),
             prompted,
             handshakes,
             peers,
@@ -134,6 +161,20 @@ impl Gate {
 
     pub fn trust(&mut self, dial: ConnectionId) {
         self.trusted.insert(dial);
+    }
+
+    /// The dial is only to show that a connected peer answers at its address.
+    pub fn only_confirms(&mut self, dial: ConnectionId) {
+        self.confirming.insert(dial);
+    }
+
+    /// The core hangs up on a client that loses its place, so no connection ever leaves the lane.
+    pub fn set_client(&mut self, peer: PeerId, is_client: bool) {
+        let Some(known) = self.peers.get_mut(&peer) else { return };
+        known.is_client = is_client;
+        if is_client {
+            self.move_to_lane(peer);
+        }
     }
 
     pub fn note_use(&mut self, peer: &PeerId) {
@@ -164,16 +205,19 @@ impl Gate {
 
     fn admit(
         &self,
+        id: ConnectionId,
         peer: &PeerId,
         way: &Multiaddr,
     ) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
         let connections = self.connections(peer);
         // A second circuit may open after a hole punch through the first, and would be used as the
         // newest connection.
-        let is_fresh_and_direct =
-            |open: &Connection| !open.is_circuit && open.opened.elapsed() < LINGER;
-        if is_circuit(way) && connections.iter().any(is_fresh_and_direct) {
-            return deny("there is a direct connection");
+        let only_confirms = self.confirming.contains(&id);
+        let is_better = |open: &Connection| {
+            !open.is_circuit && (only_confirms || open.opened.elapsed() < LINGER)
+        };
+        if is_circuit(way) && connections.iter().any(is_better) {
+            return Err(ConnectionDenied::new(NeedlessCircuit));
         }
         if connections.len() >= MAX_PER_PEER {
             return deny("there are too many connections to it");
@@ -189,9 +233,12 @@ impl Gate {
             ConnectedPoint::Dialer { .. } => Class::Outbound,
             ConnectedPoint::Listener { .. } => Class::Inbound,
         };
-        self.make_room(class);
-        let known =
-            self.peers.entry(peer).or_insert(Peer { connections: Vec::new(), last_used: now });
+        let is_client = self.peers.get(&peer).is_some_and(|known| known.is_client);
+        if !is_client {
+            self.make_room(class);
+        }
+        let new = Peer { connections: Vec::new(), last_used: now, is_client };
+        let known = self.peers.entry(peer).or_insert(new);
         known.connections.push(Connection {
             id,
             way,
@@ -201,12 +248,32 @@ impl Gate {
             opened: now,
             is_closing: false,
         });
+        if is_client {
+            self.move_to_lane(peer);
+        }
         self.on_alive(peer, id);
+    }
+
+    /// A client keeps its newest connections.
+    fn move_to_lane(&mut self, peer: PeerId) {
+        let is_new_over_quic = |open: &Connection| open.class == Class::Quic && !open.is_closing;
+        for _ in 0..self.connections(&peer).iter().filter(|open| is_new_over_quic(open)).count() {
+            self.make_room(Class::ClientOverQuic);
+        }
+        let Some(known) = self.peers.get_mut(&peer) else { return };
+        let open = known.connections.iter_mut().rev().filter(|open| !open.is_closing);
+        for (newer, connection) in open.enumerate() {
+            connection.class = connection.class.for_client();
+            if newer >= MAX_PER_CLIENT {
+                connection.is_closing = true;
+                self.evicted.push_back((peer, connection.id));
+            }
+        }
     }
 
     fn make_room(&mut self, class: Class) {
         let mut rivals = Vec::new();
-        for (id, Peer { connections, last_used }) in &mut self.peers {
+        for (id, Peer { connections, last_used, .. }) in &mut self.peers {
             let open =
                 connections.iter_mut().filter(|open| open.class == class && !open.is_closing);
             rivals.extend(open.map(|open| (open, *id, *last_used)));
@@ -227,6 +294,7 @@ impl Gate {
 
     fn forget_attempt(&mut self, id: ConnectionId) {
         self.trusted.remove(&id);
+        self.confirming.remove(&id);
         self.prompted.remove(&id);
         self.handshakes.remove(&id);
     }
@@ -286,23 +354,23 @@ impl NetworkBehaviour for Gate {
 
     fn handle_established_inbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         peer: PeerId,
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
-        self.admit(&peer, way_in(local, remote))
+        self.admit(id, &peer, way_in(local, remote))
     }
 
     fn handle_established_outbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         peer: PeerId,
         address: &Multiaddr,
         _: Endpoint,
         _: PortUse,
     ) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
-        self.admit(&peer, address)
+        self.admit(id, &peer, address)
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
@@ -386,6 +454,22 @@ mod tests {
         };
         assert_eq!((0..1000).filter(|id| knock(*id, 1).is_ok()).count(), MAX_HANDSHAKES / 2);
         assert!(knock(1000, 2).is_ok());
+    }
+
+    #[tokio::test]
+    async fn a_client_keeps_its_connection_however_crowded_its_site_is() {
+        let (mut gate, client) = (Gate::new(AddressPolicy::default()), PeerId::random());
+        let endpoint = ConnectedPoint::Listener {
+            local_addr: address("/ip4/9.0.0.1/tcp/1"),
+            send_back_addr: address("/ip4/11.0.0.1/tcp/1"),
+        };
+        gate.on_opened(client, ConnectionId::new_unchecked(0), &endpoint);
+        gate.set_client(client, true);
+        for index in 1..=1100 {
+            gate.on_opened(PeerId::random(), ConnectionId::new_unchecked(index), &endpoint);
+        }
+        assert_eq!(gate.evicted.len(), 1100 - Class::Inbound.limit());
+        assert!(gate.evicted.iter().all(|(peer, _)| *peer != client));
     }
 
     #[tokio::test]

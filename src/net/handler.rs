@@ -11,12 +11,12 @@ use futures::channel::mpsc;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{AsyncReadExt, FutureExt, StreamExt};
-use libp2p::StreamProtocol;
 use libp2p::core::upgrade::ReadyUpgrade;
 use libp2p::swarm::handler::{ConnectionEvent, DialUpgradeError};
 use libp2p::swarm::handler::{FullyNegotiatedInbound, FullyNegotiatedOutbound};
 use libp2p::swarm::{ConnectionHandler, ConnectionHandlerEvent};
 use libp2p::swarm::{ConnectionId, StreamUpgradeError, SubstreamProtocol};
+use libp2p::{PeerId, StreamProtocol};
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::backlog::MAX_FRAME;
@@ -63,11 +63,17 @@ enum Outcome {
 }
 
 impl Handler {
-    pub(super) fn new(config: ProtocolConfig, connection: ConnectionId, site: Site) -> Self {
+    pub(super) fn new(
+        config: ProtocolConfig,
+        connection: ConnectionId,
+        peer: PeerId,
+        site: Site,
+    ) -> Self {
+        let (activity, caller) = (config.activities.of(connection), config.clients.caller(peer));
         let (reporter, reports) = mpsc::channel(0);
         let (unopened, inbound, outbound) = Default::default();
         Self {
-            shared: Shared { activity: config.activities.of(connection), config, site, reporter },
+            shared: Shared { config, site, caller, activity, reporter },
             slice: MIN_SLICE,
             last_arriving: Instant::now(),
             paced_until: Instant::now(),

@@ -17,6 +17,7 @@ mod gossip;
 mod handler;
 mod ipfs;
 mod kademlia;
+mod lane;
 mod listen;
 mod mapping;
 mod members;
@@ -40,6 +41,7 @@ mod tls;
 mod transport;
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -65,9 +67,10 @@ use protocol::Report;
 pub(crate) use proxy::check_proxy;
 use searches::Searches;
 use swarm::{Behaviour, BehaviourEvent};
+use transport::Controls;
 
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
-use crate::protocol::transport::{Face, LOCAL, NetCommand, NetEvent, Protocol};
+use crate::protocol::transport::{Face, LOCAL, NetCommand, NetEvent, Protocol, is_quic};
 
 /// A listener on all interfaces reports them one by one, with nothing to mark the last.
 const LISTENERS_QUIET: Duration = Duration::from_millis(30);
@@ -89,6 +92,7 @@ pub(crate) struct Network {
     swarm: Swarm<Behaviour>,
     identity: Keypair,
     options: Options,
+    controls: Controls,
     dials: Dials,
     searches: Searches,
     /// Only on the LAN.
@@ -105,13 +109,15 @@ pub(crate) struct Network {
 impl Network {
     pub fn new(identity: Keypair, options: Options) -> Result<Self> {
         let circuits = Circuits::default();
-        let swarm = swarm::build(identity.clone(), &options, circuits.is_open.clone())?;
+        let controls = Controls::default();
+        let swarm = swarm::build(identity.clone(), &options, circuits.is_open.clone(), &controls)?;
         let (dials, searches, queries, outside, prober, incoming, topic, gauges) =
             Default::default();
         Ok(Self {
             swarm,
             identity,
             options,
+            controls,
             dials,
             searches,
             neighbours: None,
@@ -144,8 +150,8 @@ impl Network {
 
     /// Closes its sockets, and gives the events by which all that it had open ends.
     fn close(mut self) -> VecDeque<Incoming> {
-        let Behaviour { gate, relay, sampling, .. } = self.swarm.behaviour();
-        let requests = relay.unanswered().chain(sampling.unanswered());
+        let Behaviour { gate, relay, sampling, census, .. } = self.swarm.behaviour();
+        let requests = relay.unanswered().chain(sampling.unanswered()).chain(census.unanswered());
         let mut events: Vec<_> =
             requests.map(|id| NetEvent::Response { id, frame: None }).collect();
         let moved = || "this device has moved to another network".to_string();
@@ -224,6 +230,12 @@ impl Network {
                 }
                 dials.dial_for_core(swarm, id, peer, address)
             }
+            NetCommand::Confirm { id, peer, address } => dials.confirm(swarm, id, peer, address),
+            NetCommand::NewCircuit => _ = self.controls.circuit.fetch_add(1, Relaxed),
+            NetCommand::Client(peer, place) => {
+                self.controls.clients.set(peer, place);
+                swarm.behaviour_mut().gate.set_client(peer, place.is_some());
+            }
             NetCommand::Dht(command) => {
                 self.queries.execute(&mut swarm.behaviour_mut().kademlia, command)
             }
@@ -253,6 +265,7 @@ impl Network {
                 match protocol {
                     Protocol::Relay => behaviour.relay.request(id, peer, frame),
                     Protocol::Sampling => behaviour.sampling.request(id, peer, frame),
+                    Protocol::Census => behaviour.census.request(id, peer, frame),
                     Protocol::Squad => behaviour.squad.inner.request(id, peer, frame),
                     Protocol::Pairing => behaviour.pairing.request(id, peer, frame),
                 }
@@ -296,14 +309,20 @@ impl Network {
                 self.gauge(endpoint.is_relayed()).inc();
                 let ip = gate::ip_of(gate::way_of(&endpoint)).filter(|_| !endpoint.is_relayed());
                 self.emit(NetEvent::Connected { peer: peer_id, ip });
+                if let Some(ip) = ip.filter(|_| is_quic(gate::way_of(&endpoint))) {
+                    self.emit(NetEvent::Quic { peer: peer_id, ip });
+                }
                 let is_chosen = self.dials.contains(&connection_id)
                     && !self.options.policy.local
                     && !self.options.policy.is_proxied;
                 self.outside.on_connected(&mut self.swarm, connection_id, &endpoint, is_chosen);
                 self.dials.end_dial(&mut self.swarm, connection_id, Ok(peer_id));
             }
-            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
-                self.dials.end_dial(&mut self.swarm, connection_id, Err(dial_cause(&error)));
+            SwarmEvent::OutgoingConnectionError { connection_id, error, peer_id } => {
+                // The peer has answered there, and only the connection is not needed.
+                let reached = peer_id.filter(|_| gate::is_needless_circuit(&error));
+                let result = reached.ok_or_else(|| dial_cause(&error));
+                self.dials.end_dial(&mut self.swarm, connection_id, result);
             }
             SwarmEvent::ConnectionClosed {
                 peer_id,
@@ -357,6 +376,7 @@ impl Network {
         match event {
             Relay((peer, report)) => self.on_report(Protocol::Relay, peer, report),
             Sampling((peer, report)) => self.on_report(Protocol::Sampling, peer, report),
+            Census((peer, report)) => self.on_report(Protocol::Census, peer, report),
             Squad((peer, report)) => self.on_report(Protocol::Squad, peer, report),
             Pairing((peer, report)) => self.on_report(Protocol::Pairing, peer, report),
             Gossip(gossipsub::Event::Message { message, .. }) => {
@@ -406,6 +426,7 @@ impl Network {
             }
             relay::Event::ReservationReqAccepted { src_peer_id, .. } => {
                 self.swarm.behaviour_mut().gate.note_use(&src_peer_id);
+                self.emit(NetEvent::Hosting(src_peer_id));
             }
             _ => {}
         }

@@ -17,6 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use yamux::{Connection, Mode};
 
 use super::backlog::{Backlog, Counted, MAX_FRAME};
+use super::lane::{ByLane, Caller};
 
 /// Streams that a peer may have open on a connection whatever others do, and that all may have
 /// beyond those: a circuit relay's connection has one for each circuit.
@@ -25,17 +26,27 @@ const SHARED_STREAMS: usize = 1024;
 /// In both directions. Yamux closes a connection that passes this.
 const MAX_STREAMS: usize = 512;
 
+/// What the connections of each lane share.
+#[derive(Clone)]
+pub(super) struct Pools {
+    held: ByLane<Arc<AtomicUsize>>,
+    streams: ByLane<Arc<Semaphore>>,
+}
+
+/// The upgrade of one connection.
 #[derive(Clone)]
 pub(super) struct Yamux {
-    held_by_all: Arc<AtomicUsize>,
-    shared_streams: Arc<Semaphore>,
+    pub pools: Pools,
+    pub caller: Caller,
 }
 
 pub(super) struct Muxer<S> {
     connection: Connection<Counted<S>>,
     backlog: Backlog,
-    /// The quotas of inbound streams: this connection's own, then the shared one.
-    places: [Arc<Semaphore>; 2],
+    caller: Caller,
+    /// The quotas of inbound streams: this connection's own, and then its lane's.
+    own_streams: Arc<Semaphore>,
+    shared_streams: ByLane<Arc<Semaphore>>,
     unclaimed: VecDeque<Stream>,
 }
 
@@ -45,25 +56,30 @@ pub(super) struct Stream {
     _place: Option<OwnedSemaphorePermit>,
 }
 
-impl Yamux {
+impl Pools {
     pub fn new() -> Self {
-        Self { held_by_all: Arc::default(), shared_streams: Semaphore::new(SHARED_STREAMS).into() }
+        let [clients, others] = [(); 2].map(|()| Semaphore::new(SHARED_STREAMS).into());
+        Self { held: ByLane::default(), streams: ByLane { clients, others } }
     }
 
     #[cfg(any(test, fuzzing))]
-    pub fn holds_nothing(&self) -> bool {
-        self.held_by_all.load(std::sync::atomic::Ordering::Relaxed) == 0
-            && self.shared_streams.available_permits() == SHARED_STREAMS
+    pub fn hold_nothing(&self) -> bool {
+        self.held.others.load(std::sync::atomic::Ordering::Relaxed) == 0
+            && self.streams.others.available_permits() == SHARED_STREAMS
     }
+}
 
+impl Yamux {
     fn start<S: AsyncRead + AsyncWrite + Unpin>(self, socket: S, mode: Mode) -> Started<S> {
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(MAX_FRAME);
-        let backlog = Backlog::new(self.held_by_all);
+        let backlog = Backlog::new(self.pools.held, self.caller.clone());
         ready(Ok(Muxer {
             connection: Connection::new(Counted::new(socket, backlog.clone()), config, mode),
             backlog,
-            places: [Semaphore::new(OWN_STREAMS).into(), self.shared_streams],
+            caller: self.caller,
+            own_streams: Semaphore::new(OWN_STREAMS).into(),
+            shared_streams: self.pools.streams,
             unclaimed: VecDeque::new(),
         }))
     }
@@ -106,7 +122,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Muxer<S> {
     fn poll_arrival(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         let arrival = ready!(self.connection.poll_next_inbound(context));
         let inner = arrival.ok_or(io::ErrorKind::ConnectionAborted)?.map_err(io::Error::other)?;
-        let _place = self.places.iter().find_map(|places| places.clone().try_acquire_owned().ok());
+        let quotas = [&self.own_streams, self.shared_streams.of(&self.caller)];
+        let _place = quotas.into_iter().find_map(|quota| quota.clone().try_acquire_owned().ok());
         let stream = Stream { inner, backlog: self.backlog.clone(), _place };
         self.unclaimed.extend(stream._place.is_some().then_some(stream));
         context.waker().wake_by_ref();

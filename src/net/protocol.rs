@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::activity::Activities;
 use super::budget::Budget;
+use super::lane::{ByLane, Clients};
 use crate::protocol::transport::RequestId;
 
 /// What a protocol is called and how much it may make a node hold.
@@ -18,7 +19,8 @@ pub(super) struct ProtocolConfig {
     pub max_request: usize,
     pub max_response: usize,
     /// Bytes of requests being read or answered, over all connections.
-    pub budget: Budget,
+    pub budgets: ByLane<Budget>,
+    pub clients: Clients,
     /// Shared by all protocols.
     pub activities: Activities,
     /// A connection's requests are served no more often than this, but for a burst.

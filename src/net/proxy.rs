@@ -3,6 +3,8 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -29,16 +31,22 @@ const GREETING: [u8; 4] = [5, 2, 0, 2];
 /// It only dials, and hands a DNS name to the proxy as it is.
 pub(super) struct Socks {
     proxy: SocketAddr,
-    /// Tor keeps streams with different credentials on different circuits. These are one identity's,
-    /// and the proxy cannot work out whose.
-    user: String,
+    /// Tor keeps streams with different credentials on different circuits. They derive from this
+    /// secret of one identity's, so the proxy cannot work out whose they are.
+    secret: Secret,
+    circuit: Arc<AtomicU64>,
 }
 
 impl Socks {
-    pub fn new(proxy: SocketAddr, identity: &Keypair) -> Self {
+    /// The credentials change whenever `circuit` does.
+    pub fn new(proxy: SocketAddr, identity: &Keypair, circuit: Arc<AtomicU64>) -> Self {
         let secret = identity.derive_secret(b"spores/1 proxy user").and_then(|s| Secret::parse(&s));
-        let secret = secret.expect("every face has an Ed25519 key");
-        Self { proxy, user: data_encoding::HEXLOWER.encode(&secret.expose()[..16]) }
+        Self { proxy, secret: secret.expect("every face has an Ed25519 key"), circuit }
+    }
+
+    fn user(&self) -> String {
+        let name = self.secret.mac(&[&self.circuit.load(Relaxed).to_be_bytes()]);
+        data_encoding::HEXLOWER.encode(&name.as_bytes()[..16])
     }
 }
 
@@ -89,7 +97,7 @@ impl Transport for Socks {
         to: Multiaddr,
         _: DialOpts,
     ) -> Result<Self::Dial, TransportError<io::Error>> {
-        let (proxy, user) = (self.proxy, self.user.clone());
+        let (proxy, user) = (self.proxy, self.user());
         let dial = async move {
             let unfit = "through a proxy, only a host with a TCP port can be dialled";
             let target = target(&to).ok_or_else(|| io::Error::other(unfit))?;

@@ -14,8 +14,10 @@ use tokio::time::timeout;
 
 use super::activity::{Activity, STALL_LIMIT};
 use super::backlog::MAX_FRAME;
+use super::budget::Payer;
 use super::frame;
 use super::gate::Site;
+use super::lane::Caller;
 use super::protocol::{ProtocolConfig, Report};
 use crate::protocol::transport::{Frame, RequestId};
 
@@ -33,6 +35,7 @@ pub(super) type Halves = (ReadHalf<Stream>, WriteHalf<Stream>);
 pub(super) struct Shared {
     pub config: ProtocolConfig,
     pub site: Site,
+    pub caller: Caller,
     pub activity: Activity,
     pub reporter: mpsc::Sender<Report>,
 }
@@ -59,10 +62,13 @@ pub(super) async fn serve(mut stream: Halves, mut shared: Shared) -> io::Result<
 async fn answer(
     (reader, writer): &mut Halves,
     length: usize,
-    Shared { config, site, activity, reporter }: &mut Shared,
+    Shared { config, site, caller, activity, reporter }: &mut Shared,
 ) -> io::Result<()> {
     let (abort, aborted) = AbortHandle::new_pair();
-    let mut claim = config.budget.claim(*site, abort);
+    let mut claim = match caller.place() {
+        Some(place) => config.budgets.clients.claim(Payer::Client(place), abort),
+        None => config.budgets.others.claim(Payer::Site(*site), abort),
+    };
     // A report that finds no room is dropped, since the next says the same.
     let report = |age| drop(reporter.try_send(Report::Arriving(age)));
     let reading = frame::read_body(reader, length, Some(&mut claim), activity, writer, report);

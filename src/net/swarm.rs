@@ -15,19 +15,23 @@ use super::exchange::Exchange;
 use super::gate::{Gate, is_circuit};
 use super::gossip::Gossip;
 use super::kademlia::Kademlia;
+use super::lane::{ByLane, Clients};
 use super::members::MembersOnly;
 use super::nat::Nat;
 use super::protocol::ProtocolConfig;
 use super::screen::Screened;
+use super::transport::Controls;
 use super::{Medium, Options, transport};
+use crate::protocol::census::{MAX_CENSUS_REQUEST, MAX_CENSUS_RESPONSE};
 use crate::protocol::endpoint::squad::MAX_SQUAD_FRAME;
 use crate::protocol::error::Result;
 use crate::protocol::onion::MAX_RELAY_FRAME;
 use crate::protocol::relay::sampling::MAX_SWAP_FRAME;
-use crate::protocol::transport::preference;
+use crate::protocol::transport::{LANE_PLACES, preference};
 
 const RELAY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/por/1.0.0");
 const SAMPLING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/rps/1.0.0");
+const CENSUS_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/census/1.0.0");
 const SQUAD_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/squad/1.0.0");
 const PAIRING_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/pair/1.0.0");
 const NEARBY_PROTOCOL: StreamProtocol = StreamProtocol::new("/spores/nearby/1.0.0");
@@ -42,6 +46,8 @@ const IDENTIFY_INTERVAL: Duration = Duration::from_secs(60 * 60);
 const MAX_UNNAMED_STREAMS: usize = 16;
 /// The least pause between a connection's requests, over time, where each costs signature checks.
 const SWAP_PACE: Duration = Duration::from_secs(1);
+/// A client asks for descriptors once for each link that it makes or follows.
+const CENSUS_PACE: Duration = Duration::from_millis(20);
 const PAIRING_PACE: Duration = Duration::from_millis(200);
 
 #[derive(NetworkBehaviour)]
@@ -53,6 +59,7 @@ pub(super) struct Behaviour {
     pub nat: Nat,
     pub relay: Exchange,
     pub sampling: Exchange,
+    pub census: Exchange,
     pub pairing: Exchange,
     pub squad: MembersOnly<Exchange>,
     pub gossip: Gossip,
@@ -63,12 +70,13 @@ pub(super) fn build(
     identity: Keypair,
     options: &Options,
     takes_circuits: Arc<AtomicBool>,
+    controls: &Controls,
 ) -> Result<Swarm<Behaviour>> {
     let me = identity.public().to_peer_id();
     let (circuits, client) = relay::client::new(me);
-    let transport = transport::build(&identity, options.medium, Some(circuits))?;
-    let behaviour =
-        Behaviour::new(&identity, options, Nat::new(me, client, options, takes_circuits));
+    let transport = transport::build(&identity, options.medium, Some(circuits), controls)?;
+    let nat = Nat::new(me, client, options, takes_circuits);
+    let behaviour = Behaviour::new(&identity, options, nat, &controls.clients);
     let transport = Screened(transport, behaviour.gate.screen.clone()).boxed();
     // Lazy negotiation saves a round trip on every cell.
     let config = libp2p::swarm::Config::with_tokio_executor()
@@ -86,7 +94,7 @@ pub(super) fn listeners(swarm: &Swarm<Behaviour>) -> Vec<Multiaddr> {
 }
 
 impl Behaviour {
-    fn new(identity: &Keypair, options: &Options, nat: Nat) -> Self {
+    fn new(identity: &Keypair, options: &Options, nat: Nat, clients: &Clients) -> Self {
         // Every node gives the same agent and version, and none of its local addresses.
         let identify = identify::Config::new("/spores/1.0.0".into(), identity.public())
             .with_agent_version(AGENT.into())
@@ -95,13 +103,19 @@ impl Behaviour {
             .with_interval(IDENTIFY_INTERVAL);
         let activities = Activities::default();
         let exchange = |name, max_request, max_response, budget, pace| {
-            let (budget, keeps_alive) = (Budget::new(budget), name == SQUAD_PROTOCOL);
+            let keeps_alive = name == SQUAD_PROTOCOL;
+            // With room for a request from every place, none that has only one is ever the greediest.
+            let is_for_clients =
+                [RELAY_PROTOCOL, SAMPLING_PROTOCOL, CENSUS_PROTOCOL].contains(&name);
+            let for_clients = if is_for_clients { LANE_PLACES * max_request } else { budget };
+            let budgets = ByLane { clients: Budget::new(for_clients), others: Budget::new(budget) };
             let reuses_streams = [RELAY_PROTOCOL, NEARBY_PROTOCOL].contains(&name);
             Exchange::new(ProtocolConfig {
                 name,
                 max_request,
                 max_response,
-                budget,
+                budgets,
+                clients: clients.clone(),
                 activities: activities.clone(),
                 pace,
                 keeps_alive,
@@ -123,6 +137,13 @@ impl Behaviour {
             nat,
             relay: exchange(carrier, MAX_RELAY_FRAME, answer, 24 << 20, unpaced),
             sampling: exchange(SAMPLING_PROTOCOL, swap, swap, 2 << 20, SWAP_PACE),
+            census: exchange(
+                CENSUS_PROTOCOL,
+                MAX_CENSUS_REQUEST,
+                MAX_CENSUS_RESPONSE,
+                1 << 20,
+                CENSUS_PACE,
+            ),
             pairing: exchange(PAIRING_PROTOCOL, squad, squad, 2 << 20, PAIRING_PACE),
             squad: MembersOnly::new(exchange(SQUAD_PROTOCOL, squad, squad, 16 << 20, unpaced)),
             gossip: Gossip::silent(),

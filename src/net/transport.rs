@@ -1,5 +1,7 @@
 //! The stack under a face's connections: sockets, encryption and multiplexing.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use futures::{AsyncRead, AsyncWrite};
@@ -11,7 +13,8 @@ use libp2p::identity::Keypair;
 use libp2p::{PeerId, Transport, relay, tcp};
 
 use super::batched::Batched;
-use super::mux::Yamux;
+use super::lane::Clients;
+use super::mux::{Pools, Yamux};
 use super::options::Medium;
 use super::proxy::{PROXY_LIMIT, Socks};
 use super::quic::Quic;
@@ -20,6 +23,14 @@ use crate::protocol::error::{Error, ErrorKind, Explain, Result};
 
 pub(super) type Stack = Boxed<(PeerId, StreamMuxerBox)>;
 
+/// What the core changes of a stack while it runs.
+#[derive(Clone, Default)]
+pub(super) struct Controls {
+    pub clients: Clients,
+    /// Counts the times that the proxy was asked for a new circuit.
+    pub circuit: Arc<AtomicU64>,
+}
+
 /// No router passes on a packet with this time to live, so it cannot leave the LAN.
 const ONE_HOP: u32 = 1;
 
@@ -27,6 +38,7 @@ pub(super) fn build(
     identity: &Keypair,
     medium: Medium,
     circuits: Option<relay::client::Transport>,
+    controls: &Controls,
 ) -> Result<Stack> {
     if std::env::var_os("SSLKEYLOGFILE").is_some() {
         let message =
@@ -34,12 +46,14 @@ pub(super) fn build(
         return Err(Error::new(ErrorKind::BadSetting, message));
     }
     let security = TlsOrNoise::new(identity).explain(ErrorKind::System, "cannot set up TLS")?;
-    let upgrades = (security, Yamux::new());
+    let upgrades = (security, Pools::new(), controls.clients.clone());
     let config = tcp::Config::new().nodelay(true);
     let (sockets, limit) = match medium {
         Medium::Internet => (tcp::tokio::Transport::new(config).boxed(), STEP_LIMIT),
         Medium::Lan => (tcp::tokio::Transport::new(config.ttl(ONE_HOP)).boxed(), STEP_LIMIT),
-        Medium::Proxy(proxy) => (Socks::new(proxy, identity).boxed(), PROXY_LIMIT),
+        Medium::Proxy(proxy) => {
+            (Socks::new(proxy, identity, controls.circuit.clone()).boxed(), PROXY_LIMIT)
+        }
     };
     let mut stack = secure(sockets.map(|socket, _| Batched::new(socket)).boxed(), limit, &upgrades);
     if let Some(circuits) = circuits {
@@ -56,12 +70,13 @@ pub(super) fn build(
 fn secure<S: AsyncRead + AsyncWrite + Send + Unpin + 'static>(
     sockets: Boxed<S>,
     limit: Duration,
-    (security, multiplexer): &(TlsOrNoise, Yamux),
+    (security, pools, clients): &(TlsOrNoise, Pools, Clients),
 ) -> Stack {
+    let (pools, clients) = (pools.clone(), clients.clone());
     TransportTimeout::new(sockets, limit)
         .upgrade(Version::V1Lazy)
         .authenticate(security.clone())
-        .multiplex(multiplexer.clone())
+        .multiplex_ext(move |peer, _| Yamux { pools, caller: clients.caller(*peer) })
         .boxed()
 }
 

@@ -7,7 +7,8 @@ use prost::Message;
 
 use crate::protocol::crypto::{Rng, Secret, pad_into, unpad};
 use crate::protocol::identity::keypair;
-use crate::protocol::proto::{self, link_content::Kind};
+use crate::protocol::proto::{self, Stamp, link_content::Kind};
+use crate::protocol::stamp::Challenge;
 use crate::protocol::time::{CLOCK_TOLERANCE, DAY, HOUR, Now};
 use crate::protocol::transport::DhtKey;
 
@@ -17,6 +18,8 @@ const CONTENT_LEN: usize = 8192;
 pub(crate) const MAX_RECORD_LEN: usize = CONTENT_LEN + 256;
 /// The longest that a record is kept, since no tail lives longer.
 const LIFE: u64 = 17 * DAY;
+/// One stamp serves all records of a key that expire within the same period of this length.
+const STAMP_PERIOD: u64 = 32 * DAY;
 
 /// A record whose signature holds: only signing or verifying makes one.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +27,8 @@ pub(crate) struct DhtRecord {
     pub key: DhtKey,
     pub sequence: u64,
     pub expires: u64,
+    /// It has not been checked against [`Self::challenge`].
+    pub stamp: Option<Stamp>,
     pub encoded: Bytes,
 }
 
@@ -44,11 +49,38 @@ impl DhtRecord {
     pub fn verify(encoded: Bytes) -> Option<Self> {
         (encoded.len() <= MAX_RECORD_LEN).then_some(())?;
         let proto::Signed { body, signature } = Message::decode(&encoded[..]).ok()?;
-        let proto::LinkRecord { public_key, sequence, expires, .. } =
+        let proto::LinkRecord { public_key, sequence, expires, stamp, .. } =
             Message::decode(&body[..]).ok()?;
         let public_key = ed25519::PublicKey::try_from_bytes(&public_key).ok()?;
         let is_signed = public_key.verify(&[SIGNATURE_LABEL, &body].concat(), &signature);
-        is_signed.then(|| Self { key: key_of(&public_key), sequence, expires, encoded })
+        is_signed.then(|| Self { key: key_of(&public_key), sequence, expires, stamp, encoded })
+    }
+
+    /// A record with no content under a new key, as a flood has them, and an identity to send it under.
+    #[cfg(feature = "lab")]
+    pub fn junk(now: Now, work: u32, rng: &mut Rng) -> (libp2p::PeerId, Self) {
+        let keypair = keypair(&Secret::random(rng));
+        let (key, expires) = (key_of(&keypair.public()), now.unix() + LIFE);
+        let stamp = (work > 0).then(|| challenge(key, expires).solve(work, rng));
+        let public_key = keypair.public().to_bytes().to_vec();
+        let body =
+            proto::LinkRecord { stamp, public_key, sequence: 1, expires, sealed: Vec::new() }
+                .encode_to_vec();
+        let signature = keypair.sign(&[SIGNATURE_LABEL, &body].concat());
+        let encoded = proto::Signed { body, signature }.encode_to_vec().into();
+        let sender = libp2p::identity::PublicKey::from(keypair.public()).to_peer_id();
+        (sender, Self { key, sequence: 1, expires, stamp, encoded })
+    }
+
+    /// The work that an encoded record's stamp claims. Nothing is checked.
+    pub fn claimed_work(encoded: &[u8]) -> u32 {
+        let body = proto::Signed::decode(encoded).unwrap_or_default().body;
+        proto::LinkRecord::decode(&body[..]).unwrap_or_default().stamp.map_or(0, |stamp| stamp.work)
+    }
+
+    /// What its stamp must meet.
+    pub fn challenge(&self) -> Challenge {
+        challenge(self.key, self.expires)
     }
 
     /// Whether it has not expired, and asks to be kept for no longer than records are.
@@ -92,11 +124,26 @@ impl Signer {
         content: Kind,
         rng: &mut Rng,
     ) -> DhtRecord {
+        self.sign_stamped(now, sequence, wanted_until, content, |_, _| None, rng)
+    }
+
+    pub fn sign_stamped(
+        &self,
+        now: Now,
+        sequence: u64,
+        wanted_until: u64,
+        content: Kind,
+        stamp_for: impl FnOnce(Challenge, &mut Rng) -> Option<Stamp>,
+        rng: &mut Rng,
+    ) -> DhtRecord {
         let mut padded = zeroize::Zeroizing::new(vec![0; CONTENT_LEN]);
         pad_into(&mut padded, &proto::LinkContent { kind: Some(content) }, rng);
         // In whole hours, so that the expiry does not show the signer's clock.
         let expires = wanted_until.div_ceil(HOUR).min((now.unix() + LIFE) / HOUR) * HOUR;
+        let key = key_of(&self.keypair.public());
+        let stamp = stamp_for(challenge(key, expires), rng);
         let body = proto::LinkRecord {
+            stamp,
             public_key: self.keypair.public().to_bytes().to_vec(),
             sequence,
             expires,
@@ -105,8 +152,12 @@ impl Signer {
         .encode_to_vec();
         let signature = self.keypair.sign(&[SIGNATURE_LABEL, &body].concat());
         let encoded = proto::Signed { body, signature }.encode_to_vec().into();
-        DhtRecord { key: key_of(&self.keypair.public()), sequence, expires, encoded }
+        DhtRecord { key, sequence, expires, stamp, encoded }
     }
+}
+
+fn challenge(key: DhtKey, expires: u64) -> Challenge {
+    Challenge::new("spores/1 record stamp", &[&key, &(expires / STAMP_PERIOD).to_be_bytes()])
 }
 
 fn key_of(public_key: &ed25519::PublicKey) -> DhtKey {

@@ -8,6 +8,7 @@ use crate::protocol::identity::Keys;
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::Now;
 use crate::protocol::transport::{AddressPolicy, Connections};
+use crate::protocol::weakness::Weaknesses;
 
 const KEYS: &str = "keys";
 const HISTORY: &str = "history";
@@ -19,6 +20,7 @@ pub(crate) struct Host {
     /// Those of the lasting identity.
     pub connections: Connections,
     pub journal: Journal,
+    pub weaknesses: Weaknesses,
 }
 
 impl Host {
@@ -35,7 +37,7 @@ impl Host {
         let mut uptime = Uptime::from_proto(&records.read_or_default(HISTORY)?);
         uptime.note_use(now, round);
         let connections = Connections::new(policy, keys.table_seed());
-        Ok(Self { keys, uptime, connections, journal })
+        Ok(Self { keys, uptime, connections, journal, weaknesses: Weaknesses::default() })
     }
 
     /// See [`Keys::rotate`].

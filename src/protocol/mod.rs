@@ -11,13 +11,16 @@ pub(crate) mod host;
 pub(crate) mod identity;
 pub(crate) mod lookup;
 pub(crate) mod proto;
+pub(crate) mod stamp;
 pub(crate) mod storage;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod transport;
 pub(crate) mod variants;
+pub(crate) mod weakness;
 
 // Formats that both roles use.
+pub(crate) mod census;
 pub(crate) mod dht;
 pub(crate) mod onion;
 

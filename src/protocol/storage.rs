@@ -68,6 +68,13 @@ impl Journal {
         self.change(name, record.map(|record| record.encode_to_vec().into()), scrub);
     }
 
+    /// Removes a record that only an earlier format has, if it is there.
+    pub fn erase(&mut self, records: &Records, name: &str) {
+        if records.0.contains_key(name) {
+            self.change(name.into(), None, false);
+        }
+    }
+
     pub fn change(&mut self, name: String, value: Option<Bytes>, scrub: bool) {
         self.changes.push(RecordChange { name, value, scrub });
     }

@@ -17,6 +17,7 @@ use super::staging::absolute;
 use super::texts::{identify, read_swarm};
 use crate::daemon::system::Clock;
 use crate::daemon::{Client, RunMode, stopped};
+use crate::protocol::endpoint::listing::ListingStep;
 use crate::protocol::endpoint::transfer::{Ticket, Way};
 use crate::protocol::endpoint::transfers::OfferOptions;
 use crate::protocol::error::{Error, ErrorKind, Explain, Result};
@@ -85,6 +86,11 @@ pub(super) enum Action {
     InviteToSwarm,
     Relay {
         maps_ports: bool,
+    },
+    /// Whether the home relays, and its owner is yet to be asked if it should go on.
+    CheckListing,
+    ChooseListing {
+        relays: bool,
     },
     ResetGuards,
     Identify {
@@ -239,6 +245,11 @@ impl Page {
                 json!({ "text": invitation.to_text(), "caution": invitation.caution() })
             }
             Action::Relay { maps_ports } => json!(self.wish(Wish::Relay { maps_ports }).await?),
+            Action::CheckListing => node.settle_listing(ListingStep::Check).await?.into(),
+            Action::ChooseListing { relays: true } => {
+                node.settle_listing(ListingStep::GoOnRelaying).await?.into()
+            }
+            Action::ChooseListing { relays: false } => json!(node.stop_relaying().await?),
             Action::ResetGuards => json!(node.reset_guards().await?),
             Action::Identify { text } => json!(identify(&text)?),
             Action::Import { reply } => node.import(&reply).await?.into(),

@@ -54,6 +54,9 @@ impl Cover {
             None if !status.warnings.is_empty() => {
                 (Level::Weak, "Your cover is weaker than it could be", enough)
             }
+            None if !status.published_addresses.is_empty() => {
+                (Level::Weak, "This device relays, and so is less well hidden", enough)
+            }
             None => (Level::Fair, "You are hidden from all but your guards", enough),
         };
         let neighbours = match guards {

@@ -35,7 +35,7 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = files!(
     "index.html" "style.css" "icon.svg" "api.js" "boxes.js" "choice.js" "contacts.js" "dom.js"
-    "files.js" "inbox.js" "links.js" "lock.js" "mail.js" "main.js"
+    "files.js" "inbox.js" "links.js" "listing.js" "lock.js" "mail.js" "main.js"
     "pairing.js" "receive.js" "route.js" "send.js" "squad.js" "swarm.js" "transfers.js" "words.js"
 );
 

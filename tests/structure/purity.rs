@@ -4,7 +4,7 @@
 use super::source::{Crate, Module};
 
 /// These crates compute and do nothing else, as the core calls them. `tracing` only logs.
-const PURE: &str = "aws_lc_rs::digest bech32 bip39 blake3 bytes bytesize chacha20 data_encoding \
+const PURE: &str = "argon2 aws_lc_rs::digest bech32 bip39 blake3 bytes bytesize chacha20 data_encoding \
     foldhash::fast::FixedState hpke humantime::format_duration ipnet prost ring::aead serde sha1 sha2 \
     subtle thiserror tracing unicode_normalization x25519_dalek zeroize \
     libp2p::Multiaddr libp2p::PeerId libp2p::identity libp2p::multiaddr \
@@ -12,7 +12,7 @@ const PURE: &str = "aws_lc_rs::digest bech32 bip39 blake3 bytes bytesize chacha2
     std::any std::array std::cell std::cmp std::collections std::ffi::OsString std::fmt std::iter std::mem \
     std::net::IpAddr std::net::Ipv4Addr std::net::Ipv6Addr std::ops \
     std::path::Path std::path::PathBuf std::result std::slice std::str std::sync::Arc \
-    crate::platform::files::path_from std::sync::LazyLock std::time::Duration";
+    crate::platform::files::path_from std::sync::LazyLock std::sync::OnceLock std::time::Duration";
 /// What those offer all the same: their own randomness, and a path's ways to the disk.
 const IMPURE_ITEMS: &str = "PeerId::random Keypair::generate SecretKey::generate generate_ed25519 \
     StaticSecret::random EphemeralSecret::random RandomState setup_sender gen_keypair";

@@ -7,6 +7,10 @@ mod transfers;
 
 use std::time::Duration;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::protocol::endpoint::listing::ListingStep;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -39,6 +43,8 @@ pub(super) struct Service {
     pub core: Core,
     pub home: Home,
     pub stance: Stance,
+    /// Set when the node stops in order to be started again; `None` if nobody would do that.
+    pub restarts: Option<Arc<AtomicBool>>,
 }
 
 type Steps = watch::Sender<Option<Preparing>>;
@@ -65,6 +71,26 @@ impl Service {
                 stream::select(result.into_stream(), steps).boxed()
             }
         }
+    }
+
+    /// A relay that stops relaying starts anew, since it must also leave the ports that it is listed at.
+    async fn settle_listing(&self, step: ListingStep) -> Result<bool> {
+        if !self.stance.is_listed {
+            return Ok(false);
+        }
+        let must_restart =
+            step == ListingStep::StopRelaying && self.stance.mode == RunMode::Lasting;
+        if must_restart && self.restarts.is_none() {
+            let message =
+                "another program runs this home's node: start it again with unlisted = true";
+            return Err(Error::new(ErrorKind::HomeInUse, message));
+        }
+        let was_due = self.change::<bool>(EndpointCommand::SettleListing(step)).await?;
+        if let Some(restarts) = self.restarts.as_ref().filter(|_| must_restart) {
+            restarts.store(true, Ordering::Relaxed);
+            self.core.stop().await?;
+        }
+        Ok(was_due)
     }
 
     async fn perform(&self, request: Request, steps: &Steps) -> Result<Response> {
@@ -129,7 +155,7 @@ impl Service {
                 self.change::<libp2p::PeerId>(Do::Remove(device)).await?.to_string().into()
             }
             Request::ResetGuards => self.change::<()>(Do::ResetGuards).await?.into(),
-            Request::WarnOfHours => self.change::<bool>(Do::WarnOfHours).await?.into(),
+            Request::SettleListing(step) => self.settle_listing(step).await?.into(),
             Request::Leave => self.change::<()>(Do::Leave).await?.into(),
             #[cfg(feature = "lab")]
             Request::Measure(measure) => {

@@ -27,6 +27,9 @@ const STEPS: u32 = 8;
 const STEP: Duration = Duration::from_secs(3);
 /// A smaller directory makes the run far quicker. Guards are not drawn from it.
 const DIRECTORY: usize = 48;
+/// A few seconds of each round leave no time for visits. So in one round of this many, a relay is
+/// given those that are on, as its visits would have found them.
+const ACQUAINTING: usize = 4;
 
 struct Person {
     device: usize,
@@ -109,7 +112,7 @@ fn play(scenario: &Scenario, marks: &[u64], on_round: OnRound) -> Result<(Vec<Pe
     let count = first_relay + relays;
     for device in 0..count {
         let unlisted = (attackers..first_relay).contains(&device);
-        network.add_by(Config { unlisted, ..config.clone() }, None);
+        network.add_by(Config { unlisted, guards: unlisted, ..config.clone() }, None);
         network.set_power(device, Power::Off);
     }
     let person = |index: usize| Person {
@@ -138,6 +141,9 @@ fn play(scenario: &Scenario, marks: &[u64], on_round: OnRound) -> Result<(Vec<Pe
                 network.join(device, *seed);
             }
         }
+        let visitors =
+            listed().copied().filter(|relay| (relay + round).is_multiple_of(ACQUAINTING));
+        network.acquaint(visitors, &network.descriptors(listed().copied()));
         let is_watched =
             |person: &&mut Person| round >= person.begins && person.marks.len() < marks.len();
         let mut watched: Vec<_> = people.iter_mut().filter(is_watched).collect();
@@ -145,6 +151,9 @@ fn play(scenario: &Scenario, marks: &[u64], on_round: OnRound) -> Result<(Vec<Pe
             for person in &mut watched {
                 let up = network
                     .with_node(person.device, |node, now| node.measure(now, Measure::Want))?;
+                // Guards that give too few descriptors for a layer have others taken too.
+                network
+                    .with_node(person.device, |node, now| node.measure(now, Measure::Prepare))?;
                 let until_next = if step < STEPS { STEP } else { scenario.round - STEPS * STEP };
                 person.seconds_without += if up.is_none() { until_next.as_secs_f64() } else { 0.0 };
             }

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod attacks;
+pub(super) mod census;
 mod completion;
 mod exposure;
 mod guards;
@@ -42,7 +43,8 @@ pub(crate) fn run(
         Kind::Throughput => &[throughput::run],
         Kind::Lines => &[lines::run],
         Kind::Prediction => &[prediction::run],
-        Kind::Unmask => &[unmask::run],
+        Kind::Unmask => &[unmask::run, unmask::run_controls, unmask::run_remains],
+        Kind::Census => &[census::run, census::run_marks],
         Kind::Guards => &[guards::run],
         Kind::Layers => &[layers::run],
         Kind::Testbed => &[agreement::run],

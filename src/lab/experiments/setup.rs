@@ -16,6 +16,8 @@ pub(crate) enum Kind {
     Exposure,
     /// How often a link's holder finds the device, by each known attack
     Unmask,
+    /// What attackers who flood and lie get of a new home's census, guards and layers
+    Census,
     /// How many people have had an attacker as a guard over weeks, and how often none is up
     Guards,
     /// How soon a counterpart singles out a listed device by when it is online
@@ -45,7 +47,7 @@ pub(crate) struct Experiment {
     pub model: Option<Model>,
     pub availability: Option<f64>,
     pub theta: Option<f64>,
-    /// For `guards`: how long each person is followed.
+    /// For `guards` and `census`: how long each person is followed.
     pub days: u64,
     /// For `scale` and `unmask`: the numbers of devices.
     pub sizes: Vec<usize>,

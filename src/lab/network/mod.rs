@@ -21,9 +21,11 @@ use super::links::{Paths, Port, SimulatedLinks};
 use super::relay_tap::RelayTap;
 use super::schedule::{Scheduled, What};
 use crate::protocol::crypto::Rng;
+use crate::protocol::identity::Descriptor;
 use crate::protocol::lookup::Lookup;
 use crate::protocol::node::{Command, Config, Node};
 use crate::protocol::proto::Swap;
+use crate::protocol::storage::Records;
 use crate::protocol::time::{Now, Tick};
 use crate::protocol::transport::{DhtKey, Protocol};
 
@@ -79,10 +81,8 @@ pub(crate) struct Network {
     /// Set it to `Some` to record all that goes into a device's relay and comes out of it.
     #[cfg(test)]
     pub relay_tap: Option<RelayTap>,
-    cheats: Cheats,
+    pub(super) cheats: Cheats,
     ports: Lookup<PeerId, Port>,
-    /// Where each device was at first, to save a search.
-    addressed: Lookup<Multiaddr, usize>,
     /// Set it to `Some` to record who asks the DHT about which key.
     pub dht_tap: Option<Vec<(usize, DhtKey)>>,
     tick: Tick,
@@ -112,7 +112,6 @@ impl Network {
             relay_tap: None,
             cheats: Cheats::default(),
             ports: Lookup::default(),
-            addressed: Lookup::default(),
             tick: Tick::ZERO,
             in_transit: InTransit::default(),
             events: EventQueue::new(),
@@ -130,16 +129,22 @@ impl Network {
     /// Adds a device in a /16 of its own, which joins through the device `seed`.
     pub fn add_by(&mut self, config: Config, seed: Option<usize>) -> usize {
         let index = self.devices.len();
-        self.place(config, [11 + (index / 256) as u8, index as u8, 0, 1].into(), seed)
+        self.place(config, usual_ip(index), Records::default(), seed)
     }
 
-    fn place(&mut self, config: Config, ip: Ipv4Addr, seed: Option<usize>) -> usize {
+    /// Adds a device at this address, with these records in its home.
+    pub fn place(
+        &mut self,
+        config: Config,
+        ip: Ipv4Addr,
+        records: Records,
+        seed: Option<usize>,
+    ) -> usize {
         let (index, address) =
             (self.devices.len(), Multiaddr::from(ip).with(multiaddr::Protocol::Tcp(4001)));
         let (rng, now) = (Rng::from_rng(&mut self.rng), self.now());
-        self.devices.push(Device::new(config, address.clone(), rng, now));
+        self.devices.push(Device::new(config, address, records, rng, now));
         self.ports.insert(self.devices[index].peer(), Port::of(index));
-        self.addressed.insert(address, index);
         self.links.add_device();
         match seed {
             Some(seed) => self.join(index, seed),
@@ -151,6 +156,40 @@ impl Network {
     pub fn join(&mut self, index: usize, seed: usize) {
         let seed = Command::Join(self.devices[seed].address.clone());
         self.with_node(index, |node, now| node.execute(now, seed).ok());
+    }
+
+    /// Has each of `relays` list all of `known`, as it would after running for days. Playing the
+    /// visits would take time in proportion to the square of the swarm.
+    pub fn acquaint(&mut self, relays: impl IntoIterator<Item = usize>, known: &[Descriptor]) {
+        for relay in relays {
+            let device = &mut self.devices[relay];
+            if device.power == Power::Off {
+                // Its node starts, only to store the roster.
+                self.set_power(relay, Power::On);
+                self.with_node(relay, |node, now| node.acquaint(now, known.iter()));
+                self.shut_down(relay);
+            } else {
+                device.node.acquaint(Now::simulated(self.tick), known.iter());
+            }
+        }
+    }
+
+    pub fn descriptors(&self, devices: impl IntoIterator<Item = usize>) -> Vec<Descriptor> {
+        devices.into_iter().map(|device| self.devices[device].descriptor().clone()).collect()
+    }
+
+    /// Has all listed devices that are on list each other.
+    pub fn acquaint_all(&mut self) {
+        let is_relay = |index: &usize| {
+            self.devices[*index].power == Power::On && !self.devices[*index].config.unlisted
+        };
+        let relays: Vec<_> = (0..self.devices.len()).filter(is_relay).collect();
+        self.acquaint(relays.clone(), &self.descriptors(relays));
+    }
+
+    /// `None` for a relay that was invented.
+    pub fn find(&self, peer: PeerId) -> Option<usize> {
+        self.ports.get(&peer).map(|port| port.device)
     }
 
     /// Siblings' gossip keeps their connections open.
@@ -296,6 +335,11 @@ impl Network {
     }
 }
 
+/// Each device has a /16 of its own.
+pub(super) fn usual_ip(index: usize) -> Ipv4Addr {
+    [11 + (index / 256) as u8, index as u8, 0, 1].into()
+}
+
 /// What only tests do to a network: tap it, and place and move its devices.
 #[cfg(test)]
 impl Network {
@@ -305,7 +349,12 @@ impl Network {
     }
 
     pub fn add_at(&mut self, config: Config, ip: Ipv4Addr) -> usize {
-        self.place(config, ip, self.devices.first().map(|_| 0))
+        self.place(config, ip, Records::default(), self.devices.first().map(|_| 0))
+    }
+
+    /// Adds a device that goes on from these records.
+    pub fn add_from(&mut self, config: Config, records: Records) -> usize {
+        self.place(config, usual_ip(self.devices.len()), records, None)
     }
 
     /// Gives a device another address, and tells neither it nor its peers.
@@ -318,7 +367,7 @@ impl Network {
         let tap = match protocol {
             Protocol::Relay => &mut self.tap,
             Protocol::Squad | Protocol::Pairing => &mut self.squad_tap,
-            Protocol::Sampling => return,
+            Protocol::Sampling | Protocol::Census => return,
         };
         tap.iter_mut().for_each(|tap| {
             tap.push(Crossing { from, to: to.device, face: to.face, frame: frame.clone() })

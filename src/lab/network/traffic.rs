@@ -9,7 +9,7 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use super::{Network, PING_INTERVAL};
-use crate::lab::device::Power;
+use crate::lab::device::{Cheat, Power};
 use crate::lab::dht;
 use crate::lab::links::Port;
 use crate::lab::schedule::{Scheduled, What};
@@ -35,12 +35,19 @@ impl Network {
                     self.set_on_lan(index, true);
                 }
             }
-            NetCommand::Close => self.close_face(from),
+            NetCommand::Close => {
+                self.close_face(from);
+                if from.face == Face::Census {
+                    self.devices[index].identities[from.face as usize] = self.devices[index].peer();
+                }
+            }
             NetCommand::HangUp(peer) => self.disconnect(from, self.ports[&peer]),
             NetCommand::Squad { siblings, topic } => {
                 let before = std::mem::replace(&mut self.devices[index].siblings, siblings.clone());
                 self.devices[index].topic = topic;
-                before.union(&siblings).for_each(|peer| self.disconnect(from, self.ports[peer]));
+                let ports =
+                    before.union(&siblings).filter_map(|peer| self.ports.get(peer).copied());
+                Vec::from_iter(ports).into_iter().for_each(|port| self.disconnect(from, port));
             }
             NetCommand::Dht(command) => {
                 if let DhtCommand::Put { key, .. } | DhtCommand::Get { key, .. } = command {
@@ -53,8 +60,8 @@ impl Network {
                 }
             }
             NetCommand::Publish(message) => {
-                for to in
-                    self.devices[index].siblings.iter().map(|p| self.ports[p]).collect::<Vec<_>>()
+                let siblings = self.devices[index].siblings.iter();
+                for to in Vec::from_iter(siblings.filter_map(|peer| self.ports.get(peer).copied()))
                 {
                     if self.are_siblings(from, to)
                         && self.devices[index].topic == self.devices[to.device].topic
@@ -69,6 +76,9 @@ impl Network {
             }
             // Every device here has a public address, and announces it.
             NetCommand::Probe { .. } | NetCommand::Release(_) | NetCommand::Serve { .. } => {}
+            // There are no read budgets here.
+            NetCommand::Client(..) => {}
+            NetCommand::NewCircuit => self.devices[index].has_bad_circuit = false,
             NetCommand::Resolve { id, .. } => {
                 let event = NetEvent::Resolved { id, result: Err("there are no names".into()) };
                 self.schedule(from, Duration::ZERO, What::Event(event));
@@ -92,10 +102,9 @@ impl Network {
                     What::Event(NetEvent::Unreserved(circuit.relay)),
                 );
             }
-            NetCommand::Dial { id, address, .. } => {
-                let line = self.devices[index].line.map_or(Duration::ZERO, |line| line.round_trip);
-                let handshake = 4 * self.carrier().latency() + 2 * line;
-                self.schedule(from, handshake, What::Dial { id, address });
+            NetCommand::Dial { id, peer, address } => self.start_dial(from, id, peer, address),
+            NetCommand::Confirm { id, peer, address } => {
+                self.start_dial(from, id, Some(peer), address)
             }
             NetCommand::Request { id, protocol, peer, frame } => {
                 self.request(from, self.ports[&peer], id, protocol, frame);
@@ -103,9 +112,19 @@ impl Network {
         }
     }
 
+    fn start_dial(&mut self, from: Port, id: DialId, peer: Option<PeerId>, address: Multiaddr) {
+        let line = self.devices[from.device].line.map_or(Duration::ZERO, |line| line.round_trip);
+        let handshake = 4 * self.carrier().latency() + 2 * line;
+        let caller = self.peer_at(from);
+        self.schedule(from, handshake, What::Dial { id, caller, peer, address });
+    }
+
     fn close_face(&mut self, port: Port) {
         let links = self.links.of(port.device).into_iter().filter(|(own, _)| *own == port);
         links.for_each(|(own, other)| self.disconnect(own, other));
+        self.devices[port.device]
+            .ringing
+            .retain(|(face, _)| port.face != Face::Census || *face != port.face);
         if port.face == Face::Nearby {
             self.set_on_lan(port.device, false);
         }
@@ -119,6 +138,10 @@ impl Network {
 
     fn request(&mut self, from: Port, to: Port, id: RequestId, protocol: Protocol, frame: Frame) {
         self.devices[from.device].open.insert((from.face, id), to);
+        if protocol == Protocol::Relay && self.devices[from.device].cheat == Some(Cheat::Mute) {
+            let frame = Some(Verdict::Accepted.to_frame());
+            return self.schedule(from, Duration::ZERO, What::Answer { id, frame });
+        }
         let is_offered = protocol != Protocol::Squad || self.are_siblings(from, to);
         if !self.links.is_open(from, to) || !is_offered {
             return self.schedule(from, Duration::ZERO, What::Answer { id, frame: None });
@@ -158,7 +181,9 @@ impl Network {
             What::Unanswered(other) if self.answers(port, other) => {}
             What::Unanswered(other) => self.disconnect(port, other),
             What::Event(event) => self.tell(port, event),
-            What::Dial { id, address } => self.dial(port, id, &address),
+            // That face has been closed since.
+            What::Dial { caller, .. } if face == Face::Census && caller != self.peer_at(port) => {}
+            What::Dial { id, peer, address, .. } => self.dial(port, id, peer, &address),
             What::Called { from, id } => {
                 if self.devices[from.port.device].ringing.contains(&(from.port.face, id)) {
                     let latency = self.carrier().latency();
@@ -217,10 +242,18 @@ impl Network {
             .filter(|(own, _)| matches!(own.face, Face::Device | Face::Visitor))
     }
 
-    fn dial(&mut self, from: Port, id: DialId, address: &Multiaddr) {
+    fn dial(&mut self, from: Port, id: DialId, peer: Option<PeerId>, address: &Multiaddr) {
         let is_there = |index: &usize| self.devices[*index].address == *address;
-        let target = self.addressed.get(address).copied().filter(is_there);
-        match target.or_else(|| (0..self.devices.len()).find(is_there)) {
+        let target = match peer {
+            Some(peer) => self
+                .ports
+                .get(&peer)
+                .filter(|port| port.face == Face::Device)
+                .map(|port| port.device),
+            None => (0..self.devices.len()).find(is_there),
+        };
+        let is_barred = from.face == Face::Endpoint && self.devices[from.device].has_bad_circuit;
+        match target.filter(|index| is_there(index) && !is_barred) {
             Some(to) if self.devices[to].power == Power::Frozen => {
                 self.devices[from.device].ringing.insert((from.face, id));
                 let called = What::Called { from: self.carrier().caller(from), id };
@@ -267,6 +300,7 @@ impl Network {
         frame: Bytes,
     ) -> Option<Bytes> {
         let is_cell = protocol == Protocol::Relay;
+        self.devices[to.device].cells_heard += u64::from(is_cell);
         let frame = self.pass(protocol, from, to, frame);
         if is_cell && (self.rng.random_bool(self.conditions.loss) || self.drops_cells(to)) {
             return Some(Verdict::Accepted.to_frame());
@@ -298,22 +332,21 @@ impl Network {
     fn pass(&mut self, protocol: Protocol, from: Port, to: Port, frame: Bytes) -> Bytes {
         #[cfg(test)]
         self.tap(protocol, from.device, to, &frame);
-        if protocol != Protocol::Sampling {
-            return frame;
+        let (now, ends) = (self.now(), [from.device, to.device]);
+        match protocol {
+            Protocol::Sampling => {
+                self.cheats.falsify(now, &self.devices, ends, frame, &mut self.rng)
+            }
+            Protocol::Census if from.face == Face::Device => {
+                self.cheats.falsify_census(now, &self.devices, ends, frame, &mut self.rng)
+            }
+            _ => frame,
         }
-        self.cheats.falsify(
-            self.now(),
-            &self.devices,
-            [from.device, to.device],
-            frame,
-            &mut self.rng,
-        )
     }
 
     #[cfg(test)]
     fn drops_cells(&self, port: Port) -> bool {
-        port.face == Face::Device
-            && self.devices[port.device].cheat == Some(crate::lab::device::Cheat::Drop)
+        port.face == Face::Device && self.devices[port.device].cheat == Some(Cheat::Drop)
     }
 
     #[cfg(not(test))]
@@ -331,7 +364,7 @@ impl Network {
         self.devices[port.device].identities[port.face as usize]
     }
 
-    pub(super) fn disconnect(&mut self, one: Port, other: Port) {
+    pub(in crate::lab) fn disconnect(&mut self, one: Port, other: Port) {
         if self.links.close(one, other) {
             self.on_closed(one, other);
             self.on_closed(other, one);

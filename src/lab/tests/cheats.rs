@@ -15,8 +15,7 @@ use crate::protocol::onion::Picker;
 const DEVICES: usize = 1000;
 /// Honest devices that stay on, whose routes are looked at.
 const OBSERVERS: Range<usize> = 1..41;
-/// Filling the others' directories would take most of the run, so they keep only this many, unless
-/// the cheats are out to fill those.
+/// Filling the others' directories would take most of the run, so they keep only this many.
 const FEW_SAMPLES: usize = 12;
 /// Every other device is on half the time, for ten rounds at a stretch.
 const SWITCHING: f64 = 0.1;
@@ -47,17 +46,20 @@ impl Crowd {
         let mut network = Network::new(percent as u64, Conditions::default());
         let cheats = DEVICES - DEVICES * percent / 100..DEVICES;
         for index in 0..DEVICES {
-            let is_full =
-                OBSERVERS.contains(&index) || (rules == Rules::Ours && cheat == Some(Cheat::Flood));
-            let samples = if is_full { config.samples } else { FEW_SAMPLES };
+            let samples = if OBSERVERS.contains(&index) { config.samples } else { FEW_SAMPLES };
             let config = Config { samples, ..config.clone() };
             match (cheats.contains(&index), cheat) {
                 (true, None) => network.add_at(config, [9, 9, 9, index as u8].into()),
                 _ => network.add(config),
             };
             network.devices[index].cheat = cheat.filter(|_| cheats.contains(&index));
-            if index >= OBSERVERS.end && network.rng.random_bool(0.5) {
-                network.set_power(index, Power::Off);
+        }
+        let (all, theirs) = (network.descriptors(0..DEVICES), network.descriptors(cheats.clone()));
+        network.acquaint(0..cheats.start, &all);
+        network.acquaint(cheats.clone(), if cheat == Some(Cheat::Flood) { &theirs } else { &all });
+        for index in OBSERVERS.end..DEVICES {
+            if network.rng.random_bool(0.5) {
+                network.shut_down(index);
             }
         }
         let mut crowd = Self { network, cheats };
@@ -93,7 +95,10 @@ impl Crowd {
     fn layers(&mut self) -> Vec<Vec<Vec<usize>>> {
         let (network, mut layers) = (&mut self.network, vec![Vec::new(); OBSERVERS.len()]);
         let mut drawn = OBSERVERS.map(|_| 0).collect::<Vec<u64>>();
-        while drawn.iter().any(|count| *count < 6) {
+        for _ in 0..240 {
+            if drawn.iter().all(|count| *count == 6) {
+                break;
+            }
             for (observer, count) in OBSERVERS.zip(&mut drawn).filter(|(_, count)| **count < 6) {
                 let plan = network
                     .with_node(observer, |node, now| node.measure(now, Measure::Plan(*count)));
@@ -107,6 +112,8 @@ impl Crowd {
             }
             network.run_for(Duration::from_millis(500));
         }
+        // One whose guards are all off, but for a liar, waits for another to come back.
+        assert!(drawn.iter().filter(|count| **count < 6).count() <= 2, "{drawn:?}");
         layers
     }
 
@@ -133,9 +140,9 @@ impl Crowd {
         carriers.iter().filter(|is_cheat| **is_cheat).count() as f64 / carriers.len() as f64
     }
 
-    /// Of sixty transfers: the median of twenty varies by a tenth.
+    /// Of a hundred transfers: the median of twenty varies by a tenth, and more with droppers.
     fn median_time(&mut self) -> f64 {
-        let mut times: Vec<_> = (0..3).flat_map(|_| self.times()).collect();
+        let mut times: Vec<_> = (0..5).flat_map(|_| self.times()).collect();
         times.sort_by(f64::total_cmp);
         times[times.len() / 2]
     }
@@ -183,21 +190,12 @@ fn compare(what: &str, measure: impl Fn(Rules) -> f64) -> (f64, f64) {
     (ours, paper)
 }
 
-/// A liar wins its share once more with each step of a walk, and a guard that lies chooses all.
 #[test]
-fn a_tenth_that_flood_the_swap_get_a_quarter_of_the_places_behind_honest_guards() {
-    let mut crowd = Crowd::new(Rules::Ours, 10, Some(Cheat::Flood));
-    let layers = crowd.layers();
-    let guards = crowd.share_of(layers.iter().map(|own| &own[0]));
-    let is_honest = |own: &&Vec<Vec<usize>>| crowd.share_of(own[..1].iter()) == 0.0;
-    let behind_honest = crowd.share_of(layers.iter().filter(is_honest).flat_map(|own| &own[1..]));
-    let all = crowd.share_of(layers.iter().flatten());
-    let paper = Crowd::new(Rules::Paper, 10, Some(Cheat::Flood)).share_of_places();
-    println!(
-        "flooders' share of guards: {guards:.3}; of places behind honest guards: \
-         {behind_honest:.3}; of all places: {all:.3}, and {paper:.3} with the plain swap"
-    );
-    assert!(guards <= 0.2 && behind_honest <= 0.27 && all <= 0.4 && paper > 0.6);
+fn a_tenth_that_flood_the_swap_and_list_only_each_other_get_at_most_15_percent_of_places() {
+    let (ours, paper) = compare("flooders' share of places", |rules| {
+        Crowd::new(rules, 10, Some(Cheat::Flood)).share_of_places()
+    });
+    assert!(ours <= 0.15 && paper > 0.6);
 }
 
 #[test]

@@ -67,6 +67,12 @@ fn a_card_that_is_swapped_with_no_network_serves_both_ways_through_restarts() {
 #[test]
 fn contacts_last_for_sixty_days_through_churn_absences_and_a_change_of_all_guards() {
     let (mut network, mut relays) = links::churning_swarm(2, 40);
+    // Most of the swarm is replaced, and every guard once more, which can take more than the usual limit.
+    for end in [ALICE, BOB] {
+        network.devices[end].config.guard_config.limit = 100;
+        network.shut_down(end);
+        network.set_power(end, Power::On);
+    }
     meet(&mut network);
     let first_guards = [ALICE, BOB].map(|end| network.guards(end));
     let (mut letters, mut days_away) = (Vec::new(), [0, 0]);

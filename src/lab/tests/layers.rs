@@ -76,9 +76,10 @@ fn a_member_that_is_gone_is_replaced_after_days_and_no_other_is() {
         network.run_for(seconds(660));
         let members = layer(&network, ALICE, id);
         assert_eq!(members.len(), 4);
-        assert_eq!(
-            &first - &members,
-            BTreeSet::from_iter((day > 5).then_some(gone)),
+        // It is listed for a week, and later lists take some days to come.
+        let left = &first - &members;
+        assert!(
+            if left.is_empty() { day < 12 } else { day >= 7 && left == [gone].into() },
             "on day {day}"
         );
     }
@@ -118,7 +119,7 @@ fn sixty_tickets_list_their_makers_relay_and_guards_like_any_other() {
 }
 
 #[test]
-fn a_running_node_fills_its_pool_unasked_and_a_ticket_then_sends_nothing() {
+fn a_running_node_draws_layers_ahead_and_a_ticket_then_sends_nothing() {
     let mut network = swarm(5, 80, &[]);
     network.offer(ALICE, 1);
     network.run_for(seconds(HOUR / 3));

@@ -3,6 +3,7 @@
 mod anonymity;
 mod answers;
 mod caps;
+mod census;
 mod cheats;
 mod churn;
 mod clocks;

@@ -40,7 +40,7 @@ fn packets(network: &Network, home: &Records) -> Vec<Packet> {
         .map(|name| Keys::read_or_make(name, home, &mut Default::default(), now, rng).unwrap());
     let open = |frame: &bytes::Bytes| {
         let (entry, cell) = read_offer(frame.clone())?;
-        let Peeled::Deliver(arrival) = Peeler::default().peel(&endpoint, &entry, cell) else {
+        let Peeled::Deliver(arrival) = Peeler::unkeyed().peel(&endpoint, &entry, cell) else {
             return None;
         };
         Packet::parse(arrival.open(now, [&device.squad])?.payload)

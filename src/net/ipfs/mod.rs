@@ -58,7 +58,8 @@ pub(super) async fn find_providers(
     announce: Vec<Multiaddr>,
 ) -> Result<Providers, String> {
     let identity = if announce.is_empty() { Keypair::generate_ed25519() } else { device };
-    let transport = transport::build(&identity, options.medium, None).map_err(|e| e.to_string())?;
+    let transport = transport::build(&identity, options.medium, None, &Default::default())
+        .map_err(|e| e.to_string())?;
     let node_limit = if options.policy.is_proxied { PROXY_LIMIT / 2 } else { NODE_LIMIT };
     let mut client = Client { transport, options, node_limit };
     let mut request =

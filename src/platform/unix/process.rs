@@ -92,18 +92,24 @@ pub(crate) fn login_file(user: &directories::BaseDirs) -> PathBuf {
 }
 
 /// Its content, which runs the node of this home. `None` for a path that it cannot quote.
-pub(crate) fn login_text(program: &str, home: &str) -> Option<String> {
+pub(crate) fn login_text(program: &str, home: &str, unlisted: bool) -> Option<String> {
     let is_plain =
         |path: &str| !path.contains(|c: char| c.is_control() || "\"`$\\%<>&".contains(c));
     let (launchd, desktop) = (
         include_str!("../../../packaging/spores.plist"),
         "[Desktop Entry]\nType=Application\nName=SPORES\n",
     );
+    let (argument, flag) =
+        if unlisted { ("<string>--unlisted</string>", " --unlisted") } else { ("", "") };
     (is_plain(program) && is_plain(home)).then(|| match cfg!(target_os = "macos") {
-        true => launchd.replace(
-            "<string>/usr/local/bin/spores</string>",
-            &format!("<string>{program}</string><string>--home</string><string>{home}</string>"),
-        ),
-        false => format!("{desktop}Exec=\"{program}\" --home \"{home}\" node\n"),
+        true => launchd
+            .replace("<string>node</string>", &format!("<string>node</string>{argument}"))
+            .replace(
+                "<string>/usr/local/bin/spores</string>",
+                &format!(
+                    "<string>{program}</string><string>--home</string><string>{home}</string>"
+                ),
+            ),
+        false => format!("{desktop}Exec=\"{program}\" --home \"{home}\" node{flag}\n"),
     })
 }

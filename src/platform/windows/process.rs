@@ -61,8 +61,9 @@ pub(crate) fn login_file(user: &directories::BaseDirs) -> PathBuf {
 }
 
 /// Code page 65001 is UTF-8.
-pub(crate) fn login_text(program: &str, home: &str) -> Option<String> {
+pub(crate) fn login_text(program: &str, home: &str, unlisted: bool) -> Option<String> {
+    let flag = if unlisted { " --unlisted" } else { "" };
     let is_plain = |path: &str| !path.contains(|c: char| c.is_control() || "\"%".contains(c));
-    let start = format!("@start \"SPORES\" /min \"{program}\" --home \"{home}\\.\" node");
+    let start = format!("@start \"SPORES\" /min \"{program}\" --home \"{home}\\.\" node{flag}");
     (is_plain(program) && is_plain(home)).then(|| format!("@chcp 65001 >nul\r\n{start}\r\n"))
 }

@@ -12,10 +12,10 @@ use super::squad::{Invitation, Joining, SquadContext};
 use super::transfer::{Link, Place, Source, Ticket, Way};
 use super::transfers::{Issued, OfferOptions, Supply};
 use super::view::{Routed, Shortage, View};
-use super::{Context, Endpoint, WARNED};
+use super::{Context, Endpoint};
 use crate::protocol::error::Result;
 use crate::protocol::onion::TransferId;
-use crate::protocol::proto::{Outcome, WarnedRecord};
+use crate::protocol::proto::Outcome;
 use crate::protocol::time::Tick;
 use crate::protocol::variants::variants;
 
@@ -81,9 +81,8 @@ pub(crate) enum EndpointCommand {
     Leave,
     /// `Done`. Gives up the squad's guards and candidates, and draws new ones.
     ResetGuards,
-    /// `Yes` if the user should now be told that a listed device's hours can be matched. It is
-    /// true only once.
-    WarnOfHours,
+    /// `Yes` if the question or the warning was due.
+    SettleListing(super::listing::ListingStep),
     /// `Measured`.
     #[cfg(feature = "lab")]
     Measure(Measure),
@@ -232,14 +231,7 @@ impl Endpoint {
                 router.guards.prepare();
                 Reply::Done(())
             }
-            WarnOfHours => {
-                let is_due = cx.relay.is_listed() && !self.warned.of_hours;
-                if is_due {
-                    self.warned = WarnedRecord { of_hours: true };
-                    cx.host.journal.save(WARNED, &self.warned);
-                }
-                is_due.into()
-            }
+            SettleListing(step) => self.listing.take(step, &mut cx.host.journal).into(),
             #[cfg(feature = "lab")]
             Measure(measure) => self.meter.perform(view, router, measure).into(),
         })

@@ -4,6 +4,7 @@ mod command;
 pub(crate) mod custody;
 mod event;
 pub(crate) mod links;
+pub(crate) mod listing;
 #[cfg(feature = "lab")]
 pub(crate) mod meter;
 mod nearby;
@@ -27,6 +28,7 @@ pub(crate) use command::{EndpointCommand, Later, Reply};
 use custody::{Consignment, Custody, CustodyCommand, Deposits, Quota};
 pub(crate) use event::Event;
 use links::Links;
+use listing::Listing;
 use nearby::Nearby;
 use people::{Mailbox, Parts, People};
 use router::{LayerId, Router, RouterConfig};
@@ -40,7 +42,7 @@ use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::{Arrival, Payload, TransferId};
-use crate::protocol::proto::{UpdateKind, WarnedRecord};
+use crate::protocol::proto::UpdateKind;
 use crate::protocol::relay::{Owner, Relay, RelayEvent};
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{Now, Tick};
@@ -49,7 +51,6 @@ use crate::protocol::transport::{Face, NetCommand, NetEvent};
 const SQUAD: &str = "squad";
 /// Soon after a start, and until the clock is trusted, or a node that runs briefly would do no upkeep.
 const FIRST_ROUND: Duration = Duration::from_secs(10);
-const WARNED: &str = "warned";
 
 pub(crate) struct Endpoint {
     router: Router,
@@ -72,7 +73,7 @@ pub(crate) struct Endpoint {
     invitation_expiry: Option<u64>,
     introduction: Option<Introduction>,
     was_sending: bool,
-    warned: WarnedRecord,
+    listing: Listing,
     events: BTreeSet<Event>,
     rng: Rng,
 }
@@ -156,7 +157,7 @@ impl Endpoint {
             invitation_expiry: None,
             introduction: None,
             was_sending: false,
-            warned: records.read_or_default(WARNED)?,
+            listing: Listing::read(records)?,
             events: BTreeSet::new(),
             rng,
         })
@@ -346,8 +347,9 @@ impl Endpoint {
 
     /// For the endpoint's own faces.
     pub fn poll_net(&mut self) -> Option<(Face, NetCommand)> {
-        let own = self.router.access.connections.poll_command().map(|own| (Face::Endpoint, own));
-        own.or_else(|| Some((Face::Nearby, self.transfers.direct.connections.poll_command()?)))
+        self.router
+            .poll_net()
+            .or_else(|| Some((Face::Nearby, self.transfers.direct.connections.poll_command()?)))
     }
 
     pub fn poll_disk(&mut self) -> Option<DiskCommand> {
@@ -385,7 +387,7 @@ impl Endpoint {
             self.people.mailbox.forget(|mail| mail.kept_until <= cx.now.unix());
             self.links.refresh_for_siblings(view);
             self.router.layers.review(cx.now, &self.needed_layers());
-            self.router.guards.age(cx.now);
+            self.router.start_round(cx.now);
         }
         self.transfers.wake_all();
     }
@@ -493,7 +495,7 @@ impl Endpoint {
             self.events.insert(Event::Squad);
         } else if self.links.dht.on_answer(now, id, &payload)
             || self.custody.on_receipt(now, id, &payload)
-            || self.router.on_answer(cx.view(&self.squad), id, &payload)
+            || self.router.on_answer(cx.view(&self.squad), id)
         {
             // It was a relay's, or a receipt.
         } else if device == cx.relay.descriptor().peer() {
@@ -509,7 +511,7 @@ impl Endpoint {
     }
 
     fn on_swarm_changed(&mut self) {
-        self.router.guards.review_soon();
+        self.router.on_swarm_changed();
         self.transfers.on_swarm_changed();
         self.links.review_soon();
         self.events.insert(Event::Swarm);
@@ -528,8 +530,8 @@ impl Context<'_> {
 
     /// The same, and the journal to write to meanwhile.
     fn split<'a>(&'a mut self, squad: &'a Squad) -> (View<'a>, &'a mut Journal) {
-        let (now, relay, Host { keys, uptime, connections, journal }) =
+        let (now, relay, Host { keys, uptime, connections, journal, weaknesses }) =
             (self.now, self.relay, &mut *self.host);
-        (View { now, keys, uptime, connections, relay, squad }, journal)
+        (View { now, keys, uptime, connections, relay, squad, weaknesses: *weaknesses }, journal)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
 use super::squad::Squad;
@@ -15,6 +16,7 @@ use crate::protocol::relay::Relay;
 use crate::protocol::relay::sampling::{MIN_RELAYS, SearchReport};
 use crate::protocol::time::Now;
 use crate::protocol::transport::{Circuit, Connections};
+use crate::protocol::weakness::Weaknesses;
 
 /// The device at one moment. The relay can only be read through it.
 #[derive(Clone, Copy)]
@@ -25,6 +27,7 @@ pub(crate) struct View<'a> {
     pub connections: &'a Connections,
     pub relay: &'a Relay,
     pub squad: &'a Squad,
+    pub weaknesses: Weaknesses,
 }
 
 /// What needs a route; with a shortage, ask again later.
@@ -71,8 +74,26 @@ pub(crate) enum Shortage {
          waiting for more with a public address"
     )]
     Dependent,
-    #[error("no guard answers, and no other candidate is known: waiting for one to come back")]
+    #[error(
+        "too few relays have given their lists, from which guards and layers are drawn: trying again"
+    )]
+    NoLists,
+    #[error(
+        "the guards that are up know too few of the relays that were drawn: waiting for them, or for \
+         another guard. That is usual if they have just started; otherwise one may be cheating"
+    )]
+    FewDescriptors,
+    #[error(
+        "no guard answers, and no other candidate is known: waiting for one to come back. After \
+         months away they may all have left; on a network that you trust, `spores guards reset` \
+         draws new guards"
+    )]
     NoGuard,
+    #[error(
+        "the guards answer, but carry no cells: waiting for them. Someone may be flooding them to \
+         make this device take new ones, and two in 90 days have been taken for that cause"
+    )]
+    GuardsBusy,
     #[error(
         "no guard answers, and after a burst of new ones only one more is taken each day: waiting \
          for one to come back. A hostile network can cause this, so try another; on one that you \
@@ -95,14 +116,14 @@ impl Shortage {
 
     /// Whether the swarm is there, but no guard is.
     pub fn is_of_guards(self) -> bool {
-        matches!(self, Self::NoGuard | Self::GuardPause | Self::GuardLimit(_))
+        matches!(self, Self::NoGuard | Self::GuardsBusy | Self::GuardPause | Self::GuardLimit(_))
     }
 }
 
 impl<'a> View<'a> {
     pub fn new(now: Now, host: &'a Host, relay: &'a Relay, squad: &'a Squad) -> Self {
-        let Host { keys, uptime, connections, .. } = host;
-        Self { now, keys, uptime, connections, relay, squad }
+        let Host { keys, uptime, connections, weaknesses, .. } = host;
+        Self { now, keys, uptime, connections, relay, squad, weaknesses: *weaknesses }
     }
 
     /// The relays in the directory, but for siblings.
@@ -112,7 +133,7 @@ impl<'a> View<'a> {
     }
 
     pub fn check_swarm(self) -> Routed<()> {
-        let (sampling, known) = (self.relay.sampling(), self.relays().count());
+        let (sampling, known) = (self.relay.sampling(), self.relays().take(MIN_RELAYS).count());
         Err(match known {
             _ if !sampling.has_swarm() => Shortage::NoSwarm,
             0 if *sampling.discovery.report() == SearchReport::Nobody
@@ -160,9 +181,13 @@ impl<'a> View<'a> {
 
     /// Whether a relay's addresses name this device or a sibling, as its circuit relay.
     pub fn is_behind_squad(self, relay: &Descriptor) -> bool {
-        let me = self.relay.descriptor().peer();
         let mut circuits = relay.contact.addresses.iter().filter_map(Circuit::parse);
-        circuits.any(|circuit| circuit.relay == me || self.squad.is_sibling(&circuit.relay))
+        circuits.any(|circuit| self.is_own(&circuit.relay))
+    }
+
+    /// Whether a relay is this device or one of its squad.
+    pub fn is_own(self, peer: &PeerId) -> bool {
+        *peer == self.relay.descriptor().peer() || self.squad.is_sibling(peer)
     }
 
     /// An id that only this device can work out from `source`.

@@ -37,6 +37,7 @@ pub(crate) struct Descriptor {
     pub seen_at: Option<IpAddr>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Claims {
     pub contact: Contact,
     /// The first address at which the device says that it can be dialled directly.
@@ -44,8 +45,8 @@ pub(crate) struct Claims {
     pub onion_key: PublicKey,
     pub onion_key_until: u64,
     pub availability: Availability,
-    /// Whether it names relays from its directory when asked.
-    pub can_name: bool,
+    /// Whether it has a client lane, and serves a list and descriptors.
+    pub has_lane: bool,
     pub signed: proto::SignedDescriptor,
 }
 
@@ -64,6 +65,16 @@ impl Descriptor {
         availability: Availability,
         issued_ms: u64,
     ) -> Self {
+        Self::issue_stating(true, keys, addresses, availability, issued_ms)
+    }
+
+    pub fn issue_stating(
+        has_lane: bool,
+        keys: &Keys,
+        addresses: Vec<Multiaddr>,
+        availability: Availability,
+        issued_ms: u64,
+    ) -> Self {
         let (onion_key, onion_key_until) = keys.published();
         let expires = issued_ms / 1000 + LIFE;
         let body = proto::Descriptor {
@@ -76,6 +87,7 @@ impl Descriptor {
             issued_ms,
             expires,
             can_name: true,
+            has_lane,
         }
         .encode_to_vec();
         let signature = keys.sign(SIGNATURE_LABEL, &body);
@@ -88,7 +100,7 @@ impl Descriptor {
                 onion_key,
                 onion_key_until,
                 availability,
-                can_name: true,
+                has_lane,
                 signed: proto::SignedDescriptor { body, signature },
             },
         )
@@ -141,7 +153,7 @@ impl Descriptor {
                     next_round: percent(body.next_round),
                     next_day: percent(body.next_day),
                 },
-                can_name: body.can_name,
+                has_lane: body.has_lane,
                 signed,
             },
         ))
@@ -149,6 +161,17 @@ impl Descriptor {
 
     pub fn peer(&self) -> libp2p::PeerId {
         self.contact.peer
+    }
+
+    /// The same descriptor, but routes name only these of its addresses.
+    pub fn restricted_to(&self, addresses: Vec<Multiaddr>) -> Self {
+        if addresses == self.contact.addresses {
+            return self.clone();
+        }
+        let mut claims = Claims::clone(&self.claims);
+        claims.claimed_ip = addresses.iter().find_map(direct_ip);
+        claims.contact.addresses = addresses;
+        Self { claims: Arc::new(claims), ..self.clone() }
     }
 
     /// The IP addresses at which the device says that it can be dialled directly.
@@ -174,7 +197,11 @@ impl Descriptor {
     /// Whether the descriptor has been issued, give or take the tolerance for clocks, and has not
     /// expired.
     pub fn is_current(&self, now: Now) -> bool {
-        self.issued_ms / 1000 <= now.unix() + CLOCK_TOLERANCE && now.unix() < self.usable_until
+        !self.is_post_dated(now) && now.unix() < self.usable_until
+    }
+
+    pub fn is_post_dated(&self, now: Now) -> bool {
+        self.issued_ms / 1000 > now.unix() + CLOCK_TOLERANCE
     }
 }
 

@@ -3,6 +3,7 @@
 use libp2p::Multiaddr;
 
 use crate::protocol::availability::Method;
+use crate::protocol::census::MAX_ENTRIES;
 use crate::protocol::endpoint::EndpointConfig;
 use crate::protocol::endpoint::custody::Quota;
 use crate::protocol::endpoint::router::{GuardConfig, RouterConfig};
@@ -10,6 +11,7 @@ use crate::protocol::onion::{Persistence, Picker};
 use crate::protocol::relay::sampling::SamplingConfig;
 use crate::protocol::relay::{Cap, RelayConfig};
 use crate::protocol::transport::AddressPolicy;
+use crate::protocol::weakness::{Weakness, Weaknesses};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
@@ -33,6 +35,7 @@ pub(crate) struct Config {
     pub persistence: Persistence,
     pub predictor: Method,
     pub custody: Quota,
+    pub weaknesses: Weaknesses,
 }
 
 impl Config {
@@ -40,7 +43,10 @@ impl Config {
         let Self { unlisted, cap, samples, plain_swap: is_plain, predictor, persistence, .. } =
             *self;
         let (policy, round) = (self.policy.clone(), self.picker.round);
-        let sampling = SamplingConfig { policy, round, samples, is_plain };
+        let serves_list = !unlisted && !is_plain && !self.weaknesses.has(Weakness::NoLists);
+        let listed = if serves_list { MAX_ENTRIES } else { 0 };
+        let sampling =
+            SamplingConfig { policy, round, samples, is_unlisted: unlisted, listed, is_plain };
         RelayConfig {
             sampling,
             unlisted,

@@ -83,6 +83,7 @@ impl Node {
     ) -> Result<Self, DamagedRecord> {
         let round = config.picker.round;
         let mut host = Host::start(records, config.policy.clone(), round, now, &mut rng)?;
+        host.weaknesses = config.weaknesses;
         let [for_relay, for_endpoint] = [(); 2].map(|()| Rng::from_rng(&mut rng));
         let endpoint = Endpoint::start(config.endpoint(), records, now, &mut host, for_endpoint)?;
         let others = endpoint.squad().uptime();
@@ -170,9 +171,10 @@ impl Node {
         match (face, protocol) {
             (Face::Endpoint, Protocol::Relay) => endpoint.handle_cell(now, &peer, frame),
             (Face::Nearby, Protocol::Relay) => endpoint.handle_neighbour(now, peer, frame),
-            (Face::Endpoint | Face::Visitor | Face::Nearby, _) => None,
+            (Face::Endpoint | Face::Visitor | Face::Nearby | Face::Census, _) => None,
             (_, Protocol::Relay) => relay.handle_cell(now, host, peer, frame),
             (_, Protocol::Sampling) => relay.handle_swap(now, host, peer, frame),
+            (_, Protocol::Census) => relay.handle_census(now, host, peer, frame),
             (_, Protocol::Squad) => {
                 endpoint.handle_sibling(&mut Context { now, host, relay }, peer, frame)
             }
@@ -251,6 +253,21 @@ impl Node {
 
     /// Stores what is otherwise written down only now and then. Call it before stopping.
     pub fn checkpoint(&mut self) {
+        self.relay.save_roster(&mut self.host);
+        self.save_small_changes();
+    }
+
+    /// See [`Relay::acquaint`].
+    #[cfg(feature = "lab")]
+    pub fn acquaint<'a>(
+        &mut self,
+        now: Now,
+        relays: impl Iterator<Item = &'a crate::protocol::identity::Descriptor>,
+    ) {
+        self.relay.acquaint(now, relays);
+    }
+
+    fn save_small_changes(&mut self) {
         self.host.checkpoint();
         self.relay.checkpoint(&mut self.host);
         self.endpoint.checkpoint(&mut self.host.journal);
@@ -269,7 +286,7 @@ impl Node {
             endpoint.on_use(cx, is_back);
         }
         if self.timers.fire(Timer::Checkpoint, now, CHECKPOINT_PAUSE.max(self.round)) {
-            self.checkpoint();
+            self.save_small_changes();
         }
         self.relay.advance(now, &mut self.host, self.endpoint.owner(now));
         while let Some(event) = self.relay.poll_event() {

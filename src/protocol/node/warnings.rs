@@ -17,9 +17,13 @@ const UNGUARDED: &str = "guards = false, so each transfer shows this device to n
     that cheats can find it: remove that setting";
 const UNGUARDED_SIBLING: &str = "a device of this squad has guards = false, so this device's guards \
     learn its identity, and its own transfers are not hidden: remove that setting there";
-const SHORT_POOL: &str = "this device had heard of few relays when it began an open transfer, so it is \
-    less well hidden there. That is usual in a small or new swarm, and in one that mostly runs an \
-    old version; otherwise cancel it, and start again with a new link";
+const NO_LISTS: &str = "most relays of this swarm run an old version, so this device's guards choose \
+    its other relays, and one guard that cheats can learn whom it writes to. That ends once half of \
+    the relays have upgraded";
+const OLD_GUARD: &str = "a guard of this device runs an old version, at which a link's holder can \
+    find a listed device. Once most relays have upgraded, `spores guards reset` draws new guards";
+const NAMED_LAYER: &str = "the relays of an open transfer were chosen by other relays, and not drawn \
+    from a census, so it is less well hidden: cancel it, and start again with a new link";
 const HIDDEN: &str = "nobody can find this device by the swarm's name, since it has no public \
     address: set port_mapping = true, or forward a port and set announce";
 const DAILY_CAP: &str = "relay_per_day is used up, so nothing is relayed until midnight in UTC";
@@ -29,8 +33,10 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
     let (View { now, squad, relay, .. }, router) = (view, endpoint.router());
     let (shortage, has_guards) = (router.shortage(view), router.uses_guards());
     let is_small = view.check_swarm().is_ok() && known < SMALL_SWARM;
-    let mut open = endpoint.transfers().iter().filter(|transfer| transfer.outcome().is_none());
-    let is_short = !is_small && open.any(|transfer| router.layers.is_short(transfer.layer()));
+    let open = endpoint.transfers().routed().filter(|transfer| transfer.outcome().is_none());
+    let layers: Vec<_> = open.map(|transfer| transfer.layer()).collect();
+    let has_named_layer = !is_small && layers.iter().any(|id| router.layers.is_named(*id));
+    let has_old_guard = router.guards.has_one_without_lane(now, &router.access.connections);
     let has_old_tails = !squad.has_old_sibling() && router.guards.sample.has_old_tails(now);
     let when = |is_so: bool, text: &str| is_so.then(|| text.into());
     let all = [
@@ -43,7 +49,9 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
         when(!has_guards, UNGUARDED),
         when(has_guards && squad.has_unguarded_sibling(), UNGUARDED_SIBLING),
         when(has_guards && has_old_tails, OLD_TAILS),
-        when(is_short, SHORT_POOL),
+        when(router.lacks_lists(), NO_LISTS),
+        when(has_old_guard, OLD_GUARD),
+        when(has_named_layer && !router.lacks_lists(), NAMED_LAYER),
     ];
     let contacts = list_contacts(endpoint.mailbox(), endpoint.transfers(), endpoint.links());
     let intruders =

@@ -65,9 +65,14 @@ impl Cell {
     /// Wraps the payload for one to five hops, the nearest first.
     pub(super) fn wrap(&mut self, hops: &[Hop], rng: &mut Rng) {
         let nonces: Vec<[u8; NONCE_LEN]> = hops.iter().map(|_| rng.random()).collect();
-        let filler = filler(hops, &nonces);
+        self.wrap_under(hops, &nonces, rng);
+    }
+
+    /// The same with a given nonce for each hop.
+    pub(super) fn wrap_under(&mut self, hops: &[Hop], nonces: &[[u8; NONCE_LEN]], rng: &mut Rng) {
+        let filler = filler(hops, nonces);
         rng.fill_bytes(&mut self.0[..PAYLOAD_START]);
-        for (index, (hop, nonce)) in hops.iter().zip(&nonces).enumerate().rev() {
+        for (index, (hop, nonce)) in hops.iter().zip(nonces).enumerate().rev() {
             self.push_slot(&hop.sealed_instruction, rng);
             if index == hops.len() - 1 {
                 self.0[PAYLOAD_START - filler.len()..PAYLOAD_START].copy_from_slice(&filler);
@@ -83,7 +88,7 @@ impl Cell {
         let (head, body) = self.0.split_at_mut(HEAD_LEN);
         let (nonce, tag) = head.split_at(NONCE_LEN);
         key.0.for_nonce(nonce).decrypt(body, tag, &[]).then_some(())?;
-        let mark = key.0.mac(&[b"spores/1 replay", nonce]).as_bytes().as_chunks().0[0];
+        let mark = replay_mark(key, nonce);
         let slot = body[..SLOT_LEN].to_vec();
         body.copy_within(SLOT_LEN..ROUTE_LEN, 0);
         refill(key, nonce, &mut body[ROUTE_LEN - SLOT_LEN..ROUTE_LEN]);
@@ -110,7 +115,7 @@ impl Cell {
 pub(super) struct Slot {
     pub sealed_instruction: Vec<u8>,
     /// The replay tag, which names this very cell at this layer.
-    pub mark: [u8; 16],
+    pub mark: [u8; 32],
 }
 
 /// Sphinx's filler: the end of the route area as the last hop will decrypt it. That is what each
@@ -125,6 +130,10 @@ fn filler(hops: &[Hop], nonces: &[[u8; NONCE_LEN]]) -> Vec<u8> {
         length += SLOT_LEN;
     }
     route.split_off(ROUTE_LEN - length)
+}
+
+pub(super) fn replay_mark(key: &CellKey, nonce: &[u8]) -> [u8; 32] {
+    key.0.mac(&[b"spores/1 replay", nonce]).into()
 }
 
 fn refill(key: &CellKey, nonce: &[u8], slot: &mut [u8]) {

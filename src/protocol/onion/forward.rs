@@ -18,7 +18,9 @@ use super::instruction::{Member, MemberList};
 use crate::protocol::crypto::Rng;
 use crate::protocol::proto::{self, Verdict};
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{Connections, Frame, Protocol, Reach, RequestId, Watch};
+use crate::protocol::transport::{
+    Connections, Contact, Frame, Protocol, Reach, RequestId, Trust, Watch,
+};
 
 /// How long a cell waits for its chosen member before it would also take the next.
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -39,6 +41,9 @@ pub(crate) enum Persistence {
     /// It is dropped, as in the paper.
     OnePass,
 }
+
+/// Says which connections to a member may carry a cell; with `None`, none may for now.
+pub(crate) type Vetter<'a> = &'a dyn Fn(&Contact) -> Option<Trust>;
 
 /// A queue of cells, each charged to an `Origin`. Its owner decides how many it may hold.
 pub(crate) struct Forwarder<Origin> {
@@ -176,7 +181,12 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
     }
 
     /// Offers each cell that is due to a member. Returns those whose member is this very device.
-    pub fn advance(&mut self, now: Now, connections: &mut Connections) -> Vec<(Entry, Cell)> {
+    pub fn advance(
+        &mut self,
+        now: Now,
+        connections: &mut Connections,
+        vetter: Vetter,
+    ) -> Vec<(Entry, Cell)> {
         for (peer, verdict) in self.verdicts.drain(..) {
             connections.on_verdict(now, &peer, DATA_LEN, verdict == Verdict::Busy);
         }
@@ -187,7 +197,7 @@ impl<Origin: Ord + Copy> Forwarder<Origin> {
         self.watch = Watch::NEVER;
         while let Some(queued) = self.queue.get_mut(index) {
             let step = match queued.watch.is_due(now, news) {
-                true => queued.advance(now, self.me, &mut self.asked, connections),
+                true => queued.advance(now, self.me, &mut self.asked, connections, vetter),
                 false => Step::Keep(queued.watch),
             };
             match step {
@@ -276,6 +286,7 @@ impl<Origin> Queued<Origin> {
         me: Option<PeerId>,
         asked: &mut Asked,
         connections: &mut Connections,
+        vetter: Vetter,
     ) -> Step {
         if now.since(self.came) >= LONGEST_STAY {
             return Step::Drop;
@@ -290,7 +301,7 @@ impl<Origin> Queued<Origin> {
         if now.tick < self.waiting_since {
             return Step::Keep(Watch::at(self.waiting_since));
         }
-        let place = match self.choose(now, me, asked, connections) {
+        let place = match self.choose(now, me, asked, connections, vetter) {
             Ok(place) => place,
             Err(Some(watch)) => return Step::Keep(watch | Watch::at(self.expires)),
             Err(None) => return Step::Drop,
@@ -324,6 +335,7 @@ impl<Origin> Queued<Origin> {
         me: Option<PeerId>,
         asked: &Asked,
         connections: &mut Connections,
+        vetter: Vetter,
     ) -> Result<usize, Option<Watch>> {
         // The longer the cell has waited, the more members it will settle for.
         let passes = now.since(self.waiting_since).div_duration_f64(HEAD_START) as u32;
@@ -335,9 +347,13 @@ impl<Origin> Queued<Origin> {
             if Some(member.contact.peer) == me {
                 return Ok(place);
             }
-            watch |= connections.connect(now, &member.contact, LONGEST_REDIAL_PAUSE);
+            let Some(trust) = vetter(&member.contact) else {
+                watch |= Watch::on(&member.contact.peer, Tick::MAX);
+                continue;
+            };
+            watch |= connections.connect_with(trust, now, &member.contact, LONGEST_REDIAL_PAUSE);
             let (peer, len) = (&member.contact.peer, self.cell.len());
-            match connections.reach(now, &member.contact) {
+            match connections.reach_with(trust, now, &member.contact) {
                 Reach::Slow | Reach::Down => continue,
                 Reach::Ready if len == DATA_LEN && now.tick < connections.rests_until(peer) => {
                     watch |= Watch::at(connections.rests_until(peer));

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use libp2p::PeerId;
+use rand::SeedableRng;
 
 use super::cell::{Cell, PAYLOAD_START};
 use super::envelope::{Entry, LayerSecret};
 use super::instruction::{Deliver, Instruction, MemberList, TransferId};
 use super::replay::ReplayFilter;
 use super::route::PAYLOAD_LABEL;
-use crate::protocol::crypto::{KEY_LEN, PAD_OVERHEAD, PrivateKey, Secret, unpad};
+use crate::protocol::crypto::{KEY_LEN, PAD_OVERHEAD, PrivateKey, Rng, Secret, unpad};
 use crate::protocol::identity::Keys;
 use crate::protocol::proto::RelayRequest;
 use crate::protocol::time::Now;
@@ -19,7 +20,6 @@ const MAX_CACHED_ENTRIES: usize = 1024;
 /// Where the plaintext starts in a cell: after the encapsulated key and the length.
 const MESSAGE_START: usize = PAYLOAD_START + KEY_LEN + PAD_OVERHEAD;
 
-#[derive(Default)]
 pub(crate) struct Peeler {
     /// A cache of opened entries, which saves one X25519 operation a cell.
     opened: BTreeMap<Entry, LayerSecret>,
@@ -31,7 +31,7 @@ pub(crate) enum Peeled {
     Refused,
     /// A replay or a bad instruction. The previous hop is answered as if all were well.
     Dropped,
-    /// The cell is to be forwarded, which is not allowed just now. It may be offered again.
+    /// There is no room for the cell just now. It may be offered again.
     Declined,
     Forward(MemberList, Cell),
     Deliver(Arrival),
@@ -58,15 +58,23 @@ pub(crate) struct Payload {
 }
 
 impl Peeler {
-    #[cfg(any(test, fuzzing))]
-    pub fn peel(&mut self, keys: &Keys, entry: &Entry, cell: Cell) -> Peeled {
-        self.peel_if(true, keys, entry, cell)
+    pub fn new(replays: ReplayFilter) -> Self {
+        Self { opened: BTreeMap::new(), replays }
     }
 
-    /// Unless it `may_forward`, only cells that end here are taken.
+    /// One for tests, benchmarks and attackers, whose replay filter has a key that anyone knows.
+    pub fn unkeyed() -> Self {
+        Self::new(ReplayFilter::new(Default::default(), &mut Rng::seed_from_u64(0)))
+    }
+
+    pub fn peel(&mut self, keys: &Keys, entry: &Entry, cell: Cell) -> Peeled {
+        self.peel_if(|_| true, keys, entry, cell)
+    }
+
+    /// `has_room` is given the next layer, unless the cell goes no further.
     pub fn peel_if(
         &mut self,
-        may_forward: bool,
+        has_room: impl FnOnce(Option<&MemberList>) -> bool,
         keys: &Keys,
         entry: &Entry,
         mut cell: Cell,
@@ -74,7 +82,11 @@ impl Peeler {
         let Some(secret) = self.open(keys, entry) else { return Peeled::Refused };
         let Some(slot) = cell.peel(&secret.cell_key()) else { return Peeled::Refused };
         let instruction = Instruction::open(&slot.sealed_instruction, &secret);
-        if !may_forward && matches!(instruction, Some(Instruction::Forward(_))) {
+        let next = match &instruction {
+            Some(Instruction::Forward(next)) => Some(next),
+            _ => None,
+        };
+        if !has_room(next) {
             return Peeled::Declined;
         }
         match instruction.filter(|_| self.replays.is_new(&slot.mark)) {

@@ -57,7 +57,7 @@ impl Picker {
 
     /// Moves the first of `candidates` that is apart from the members into the layer, or failing
     /// that the first. False if there is none, or no room.
-    pub fn add_one(&self, layer: &mut Layer, candidates: &mut Layer) -> bool {
+    fn add_one(&self, layer: &mut Layer, candidates: &mut Layer) -> bool {
         let is_apart = |relay: &Descriptor| !self.spread || !shares_prefix(relay, layer);
         let place = candidates.iter().position(is_apart).unwrap_or(0);
         let fits = |relay| MemberList::has_room_for(layer.iter().chain([relay]));
@@ -83,22 +83,43 @@ impl Picker {
         if let Some(size) = self.fixed_size {
             return layer.len() >= size;
         }
-        !layer.is_empty() && self.excess(now, horizon, layer) <= 1.0
-    }
-
-    /// The members that a layer lacks, if each is on half the time.
-    pub fn shortfall(&self, now: Now, horizon: Horizon, layer: &[Descriptor]) -> usize {
-        match self.fixed_size {
-            Some(size) => size.saturating_sub(layer.len()),
-            None => (self.excess(now, horizon, layer).log2().ceil() as usize).max(1),
-        }
-    }
-
-    /// The chance that all members are offline, over theta.
-    fn excess(&self, now: Now, horizon: Horizon, layer: &[Descriptor]) -> f64 {
         let offline = |relay| f64::from(100 - self.availability(now, horizon, relay)) / 100.0;
+        !layer.is_empty() && self.meets_theta(layer.iter().map(offline).product())
+    }
+
+    /// The length of the shortest start of `order` that is enough for a day. `None` stands for a member
+    /// of which nothing is known: it counts as on `unknown_percent` of the time. One whose descriptor
+    /// has expired counts as off, and any other as on at least `least_percent` of the time.
+    pub fn prefix_len(
+        &self,
+        now: Now,
+        order: &[Option<&Descriptor>],
+        unknown_percent: u8,
+        least_percent: u8,
+    ) -> usize {
+        if let Some(size) = self.fixed_size {
+            return size.min(order.len());
+        }
+        let mut all_off = 1.0;
+        for (place, member) in order.iter().enumerate() {
+            let percent = match member {
+                Some(relay) if relay.is_current(now) => {
+                    self.availability(now, Horizon::Day, relay).max(least_percent)
+                }
+                Some(_) => 0,
+                None => unknown_percent,
+            };
+            all_off *= f64::from(100 - percent) / 100.0;
+            if self.meets_theta(all_off) {
+                return place + 1;
+            }
+        }
+        order.len()
+    }
+
+    fn meets_theta(&self, all_off: f64) -> bool {
         // The margin keeps rounding from adding a member when the product is exactly theta.
-        layer.iter().map(offline).product::<f64>() / (self.theta * (1.0 + 1e-9))
+        all_off <= self.theta * (1.0 + 1e-9)
     }
 
     fn availability(&self, now: Now, horizon: Horizon, relay: &Descriptor) -> u8 {
@@ -110,6 +131,13 @@ impl Picker {
             _ => relay.availability.next_day,
         };
         claim.min(self.max_claim)
+    }
+}
+
+/// Drops members from the end until the rest fit in an instruction.
+pub(crate) fn fit_in_list(layer: &mut Layer) {
+    while !MemberList::has_room_for(layer.iter()) {
+        layer.pop();
     }
 }
 

@@ -104,10 +104,34 @@ impl Route {
 
     /// The smaller cell that carries `payload` to the destination's squad, if either does.
     pub fn cell(&self, payload: &impl prost::Message, rng: &mut Rng) -> Option<Cell> {
+        let mut cell = self.seal(payload, rng)?;
+        cell.wrap(&self.hops, rng);
+        Some(cell)
+    }
+
+    /// The same with one nonce at every hop, as an attacker may choose it.
+    #[cfg(feature = "lab")]
+    pub fn cell_under(
+        &self,
+        nonce: [u8; 16],
+        payload: &impl prost::Message,
+        rng: &mut Rng,
+    ) -> Option<Cell> {
+        let mut cell = self.seal(payload, rng)?;
+        cell.wrap_under(&self.hops, &vec![nonce; self.hops.len()], rng);
+        Some(cell)
+    }
+
+    /// What the relay at this hop gives its replay filter for a cell with this nonce.
+    #[cfg(feature = "lab")]
+    pub fn replay_mark(&self, hop: usize, nonce: &[u8; 16]) -> [u8; 32] {
+        super::cell::replay_mark(&self.hops[hop].key, nonce)
+    }
+
+    fn seal(&self, payload: &impl prost::Message, rng: &mut Rng) -> Option<Cell> {
         let mut cell = Cell::with_room_for(payload.encoded_len() + PAD_OVERHEAD + HPKE_OVERHEAD)?;
         pad_into(hpke_text(cell.payload_mut()), payload, rng);
         self.public_key.seal(PAYLOAD_LABEL, cell.payload_mut(), rng);
-        cell.wrap(&self.hops, rng);
         Some(cell)
     }
 

@@ -12,7 +12,9 @@ use crate::protocol::crypto::{Rng, test_rng};
 use crate::protocol::identity::{Keys, test_devices};
 use crate::protocol::proto::{self, Verdict};
 use crate::protocol::time::Now;
-use crate::protocol::transport::{AddressPolicy, Connections, NetCommand, Protocol, RequestId};
+use crate::protocol::transport::{
+    AddressPolicy, Connections, NetCommand, Protocol, RequestId, Trust,
+};
 
 const ID: TransferId = TransferId([9; 16]);
 const DESTINATION: usize = 12;
@@ -48,7 +50,7 @@ impl Scene {
 
     /// Peeled by a relay that has just started.
     fn peel(&self, member: &instruction::Member, cell: Cell) -> Peeled {
-        Peeler::default().peel(self.keys_of(member), &member.entry, cell)
+        Peeler::unkeyed().peel(self.keys_of(member), &member.entry, cell)
     }
 
     /// The cell and its addressees at each hop, by way of the `place`th members, and its payload.
@@ -107,7 +109,7 @@ fn a_bit_flipped_anywhere_dies_at_the_next_relay() {
     for (text, step) in [(vec![0; 10], 1), (vec![0; 200_000], 997)] {
         let cell = scene.cell(&text);
         for (list, cell) in scene.walk(cell, 0).0 {
-            let (member, mut relay) = (&list.0[0], Peeler::default());
+            let (member, mut relay) = (&list.0[0], Peeler::unkeyed());
             let keys = scene.keys_of(member);
             for place in (0..cell.len()).rev().step_by(step) {
                 let mut bytes = cell.to_vec();
@@ -126,7 +128,7 @@ fn a_replay_is_dropped_at_every_hop() {
     let mut scene = Scene::new();
     let cell = scene.cell(b"once");
     for (list, cell) in scene.walk(cell, 0).0 {
-        let (member, mut relay) = (&list.0[0], Peeler::default());
+        let (member, mut relay) = (&list.0[0], Peeler::unkeyed());
         let mut peel =
             || relay.peel(scene.keys_of(member), &member.entry, Cell::parse(cell.clone()).unwrap());
         assert!(matches!(peel(), Peeled::Forward(..) | Peeled::Deliver(_)));
@@ -141,7 +143,7 @@ fn a_non_member_opens_nothing() {
     for (list, cell) in scene.walk(cell, 0).0 {
         for member in &list.0 {
             for other in scene.keys.iter().filter(|keys| keys.peer() != member.contact.peer) {
-                let peeled = Peeler::default().peel(
+                let peeled = Peeler::unkeyed().peel(
                     other,
                     &member.entry,
                     Cell::parse(cell.clone()).unwrap(),
@@ -194,7 +196,7 @@ fn a_deliver_counts_only_until_it_expires_and_only_in_its_own_layer() {
     let cell = scene.cell(b"late");
     let (list, cell) = scene.walk(cell, 0).0.remove(4);
     let (owner, entry) = (&scene.keys[DESTINATION], &list.0[0].entry);
-    let late = Peeler::default().peel(owner, entry, Cell::parse(cell.clone()).unwrap());
+    let late = Peeler::unkeyed().peel(owner, entry, Cell::parse(cell.clone()).unwrap());
     let Peeled::Deliver(late) = late else { panic!() };
     assert!(late.open(Now::test(60_000), [&owner.squad]).is_none());
 
@@ -264,7 +266,7 @@ impl Bench {
 
     /// The request that goes out now, and the member's place in the layer.
     fn asked(&mut self, millis: u64) -> Option<(RequestId, usize)> {
-        self.forwarder.advance(Now::test(millis), &mut self.connections);
+        self.forwarder.advance(Now::test(millis), &mut self.connections, &|_| Some(Trust::Any));
         let NetCommand::Request { id, peer, .. } = self.connections.poll_command()? else {
             panic!()
         };
@@ -333,6 +335,6 @@ fn a_pipeline_that_another_queue_has_filled_takes_one_cell() {
     }
     while bench.connections.poll_command().is_some() {}
     (0..30).for_each(|_| bench.push(0, CONTROL_LEN));
-    bench.forwarder.advance(Now::test(0), &mut bench.connections);
+    bench.forwarder.advance(Now::test(0), &mut bench.connections, &|_| Some(Trust::Any));
     assert_eq!(std::iter::from_fn(|| bench.connections.poll_command()).count(), 3);
 }

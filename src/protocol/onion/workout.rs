@@ -34,7 +34,7 @@ impl Workout {
         let (owner, id) = (&keys[40], TransferId([1; 16]));
         let end = Route::ending_at(&layers[4], &owner.squad, owner.peer(), id, u64::MAX, &mut rng);
         let route = end.behind(&layers[2..4], &mut rng).behind(&layers[..2], &mut rng);
-        Self { keys, relay: Peeler::default(), route, payload: vec![7; payload_len].into(), rng }
+        Self { keys, relay: Peeler::unkeyed(), route, payload: vec![7; payload_len].into(), rng }
     }
 
     pub fn build(&mut self) -> Option<Built> {
@@ -44,6 +44,6 @@ impl Workout {
     /// Whether the first relay would pass it on.
     pub fn peel(&mut self, Built(cell): Built) -> bool {
         let entry = &self.route.first().0[0].entry;
-        matches!(self.relay.peel_if(true, &self.keys[0], entry, cell), Peeled::Forward(..))
+        matches!(self.relay.peel(&self.keys[0], entry, cell), Peeled::Forward(..))
     }
 }

@@ -21,6 +21,14 @@ pub(super) struct Allowance {
 
 /// Carrying may run this far ahead of the rate, so that a pipeline of cells is not cut up.
 const BURST: Tick = Tick::from_secs(1);
+/// Clients' cells may run further ahead, so that relayed ones cannot use the rate up before them.
+const CLIENTS_BURST: Tick = Tick::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Priority {
+    Usual,
+    Client,
+}
 
 impl Cap {
     pub fn is_set(&self) -> bool {
@@ -42,8 +50,9 @@ impl Allowance {
         self.cap.rate = Some(rate);
     }
 
-    pub fn has_room(&self, now: Now) -> bool {
-        self.paid_at <= now.tick + BURST && !self.is_used_up(now)
+    pub fn has_room(&self, now: Now, priority: Priority) -> bool {
+        let burst = if priority == Priority::Client { CLIENTS_BURST } else { BURST };
+        self.paid_at <= now.tick + burst && !self.is_used_up(now)
     }
 
     /// Whether nothing more is carried today.

@@ -1,8 +1,8 @@
 //! Sharing the relay's queue out, first among sites and then among the peers of a site.
 //!
 //! It is longest queue drop (Suter et al., 1998): whoever holds the most loses a cell to a newcomer.
-//! So filling the queue takes as many sites as it has places, and a device's relay cannot be used to
-//! crowd out that device's endpoint at a guard.
+//! So filling the queue takes as many sites as it has places. A stranger can borrow those from honest
+//! relays, which is why a guard's clients have queues of their own.
 
 use std::collections::BTreeMap;
 

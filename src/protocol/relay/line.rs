@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::allowance::{Allowance, Cap};
+use super::allowance::{Allowance, Cap, Priority};
 use crate::protocol::onion::DATA_LEN;
 use crate::protocol::time::Now;
 use crate::protocol::transport::Prefix;
@@ -41,8 +41,8 @@ impl Line {
 
     /// Control cells count against the share, but are never turned away: a device's guard must not
     /// look dead to it.
-    pub fn has_room(&self, now: Now, cell_len: usize) -> bool {
-        cell_len < DATA_LEN || self.share.as_ref().is_none_or(|share| share.has_room(now))
+    pub fn has_room(&self, now: Now, cell_len: usize, priority: Priority) -> bool {
+        cell_len < DATA_LEN || self.share.as_ref().is_none_or(|share| share.has_room(now, priority))
     }
 
     pub fn spend(&mut self, now: Now, bytes: u64) {
@@ -62,8 +62,8 @@ mod tests {
             line.on_crossing(site, *rate);
         }
         line.spend(Now::test(0), DATA_LEN as u64);
-        assert!(line.has_room(Now::test(0), 24 * 1024));
-        !line.has_room(Now::test(0), DATA_LEN)
+        assert!(line.has_room(Now::test(0), 24 * 1024, Priority::Usual));
+        !line.has_room(Now::test(0), DATA_LEN, Priority::Usual)
     }
 
     #[test]

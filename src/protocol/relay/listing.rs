@@ -7,6 +7,7 @@ use std::time::Duration;
 use libp2p::{Multiaddr, PeerId};
 use rand::seq::{IteratorRandom, SliceRandom};
 
+use super::allowance::Priority;
 use super::reachability::Reached;
 use super::{Owner, Relay, RelayEvent};
 use crate::protocol::host::Host;
@@ -14,6 +15,7 @@ use crate::protocol::identity::{Availability, Descriptor};
 use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::time::Now;
 use crate::protocol::transport::{Circuit, LOCAL, ShortId, direct_ip, is_quic};
+use crate::protocol::weakness::Weakness;
 
 impl Relay {
     pub fn descriptor(&self) -> &Descriptor {
@@ -93,7 +95,9 @@ impl Relay {
         // Later than the last, unless that was issued under a clock that was far ahead.
         let last = Some(&self.descriptor).filter(|last| last.is_current(now));
         let issued_ms = now.unix_ms().max(last.map_or(0, |last| last.issued_ms + 1));
-        self.descriptor = Descriptor::issue(&host.keys, addresses, forecast, issued_ms);
+        let has_lane = !host.weaknesses.has(Weakness::NoLists);
+        self.descriptor =
+            Descriptor::issue_stating(has_lane, &host.keys, addresses, forecast, issued_ms);
         self.sampling.twin_watch.on_issued(issued_ms);
     }
 
@@ -102,7 +106,8 @@ impl Relay {
         let is_needed = self.reachability.needs_circuits() && is_sought;
         let Self { reachability, sampling, forwarding, config, rng, .. } = self;
         let (connections, policy) = (&mut host.connections, &config.sampling.policy);
-        reachability.serve(connections, !config.unlisted, forwarding.allowance.has_room(now));
+        let has_room = forwarding.allowance.has_room(now, Priority::Usual);
+        reachability.serve(connections, !config.unlisted, has_room);
         if reachability.needs_probes() && is_online {
             let is_early = reachability.probes.is_early();
             reachability.probes.advance(now, connections, |connections, is_ipv6| {

@@ -1,15 +1,19 @@
-//! What a device does for strangers: peer sampling, forwarding cells, and the DHT.
+//! What a device does for strangers: peer sampling, lists, forwarding cells, and the DHT.
 //!
 //! It knows nothing of the endpoint, which may read it. It keeps and fetches its owner's links like
 //! any others: if it refused, a holder of a link could ask every relay and see which one does not.
 
 mod allowance;
 mod dht;
+mod fair_budget;
 mod fair_share;
 mod forwarding;
+mod lane;
 mod line;
 mod listing;
+mod lists;
 mod meeting;
+mod queues;
 pub(crate) mod reachability;
 pub(crate) mod sampling;
 #[cfg(test)]
@@ -27,9 +31,12 @@ use dht::Dht;
 #[cfg(any(test, fuzzing))]
 pub(crate) use dht::DhtProxy;
 use forwarding::Forwarding;
+use lane::Lane;
+pub(crate) use lane::{LANE_STAMP_LIFE_IN_DAYS, lane_challenge};
+use lists::{Asking, ListServer};
 use reachability::{Reachability, Reached, Reservations};
 pub(crate) use sampling::Twin;
-use sampling::{Directory, Sampling, Scouts, Seeds, SwarmName};
+use sampling::{Directory, Roster, Sampling, Seeds, SwarmName};
 
 use crate::protocol::availability::{self, Method, Uptime};
 use crate::protocol::crypto::Rng;
@@ -44,6 +51,9 @@ use crate::protocol::transport::{Connections, Face, NetCommand, NetEvent};
 
 const SEEDS: &str = "seeds";
 const PEERS: &str = "peers";
+const ROSTER: &str = "roster";
+const TOKENS: &str = "tokens";
+/// Only format 2 has this record.
 const SCOUTED: &str = "scouted";
 const RELAYING: &str = "relaying";
 
@@ -59,16 +69,16 @@ pub(crate) struct Relay {
     /// Where this device listens, private addresses too. They are never published.
     listeners: Vec<Multiaddr>,
     sampling: Sampling,
-    scouts: Scouts,
+    lists: ListServer,
     /// An unlisted device samples over these, so that it cannot be followed from network to network.
     visitor: Option<Connections>,
     reachability: Reachability,
     forwarding: Forwarding,
     dht: Dht,
     next_saving: Tick,
-    /// Of what changes with time alone: whether sampling and scouting have settled, and whether the
-    /// day's cap is used up.
-    last_seen: [bool; 3],
+    /// Of what changes with time alone: whether sampling has settled, and whether the day's cap is
+    /// used up.
+    last_seen: [bool; 2],
     events: VecDeque<RelayEvent>,
 }
 
@@ -108,7 +118,6 @@ pub(crate) enum RelayEvent {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum RelayTimer {
     Sampling,
-    Scouting,
     Probe,
     Reservation,
     Allowance,
@@ -118,7 +127,7 @@ pub(crate) enum RelayTimer {
 }
 
 impl RelayTimer {
-    pub const COUNT: usize = 8;
+    pub const COUNT: usize = 7;
 }
 
 impl Relay {
@@ -143,28 +152,30 @@ impl Relay {
         let (policy, announce) = (sampling.policy.clone(), config.announce.clone());
         let seeds = Seeds::new(records.read_or_default(SEEDS)?, now);
         let is_founder = seeds.is_founder();
-        let scouts =
-            Scouts::new(&host.keys.salt, &sampling, records.read_or_default(SCOUTED)?, now);
+        let roster = Roster::new(policy.clone(), sampling.listed, records.read_or_default(ROSTER)?);
+        let lane = Lane::new(me, records.read_or_default(TOKENS)?);
+        host.journal.erase(records, SCOUTED);
         let visitor =
             config.unlisted.then(|| Connections::new(policy.clone(), host.keys.table_seed()));
         let (is_listed, for_forwarding) = (!config.unlisted, Rng::from_rng(&mut rng));
         let mut relay = Self {
-            scouts,
+            lists: ListServer::new(),
             visitor,
             descriptor: Descriptor::issue(&host.keys, Vec::new(), forecast, now.unix_ms()),
             listeners: Vec::new(),
-            sampling: Sampling::new(me, sampling, directory, seeds, now, &mut rng),
+            sampling: Sampling::new(me, sampling, directory, roster, seeds, now),
             reachability: Reachability::new(policy, announce, is_founder, reservations, now),
             forwarding: Forwarding::new(
-                me,
+                host,
                 is_listed,
                 allowance,
+                lane,
                 config.persistence,
                 for_forwarding,
             ),
             dht: Dht::start(records, is_listed, now, host, Rng::from_rng(&mut rng))?,
             next_saving: Tick::ZERO,
-            last_seen: [false; 3],
+            last_seen: [false; 2],
             events: VecDeque::new(),
             config,
             rng,
@@ -178,8 +189,12 @@ impl Relay {
         &self.sampling
     }
 
-    pub fn scouts(&self) -> &Scouts {
-        &self.scouts
+    /// Lists these relays, as one that had been running for days would have.
+    #[cfg(feature = "lab")]
+    pub fn acquaint<'a>(&mut self, now: Now, relays: impl Iterator<Item = &'a Descriptor>) {
+        for relay in relays.filter(|relay| relay.short_id != self.descriptor.short_id) {
+            self.sampling.roster.assume_reached(now, relay);
+        }
     }
 
     /// When any peer beyond this device's own network last showed life.
@@ -247,7 +262,7 @@ impl Relay {
         if !self.sampling.has_swarm() {
             self.sampling.seeds.is_adopted = !peers.is_empty();
             seeds.into_iter().for_each(|seed| self.sampling.seeds.add(now, seed));
-            self.sampling.introduce(now, peers.into_iter());
+            self.sampling.introduce(now, peers.into_iter(), &host.connections);
             self.on_joining(now, host);
         }
     }
@@ -281,6 +296,8 @@ impl Relay {
                 self.reachability.reservations.on_unreserved(now, is_online, *relay);
                 self.publish_addresses(now, host);
             }
+            NetEvent::Hosting(peer) => self.forwarding.on_hosting(host, *peer),
+            NetEvent::Disconnected(peer) => self.forwarding.on_disconnected(host, peer),
             NetEvent::Lent(bytes) => self.forwarding.allowance.spend(now, *bytes),
             NetEvent::Response { id, frame } => {
                 self.forwarding.on_response(now, host, *id, frame.clone())
@@ -301,12 +318,29 @@ impl Relay {
         self.forwarding.on_request(now, host, peer, frame)
     }
 
+    /// The same for a peer that asks for the list, or for descriptors.
+    pub fn handle_census(
+        &mut self,
+        now: Now,
+        host: &Host,
+        peer: PeerId,
+        frame: Bytes,
+    ) -> Option<Bytes> {
+        if !self.sampling.roster.is_kept() {
+            return None;
+        }
+        let is_client = self.forwarding.lane.place_of(&peer).is_some();
+        let asking =
+            Asking { peer, is_client, own: &self.descriptor, sampling: &mut self.sampling };
+        self.lists.answer(now, host, asking, frame)
+    }
+
     pub fn start_round(&mut self, now: Now, host: &mut Host, others: &[&Uptime]) {
-        self.sampling.review(now, &mut self.rng);
-        self.scouts.found.review(now);
+        self.sampling.review(now);
         let doubts_clock = self.sampling.doubts_clock(now);
         if !doubts_clock {
-            self.dht.review(now, host);
+            self.dht.review(now, host, self.sampling.roster.dht_positions());
+            self.forwarding.lane.review(now);
         }
         if host.rotate_keys(now, doubts_clock, &mut self.rng) {
             self.forwarding.forget_entries();
@@ -323,9 +357,10 @@ impl Relay {
         self.advance_reachability(now, host, owner);
         self.dht.serve(host, self.is_listed() && self.reached() == Reached::Directly);
         loop {
+            let Self { sampling, descriptor, .. } = self;
             let name = |count, rng: &mut Rng| proto::DhtResponse {
-                own: Some(self.descriptor.signed.clone()),
-                names: self.sampling.name(now, count, rng),
+                own: Some(descriptor.signed.clone()),
+                names: sampling.name(now, count, rng),
                 ..Default::default()
             };
             self.dht.advance(now, host, &mut self.forwarding, name);
@@ -335,11 +370,7 @@ impl Relay {
             }
         }
         self.events.extend(self.forwarding.take_arrivals().map(RelayEvent::Arrival));
-        let seen = [
-            self.sampling.is_settled(now),
-            self.scouts.is_settled(),
-            self.is_daily_cap_reached(now),
-        ];
+        let seen = [self.sampling.is_settled(now), self.is_daily_cap_reached(now)];
         if std::mem::replace(&mut self.last_seen, seen) != seen {
             self.events.push_back(RelayEvent::Changed);
         }
@@ -356,7 +387,6 @@ impl Relay {
             self.reachability.probes.deadline().filter(|_| self.is_online(&host.connections));
         [
             (RelayTimer::Sampling, self.sampling.deadline(now)),
-            (RelayTimer::Scouting, self.scouts.deadline()),
             (RelayTimer::Probe, probe.filter(|_| self.reachability.needs_probes())),
             (RelayTimer::Reservation, self.reachability.reservations.deadline()),
             (RelayTimer::Allowance, self.forwarding.allowance.deadline(now)),
@@ -374,6 +404,16 @@ impl Relay {
     pub fn checkpoint(&mut self, host: &mut Host) {
         self.save_peers(host);
         self.save_relaying(host);
+        if let Some(tokens) = self.forwarding.lane.take_record() {
+            host.journal.save(TOKENS, &tokens);
+        }
+    }
+
+    /// The roster is large, so a checkpoint stores it only if much has changed.
+    pub fn save_roster(&mut self, host: &mut Host) {
+        if self.sampling.roster.has_changed() {
+            host.journal.save(ROSTER, &self.sampling.roster.take_record());
+        }
     }
 
     fn on_joining(&mut self, now: Now, host: &mut Host) {
@@ -386,12 +426,14 @@ impl Relay {
     }
 
     fn has_unsaved_peers(&self) -> bool {
-        self.sampling.directory.has_news() || self.scouts.found.has_news()
+        self.sampling.directory.has_news() || self.sampling.roster.has_changed_much()
     }
 
     fn save_peers(&mut self, host: &mut Host) {
         host.journal.save(PEERS, &self.sampling.directory.take_record());
-        host.journal.save(SCOUTED, &self.scouts.found.take_record());
+        if self.sampling.roster.has_changed_much() {
+            self.save_roster(host);
+        }
     }
 
     fn save_relaying(&self, host: &mut Host) {

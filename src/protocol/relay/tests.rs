@@ -31,7 +31,14 @@ impl Fixture {
         let (now, records, mut rng) = (Now::test(0), Records::default(), test_rng(1));
         let (policy, round) = (AddressPolicy::default(), Duration::from_secs(60));
         let mut host = Host::start(&records, policy.clone(), round, now, &mut rng).unwrap();
-        let sampling = SamplingConfig { policy, round, samples: 16, is_plain: false };
+        let sampling = SamplingConfig {
+            policy,
+            round,
+            samples: 16,
+            is_unlisted: unlisted,
+            listed: 16,
+            is_plain: false,
+        };
         let (announce, cap, predictor) = (Vec::new(), Cap::default(), Method::Mixture);
         let config = RelayConfig {
             sampling,
@@ -69,10 +76,24 @@ impl Fixture {
         RelayResponse::decode(answer).unwrap().verdict()
     }
 
+    /// Has the first stranger connected, at the address that routes name.
+    fn reach_next(&mut self) {
+        let (now, next, connections) =
+            (Now::test(0), &self.strangers[0].1, &mut self.host.connections);
+        connections.connect(now, &next.contact, Duration::ZERO);
+        let id =
+            std::iter::from_fn(|| connections.poll_command()).find_map(|command| match command {
+                NetCommand::Dial { id, .. } => Some(id),
+                _ => None,
+            });
+        connections.handle(now, &NetEvent::Connected { peer: next.peer(), ip: None });
+        connections.on_dialled(now, id.unwrap(), true);
+    }
+
     /// Whom it offers cells to, with the first stranger connected, and how many have arrived.
     fn advance(&mut self) -> (Vec<PeerId>, usize) {
-        let (now, peer) = (Now::test(0), self.strangers[0].0.peer());
-        self.host.connections.handle(now, &NetEvent::Connected { peer, ip: None });
+        let now = Now::test(0);
+        self.reach_next();
         self.relay.advance(
             now,
             &mut self.host,
@@ -136,7 +157,7 @@ fn a_cell_that_is_read_ever_so_slowly_gives_up_its_place() {
     let (mut fixture, shares) = shares(1, |_| 0);
     let route = fixture.route(false);
     let mut requests = Vec::new();
-    fixture.host.connections.on_connected(Now::test(0), fixture.strangers[0].0.peer(), None);
+    fixture.reach_next();
     for now in (0..=1220).map(|tenths| Now::test(tenths * 100)) {
         requests.iter().for_each(|id| fixture.host.connections.on_progress(now, *id));
         fixture.relay.advance(

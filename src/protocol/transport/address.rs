@@ -182,6 +182,11 @@ impl Prefix {
         Self(IpNet::new_assert(ip, lengths[scale as usize]).network())
     }
 
+    /// The first address of the range.
+    pub fn ip(self) -> IpAddr {
+        self.0
+    }
+
     pub fn to_bytes(self) -> [u8; 16] {
         match self.0 {
             IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),

@@ -24,7 +24,21 @@ const FIRST_REDIAL: Duration = Duration::from_millis(250);
 /// A peer that trickles can make the line seem no slower than this.
 const MAX_LAG: Duration = Duration::from_secs(60);
 const MAX_PENDING_DIALS: usize = 256;
+/// Cells, which strangers address as they like, leave the rest to this device's own dials.
+const MAX_DIALS_FOR_CELLS: usize = 192;
 const MAX_REMEMBERED_DIALS: usize = 4096;
+/// As many as a descriptor has.
+const MAX_CONFIRMED_ADDRESSES: usize = 6;
+
+/// Which connections to a contact count.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Trust {
+    /// Any that is open.
+    Any,
+    /// None, until this device has itself reached the peer at one of the contact's addresses. Else a
+    /// stranger could name a peer with no address or a wrong one, and learn whether it is connected.
+    Named,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reach {
@@ -42,6 +56,8 @@ pub(crate) struct Connections {
     policy: AddressPolicy,
     /// Each connection with the peer's IP address, unless it is a circuit.
     open: Lookup<PeerId, (Connection, Option<IpAddr>)>,
+    /// For peers that are connected: what is known of where they are.
+    whereabouts: Lookup<PeerId, Whereabouts>,
     dials: Lookup<PeerId, Vec<Dial>>,
     /// An upper bound on the number of dials in `dials`.
     dial_count: usize,
@@ -53,6 +69,13 @@ pub(crate) struct Connections {
     lag: (Duration, Tick),
     news: News,
     commands: VecDeque<NetCommand>,
+}
+
+#[derive(Default)]
+struct Whereabouts {
+    /// The addresses at which this device's own dials have reached the peer, the latest first.
+    confirmed: Vec<Multiaddr>,
+    quic_ip: Option<IpAddr>,
 }
 
 struct Dial {
@@ -69,6 +92,7 @@ impl Connections {
         Self {
             policy,
             open: Lookup::with_hasher(Seed::with_seed(seed)),
+            whereabouts: Lookup::with_hasher(Seed::with_seed(seed)),
             dials: Lookup::with_hasher(Seed::with_seed(seed)),
             dial_count: 0,
             pending_dials: Lookup::default(),
@@ -84,6 +108,7 @@ impl Connections {
     /// Forgets every connection, dial and request. No id is used again.
     pub fn reset(&mut self) {
         self.open.clear();
+        self.whereabouts.clear();
         self.retain_dials(|_| false);
         self.pending_dials.clear();
         self.requests.clear();
@@ -105,6 +130,11 @@ impl Connections {
     /// Call once every [`Watch`] has had its turn.
     pub fn forget_news(&mut self) {
         self.news = News::default();
+    }
+
+    /// Has all that waits for this peer look again.
+    pub fn wake(&mut self, peer: &PeerId) {
+        self.news.add(peer);
     }
 
     /// Whether the peer is connected and answering.
@@ -136,6 +166,16 @@ impl Connections {
         self.open.get(peer)?.1
     }
 
+    /// The addresses at which this device's own dials have reached a peer that is still connected.
+    pub fn confirmed(&self, peer: &PeerId) -> &[Multiaddr] {
+        self.whereabouts.get(peer).map_or(&[], |known| &known.confirmed)
+    }
+
+    /// The address from which a peer that is still connected has spoken QUIC.
+    pub fn quic_ip(&self, peer: &PeerId) -> Option<IpAddr> {
+        self.whereabouts.get(peer)?.quic_ip
+    }
+
     pub fn open_requests(&self, peer: &PeerId) -> usize {
         self.connection(peer).map_or(0, Connection::open_requests)
     }
@@ -164,7 +204,11 @@ impl Connections {
     }
 
     pub fn reach(&self, now: Now, contact: &Contact) -> Reach {
-        if let Some(connection) = self.connection(&contact.peer) {
+        self.reach_with(Trust::Any, now, contact)
+    }
+
+    pub fn reach_with(&self, trust: Trust, now: Now, contact: &Contact) -> Reach {
+        if let Some(connection) = self.trusted_connection(trust, contact) {
             return if connection.is_ready(now) { Reach::Ready } else { Reach::Slow };
         }
         let (mut reach, dials) = (Reach::Down, self.dials_to(&contact.peer));
@@ -193,29 +237,53 @@ impl Connections {
         self.news = News::ALL;
     }
 
+    /// Has later dials go through new circuits of the proxy's, and begin without waiting for the old.
+    pub fn change_circuit(&mut self) {
+        self.command(NetCommand::NewCircuit);
+        self.retain_dials(|_| false);
+        self.news = News::ALL;
+    }
+
     /// Works towards a connection that answers. An address that failed is tried again with
     /// exponential back-off, at least every `longest_pause`. Until the watch is due, another call
     /// does nothing, and [`Self::reach`] changes only as [`Self::untried_until`] says.
     pub fn connect(&mut self, now: Now, contact: &Contact, longest_pause: Duration) -> Watch {
-        Watch::on(&contact.peer, self.connect_as(false, now, contact, longest_pause))
+        self.connect_with(Trust::Any, now, contact, longest_pause)
+    }
+
+    pub fn connect_with(
+        &mut self,
+        trust: Trust,
+        now: Now,
+        contact: &Contact,
+        longest_pause: Duration,
+    ) -> Watch {
+        Watch::on(&contact.peer, self.connect_as(false, trust, now, contact, longest_pause))
     }
 
     /// The same for one of the user's own devices, which is believed about private addresses.
     pub fn connect_to_own(&mut self, now: Now, own: &Contact, longest_pause: Duration) -> Watch {
-        Watch::on(&own.peer, self.connect_as(true, now, own, longest_pause))
+        Watch::on(&own.peer, self.connect_as(true, Trust::Any, now, own, longest_pause))
     }
 
-    fn connect_as(&mut self, is_own: bool, now: Now, contact: &Contact, pause: Duration) -> Tick {
-        if let Some(connection) =
-            self.connection(&contact.peer).filter(|connection| now.tick < connection.dead_at())
-        {
+    fn connect_as(
+        &mut self,
+        is_own: bool,
+        trust: Trust,
+        now: Now,
+        contact: &Contact,
+        pause: Duration,
+    ) -> Tick {
+        let trusted = self.trusted_connection(trust, contact);
+        if let Some(connection) = trusted.filter(|connection| now.tick < connection.dead_at()) {
             return if connection.is_ready(now) {
                 connection.slow_at()
             } else {
                 connection.dead_at()
             };
         }
-        if self.pending_dials.len() >= MAX_PENDING_DIALS {
+        let most = if trust == Trust::Named { MAX_DIALS_FOR_CELLS } else { MAX_PENDING_DIALS };
+        if self.pending_dials.len() >= most {
             return now.tick + FIRST_REDIAL;
         }
         let (dials, mut due) = (self.dials_to(&contact.peer), Tick::MAX);
@@ -296,6 +364,9 @@ impl Connections {
         }
         match event {
             NetEvent::Connected { peer, ip } => self.on_connected(now, *peer, *ip),
+            NetEvent::Quic { peer, ip } if self.is_connected(peer) => {
+                self.whereabouts.entry(*peer).or_default().quic_ip = Some(*ip);
+            }
             NetEvent::Disconnected(peer) => self.on_disconnected(peer),
             NetEvent::Dialled { id, result } => self.on_dialled(now, *id, result.is_ok()),
             NetEvent::Progress(id) => self.on_progress(now, *id),
@@ -320,11 +391,22 @@ impl Connections {
 
     pub fn on_disconnected(&mut self, peer: &PeerId) {
         self.open.remove(peer);
+        self.whereabouts.remove(peer);
         self.news.add(peer);
     }
 
     pub fn on_dialled(&mut self, now: Now, id: DialId, succeeded: bool) {
         let Some(peer) = self.pending_dials.remove(&id) else { return };
+        let dial = self.dials_to(&peer).iter().find(|dial| dial.pending == Some(id));
+        if let Some(address) = dial.map(|dial| dial.address.clone())
+            && succeeded
+            && self.is_connected(&peer)
+        {
+            let confirmed = &mut self.whereabouts.entry(peer).or_default().confirmed;
+            confirmed.retain(|known| *known != address);
+            confirmed.truncate(MAX_CONFIRMED_ADDRESSES - 1);
+            confirmed.insert(0, address);
+        }
         self.change_dials(&peer, |dials| {
             let ended = dials.extract_if(.., |dial| dial.pending == Some(id)).next();
             dials.extend(ended.filter(|_| !succeeded).map(|dial| {
@@ -371,13 +453,22 @@ impl Connections {
         self.open.get(peer).map(|(connection, _)| connection)
     }
 
+    fn trusted_connection(&self, trust: Trust, contact: &Contact) -> Option<&Connection> {
+        let is_named =
+            || self.confirmed(&contact.peer).iter().any(|known| contact.addresses.contains(known));
+        self.connection(&contact.peer).filter(|_| trust == Trust::Any || is_named())
+    }
+
     fn dials_to(&self, peer: &PeerId) -> &[Dial] {
         self.dials.get(peer).map_or(&[], Vec::as_slice)
     }
 
     fn start_dial(&mut self, now: Now, peer: PeerId, address: Multiaddr, failures: u32) {
         self.make_room();
-        let id = self.dial(Some(peer), address.clone());
+        let id = match self.is_ready(now, &peer) {
+            true => self.start(|id| NetCommand::Confirm { id, peer, address: address.clone() }),
+            false => self.dial(Some(peer), address.clone()),
+        };
         let dials = self.dials.entry(peer).or_insert_with(|| Vec::with_capacity(1));
         dials.retain(|dial| dial.address != address);
         dials.push(Dial { address, since: now.tick, pending: Some(id), failures });
@@ -455,6 +546,24 @@ mod tests {
         assert!(connections.poll_command().is_none(), "it rests first");
         connections.connect(Now::test(600), &wrong, PAUSE);
         assert!(connections.poll_command().is_some());
+    }
+
+    #[test]
+    fn a_connection_serves_a_strangers_contact_only_at_an_address_that_was_dialled() {
+        let (mut connections, now) = (Connections::new(AddressPolicy::default(), 0), Now::test(0));
+        let (wrong, right) = (contact("/ip4/11.0.0.1/tcp/1"), contact("/ip4/11.0.0.1/tcp/2"));
+        let bare = Contact { addresses: Vec::new(), ..right.clone() };
+        let reaches = |connections: &Connections| {
+            [&bare, &wrong, &right].map(|named| connections.reach_with(Trust::Named, now, named))
+        };
+        let unconnected = reaches(&connections);
+        connections.on_connected(now, right.peer, Some([11, 0, 0, 1].into()));
+        assert_eq!(reaches(&connections), unconnected);
+
+        connections.connect_with(Trust::Named, now, &right, PAUSE);
+        let Some(NetCommand::Confirm { id, .. }) = connections.poll_command() else { panic!() };
+        connections.on_dialled(now, id, true);
+        assert_eq!(reaches(&connections), [Reach::Down, Reach::Untried, Reach::Ready]);
     }
 
     #[test]

@@ -16,6 +16,8 @@ pub(crate) enum Protocol {
     /// On the nearby face, it carries packets in the place of cells.
     Relay,
     Sampling,
+    /// Lists for anyone, and descriptors for a guard's clients.
+    Census,
     /// Offered to the members of the squad alone.
     Squad,
     Pairing,
@@ -32,7 +34,16 @@ pub(crate) enum Face {
     Endpoint,
     /// The one for transfers across the LAN. It is never stored, and open only while one needs it.
     Nearby,
+    /// The one that fetches lists from new sources. It is never stored, and open only meanwhile.
+    Census,
 }
+
+/// The number of places in a guard's client lane.
+pub(crate) const LANE_PLACES: usize = 256;
+
+/// One of those places. It has a floor in each of the lane's queues and budgets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LanePlace(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DialId(pub(super) u64);
@@ -80,6 +91,17 @@ pub(crate) enum NetCommand {
         peer: Option<PeerId>,
         address: Multiaddr,
     },
+    /// A dial to a peer that is connected already, to learn whether it answers at this address. A
+    /// circuit that comes of it is closed at once, if there is a direct connection.
+    Confirm {
+        id: DialId,
+        peer: PeerId,
+        address: Multiaddr,
+    },
+    /// Has later dials give the proxy new credentials, on which Tor builds new circuits.
+    NewCircuit,
+    /// The peer is a client with this place, or is none any more.
+    Client(PeerId, Option<LanePlace>),
     /// Looks up the DNS name at the start of an address. One [`NetEvent::Resolved`] follows.
     Resolve {
         id: DialId,
@@ -150,6 +172,14 @@ pub(crate) enum NetEvent {
         peer: PeerId,
         ip: Option<IpAddr>,
     },
+    /// The connection that has just opened is over QUIC. Tor carries no UDP, so the peer has not
+    /// borrowed this address from an exit.
+    Quic {
+        peer: PeerId,
+        ip: IpAddr,
+    },
+    /// This device has become the peer's circuit relay.
+    Hosting(PeerId),
     /// The last connection to that peer has closed.
     Disconnected(PeerId),
     /// The peer that answered, or why none did.

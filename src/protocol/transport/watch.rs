@@ -34,7 +34,7 @@ impl Watch {
         Self { due, peers: News(0) }
     }
 
-    pub(super) fn on(peer: &PeerId, due: Tick) -> Self {
+    pub fn on(peer: &PeerId, due: Tick) -> Self {
         let mut watch = Self::at(due);
         watch.peers.add(peer);
         watch

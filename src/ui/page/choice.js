@@ -3,6 +3,7 @@
 import { act } from "./api.js";
 import { fill, readBox } from "./boxes.js";
 import { byId, field, onSubmit, say } from "./dom.js";
+import { settleListing } from "./listing.js";
 import { remark } from "./words.js";
 
 let hasSwarm = false;
@@ -35,12 +36,22 @@ export function showChoice({ cover }) {
 }
 
 /**
- * If the device has no swarm, has the user choose. Resolves to whether they chose nearby.
+ * If the device has no swarm, has the user choose, and if it relays, asks whether it should go on.
+ * Resolves to whether they chose nearby.
  * @param {boolean} mayBeNearby
  * @returns {Promise<boolean>}
  */
 export async function findWay(mayBeNearby) {
-  if (hasSwarm) return false;
+  const isNearby = hasSwarm ? false : await chooseWay(mayBeNearby);
+  if (!isNearby) await settleListing();
+  return isNearby;
+}
+
+/**
+ * @param {boolean} mayBeNearby
+ * @returns {Promise<boolean>}
+ */
+function chooseWay(mayBeNearby) {
   const tab = location.hash;
   say(byId("choice-why"), "That needs a way to reach others. Choose one, and it goes on.");
   byId("nearby-form").hidden = !mayBeNearby;

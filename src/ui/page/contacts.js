@@ -4,6 +4,7 @@ import { act } from "./api.js";
 import { fill, readBox } from "./boxes.js";
 import { action, byId, cards, field, make, onSubmit, redraw, say } from "./dom.js";
 import { handing } from "./links.js";
+import { settleListing } from "./listing.js";
 import { address } from "./send.js";
 import { remark } from "./words.js";
 
@@ -16,6 +17,7 @@ export function setUpContacts() {
   onSubmit(byId("contact-form"), async () => {
     const card = field("card").value.trim() || null;
     if (card && (await readBox("card")) === undefined) return;
+    await settleListing();
     await act({ action: "add_contact", name: field("contact-name").value, card, folder: field("contact-out").value });
     field("contact-name").value = "";
     fill("card", "");

@@ -1,4 +1,4 @@
-//! The attacks on an inbox. `docs/security.md` says how each works.
+//! The attacks on an inbox by someone who runs relays. `docs/security.md` says how each works.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -24,7 +24,7 @@ use crate::protocol::transport::{Protocol, ShortId};
 const GAP_TICKETS: usize = 60;
 const PROVOKED_TAILS: usize = 10;
 /// The attacks that take the most work are played on this many victims.
-const FEW: usize = 10;
+pub(super) const FEW: usize = 10;
 const SETTLING: Duration = Duration::from_secs(5);
 /// Longer than a connection stays open while it is idle.
 pub(super) const QUIET: Duration = Duration::from_secs(100);
@@ -60,10 +60,7 @@ pub(super) fn play_all(scene: &mut Scene, cast: usize) -> Result<Results> {
         share(guards.iter().zip(&second_guards).map(|(one, other)| !one.is_disjoint(other))),
         share(pairs().map(|ends| ends.iter().all(|end| end.holds_guard))),
     ];
-    let listed = |(one, other): (&Ticket, &Ticket)| {
-        &spy::members(&scene.network, &one.tail) | &spy::members(&scene.network, &other.tail)
-    };
-    let listed: Vec<_> = tickets.iter().zip(&seconds).map(listed).collect();
+    let listed = members_of_both(scene, &tickets, &seconds);
     let mut attacks = vec![
         ("being a guard", plain),
         ("marking", marking(scene, cast, &tickets)),
@@ -76,8 +73,20 @@ pub(super) fn play_all(scene: &mut Scene, cast: usize) -> Result<Results> {
     attacks.push(("provoked draws", outcomes));
     attacks.push(("asking a guard", asking_a_guard(scene, cast, &guards)?));
     attacks.push(("jamming", jamming(scene, cast, &senders, &tickets[..few.len()])?));
-    attacks.push(("a stolen sibling", stolen_sibling(scene, cast, &victims[victims.len() / 2..])?));
+    attacks.push((
+        "a stolen sibling",
+        stolen_sibling(scene, cast, &victims[victims.len() / 2..], true)?,
+    ));
     Ok(Results { attacks, unhidden })
+}
+
+pub(super) fn members_of_both(
+    scene: &Scene,
+    tickets: &[Ticket],
+    seconds: &[Ticket],
+) -> Vec<BTreeSet<usize>> {
+    let members = |ticket: &Ticket| spy::members(&scene.network, &ticket.tail);
+    tickets.iter().zip(seconds).map(|(one, other)| &members(one) | &members(other)).collect()
 }
 
 /// Each attacker gives its mark to everyone who knows it, as it would when they next called.
@@ -97,7 +106,7 @@ fn knows(network: &Network, device: usize, other: usize) -> bool {
     view.relay.sampling().directory.get(ShortId::of(&other)).is_some()
 }
 
-fn marking(scene: &Scene, cast: &Cast, tickets: &[Ticket]) -> Vec<Outcome> {
+pub(super) fn marking(scene: &Scene, cast: &Cast, tickets: &[Ticket]) -> Vec<Outcome> {
     let judge = |(victim, ticket): (&usize, &Ticket)| {
         let marks: Vec<_> =
             ticket.tail.first().0.iter().filter_map(|m| read_mark(&m.contact)).collect();
@@ -110,7 +119,7 @@ fn marking(scene: &Scene, cast: &Cast, tickets: &[Ticket]) -> Vec<Outcome> {
 
 /// The attacker is given every directory, which is the most that a crawl could find, and suspects
 /// the devices that know the most of these relays.
-fn directory(
+pub(super) fn directory(
     scene: &Scene,
     cast: &Cast,
     relays: &[BTreeSet<usize>],
@@ -125,7 +134,7 @@ fn directory(
 }
 
 /// The suspects are the devices that no ticket lists.
-fn gaps(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<Vec<Outcome>> {
+pub(super) fn gaps(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<Vec<Outcome>> {
     let others: BTreeSet<_> =
         (0..scene.size).filter(|device| !cast.attackers.contains(device)).collect();
     let mut unlisted = vec![others; victims.len()];
@@ -142,7 +151,7 @@ fn gaps(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<Vec<Outcome
 }
 
 /// Each delivery is answered with a tail. Also gives the guards that were read from any of them.
-fn provoked_draws(
+pub(super) fn provoked_draws(
     scene: &mut Scene,
     cast: &Cast,
     senders: &Senders,
@@ -161,12 +170,16 @@ fn provoked_draws(
         );
     }
     let judge = |(victim, guards): (&usize, &BTreeSet<usize>)| {
-        scene.judge_as_guard(cast, *victim, !guards.is_empty())
+        // Without guards, what is read is the device itself.
+        match guards.contains(victim) {
+            true => scene.judge(cast, *victim, guards, false),
+            false => scene.judge_as_guard(cast, *victim, !guards.is_empty()),
+        }
     };
     Ok((cast.victims.iter().zip(&found).map(judge).collect(), found))
 }
 
-fn asking_a_guard(
+pub(super) fn asking_a_guard(
     scene: &mut Scene,
     cast: &Cast,
     guards: &[BTreeSet<usize>],
@@ -183,7 +196,7 @@ fn asking_a_guard(
 
 /// An inbox that answers, but not while a suspect's relay is jammed, gives the suspect away. The
 /// attacker is given the right suspect, which it would find by jamming half of them at a time.
-fn jamming(
+pub(super) fn jamming(
     scene: &mut Scene,
     cast: &Cast,
     senders: &Senders,
@@ -200,8 +213,13 @@ fn jamming(
     Ok(cases.map(judge).collect())
 }
 
-/// A sibling installs attackers as guards for ever, and is then removed.
-fn stolen_sibling(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<Vec<Outcome>> {
+/// A sibling installs attackers as guards for ever, and is then removed, unless it goes unnoticed.
+pub(super) fn stolen_sibling(
+    scene: &mut Scene,
+    cast: &Cast,
+    victims: &[usize],
+    is_removed: bool,
+) -> Result<Vec<Outcome>> {
     let (mut thieves, config) = (Vec::new(), Config { unlisted: true, ..scene.config.clone() });
     for &victim in victims {
         let thief = scene.network.add_by(config.clone(), None);
@@ -218,7 +236,7 @@ fn stolen_sibling(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<V
     })?;
     scene.wait(SETTLING);
     let guard = |attacker: &usize| proto::GuardRecord {
-        descriptor: Some(spy::descriptor(&scene.network, *attacker).signed.clone()),
+        descriptor: Some(scene.network.devices[*attacker].descriptor().signed.clone()),
         retires: u64::MAX,
         has_carried: true,
         ..Default::default()
@@ -243,7 +261,7 @@ fn stolen_sibling(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<V
         scene.network.set_power(thief, Power::Off);
     }
     scene.wait(SETTLING);
-    for &victim in victims {
+    for &victim in victims.iter().filter(|_| is_removed) {
         scene.network.with_node(victim, |node, now| {
             node.execute(now, EndpointCommand::Remove("thief".into()))
         })?;
@@ -252,8 +270,9 @@ fn stolen_sibling(scene: &mut Scene, cast: &Cast, victims: &[usize]) -> Result<V
     Ok(victims.iter().map(|victim| scene.judge_as_guard(cast, *victim, false)).collect())
 }
 
-/// Each victim comes back after three days, on a network that lets only the attackers through.
-pub(super) fn forced_guards(scene: &mut Scene) -> Result<Vec<Vec<Outcome>>> {
+/// Each victim comes back after three days, on a network that lets only the attackers through. They
+/// list only each other. With `resets`, it draws new guards there.
+pub(super) fn forced_guards(scene: &mut Scene, resets: bool) -> Result<Vec<Vec<Outcome>>> {
     let (casts, network) = (scene.casts.clone(), &mut scene.network);
     // The other half had a thief's guards.
     let victims = |cast: &Cast| cast.victims[..cast.victims.len().div_ceil(2)].to_vec();
@@ -270,6 +289,18 @@ pub(super) fn forced_guards(scene: &mut Scene) -> Result<Vec<Vec<Outcome>>> {
             .for_each(|victim| network.devices[victim].reaches = Some(cast.attackers.clone()));
     }
     network.skip(ABSENCE);
+    for attacker in casts.iter().flat_map(|cast| cast.attackers.clone()).collect::<BTreeSet<_>>() {
+        network.set_power(attacker, Power::Off);
+        network.devices[attacker].records.0.remove("roster");
+        network.devices[attacker].cheat = Some(Cheat::Flood);
+        network.set_power(attacker, Power::On);
+    }
+    for cast in &casts {
+        network.acquaint(cast.attackers.clone(), &network.descriptors(cast.attackers.clone()));
+    }
+    for victim in all.iter().filter(|_| resets) {
+        network.with_node(*victim, |node, now| node.execute(now, EndpointCommand::ResetGuards))?;
+    }
     // The network's owner sees where a victim is, and need not wait to be found.
     for cast in &casts {
         for (attacker, victim) in

@@ -51,8 +51,8 @@ pub(super) fn play(scene: &mut Scene) -> Result<Vec<Vec<Outcome>>> {
     let mut files: Vec<File> = cases.iter().map(|_| File::default()).collect();
     for visit in 0..=VISITS {
         if visit > 0 {
-            scene.network.skip(BETWEEN_VISITS);
             turn_over(scene, &mut bystanders);
+            scene.skip(BETWEEN_VISITS);
         }
         scene.wait(WAKING);
         let sent =

@@ -16,6 +16,7 @@ use crate::protocol::node::Config;
 
 /// The time for directories to fill.
 const WARM_UP: Duration = Duration::from_secs(240);
+const SHORT_WARM_UP: Duration = Duration::from_secs(20);
 
 const STEP: Duration = Duration::from_millis(250);
 const PATIENCE_IN_STEPS: usize = 240;
@@ -44,6 +45,13 @@ pub(in crate::lab) struct Outcome {
     pub holds_guard: bool,
 }
 
+impl Outcome {
+    /// Its credit for a device of which it holds no guard.
+    pub fn unaided(&self) -> f64 {
+        if self.holds_guard { 0.0 } else { self.credit }
+    }
+}
+
 /// What each attack made of each victim, and what is not hidden of them in any case.
 pub(in crate::lab) struct Results {
     pub attacks: Vec<(&'static str, Vec<Outcome>)>,
@@ -54,20 +62,33 @@ pub(super) fn count_of(share: f64, devices: usize) -> usize {
     ((share * devices as f64).round() as usize).max(1)
 }
 
+/// The paper's mode takes only its route: a swarm with no defences at all would show nothing.
+pub(super) fn config_of(scenario: &Scenario) -> Config {
+    let mut config = Settings::default().core();
+    config.picker.theta = scenario.theta;
+    config.guards = scenario.mode == Mode::Default;
+    config.guard_config.count = scenario.guard_count;
+    config
+}
+
 impl Scene {
-    /// The paper's mode takes only its route: a swarm with no defences at all would show nothing.
     pub fn new(scenario: &Scenario, shares: &[f64]) -> Self {
-        let (mut network, mut config, size) = (
-            Network::new(scenario.seed, scenario.conditions),
-            Settings::default().core(),
-            scenario.users,
-        );
-        (config.picker.theta, config.guards) = (scenario.theta, scenario.mode == Mode::Default);
-        config.guard_config.count = scenario.guard_count;
+        Self::start(scenario, shares, config_of(scenario), WARM_UP)
+    }
+
+    /// One for a single attack, which needs no full directories.
+    pub fn brief(scenario: &Scenario, share: f64, config: Config) -> Self {
+        Self::start(scenario, &[share], config, SHORT_WARM_UP)
+    }
+
+    fn start(scenario: &Scenario, shares: &[f64], config: Config, warm_up: Duration) -> Self {
+        let (mut network, size) =
+            (Network::new(scenario.seed, scenario.conditions), scenario.users);
         for device in 0..size {
             let seed = (device > 0).then(|| network.rng.random_range(0..device));
             network.add_by(config.clone(), seed);
         }
+        network.acquaint_all();
         let mut order = Vec::from_iter(0..size);
         order.shuffle(&mut scenario.rng("cast"));
         let most = shares.iter().map(|share| count_of(*share, size)).max().unwrap_or(0);
@@ -78,7 +99,7 @@ impl Scene {
         };
         let mut scene =
             Self { network, config, size, casts: shares.iter().zip(victims).map(cast).collect() };
-        scene.wait(WARM_UP);
+        scene.wait(warm_up);
         scene
     }
 
@@ -86,6 +107,17 @@ impl Scene {
     pub fn wait(&mut self, time: Duration) {
         self.network.run_for(time);
         self.network.close_idle_links();
+    }
+
+    /// Lets days pass, in which the relays have been visiting each other.
+    pub fn skip(&mut self, time: Duration) {
+        self.network.skip(time);
+        self.network.acquaint_all();
+    }
+
+    /// Adds a device of the attacker's that is no relay, and counts the cells that come back to it.
+    pub fn add_spy(&mut self) -> usize {
+        self.network.add_by(Config { unlisted: true, guards: false, ..self.config.clone() }, None)
     }
 
     /// Repeats `attempt` for each device until it succeeds, or a minute is over.

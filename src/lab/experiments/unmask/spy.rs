@@ -11,19 +11,17 @@ use crate::lab::Network;
 use crate::lab::owner::Owned;
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::meter::Measure;
-use crate::protocol::endpoint::transfer::{
-    CHUNK_LEN, ManifestBuilder, Source, Ticket, TransferState,
-};
-use crate::protocol::error::{Error, ErrorKind, Result};
+use crate::protocol::endpoint::transfer::{CHUNK_LEN, Source, Ticket, TransferState};
+use crate::protocol::error::Result;
 use crate::protocol::identity::{Descriptor, Keys};
 use crate::protocol::node::{Config, Node};
-use crate::protocol::onion::{MAX_MEMBERS, Peeled, Peeler, Route, TransferId};
-use crate::protocol::proto::{self, Verdict};
+use crate::protocol::onion::{Cell, Entry, MAX_MEMBERS, Peeled, Peeler, Route, TransferId};
+use crate::protocol::proto;
 use crate::protocol::time::Now;
-use crate::protocol::transport::{Face, Protocol};
+use crate::protocol::transport::{Face, NetEvent, Protocol};
 
-/// Identities that share the filling of a queue.
-const JAMMERS: usize = 7;
+/// With one data cell from each of this many sites, a queue is full and nobody has more than another.
+pub(super) const CELLS_IN_A_QUEUE: usize = 59;
 /// For a cell to pass two relays and come back.
 const PROBE_TIME: Duration = Duration::from_millis(1500);
 const MOST_GUARDS_ASKED: usize = 3;
@@ -33,7 +31,7 @@ const VICTIMS_PER_SENDER: usize = 5;
 const DELIVERY_TIME: Duration = Duration::from_secs(10);
 
 pub(super) fn descriptor(network: &Network, device: usize) -> Descriptor {
-    network.devices[device].node.view(network.now()).relay.descriptor().clone()
+    network.devices[device].descriptor().clone()
 }
 
 pub(super) fn members(network: &Network, tail: &Route) -> BTreeSet<usize> {
@@ -47,7 +45,7 @@ pub(super) fn read_guards(network: &mut Network, cast: &Cast, tail: &Route) -> B
         tail.first().0.iter().map(|member| (network.index_of(member.contact.peer), member.entry));
     let inside = entries.find(|(device, _)| cast.attackers.contains(device));
     let peel = |((device, entry), cell): ((usize, _), _)| {
-        Peeler::default().peel_if(true, network.devices[device].node.keys(), &entry, cell)
+        Peeler::unkeyed().peel(network.devices[device].node.keys(), &entry, cell)
     };
     match inside.zip(cell).map(peel) {
         Some(Peeled::Forward(next, _)) => {
@@ -85,7 +83,7 @@ pub(super) fn ask_guards(
             let mut sent = BTreeMap::new();
             for (case, guard, group) in groups.drain(..) {
                 number += 1;
-                probe(network, spy, guard, &group, number);
+                probe(network, spy, guard, &group, false, number);
                 sent.insert(number, (case, guard, group));
             }
             network.run_for(PROBE_TIME);
@@ -102,11 +100,13 @@ pub(super) fn ask_guards(
     Ok(suspects)
 }
 
-fn probe(
+/// Has `guard` pass a cell to any one of `group`, which passes it back to the spy.
+pub(super) fn probe(
     network: &mut Network,
     spy: usize,
     guard: usize,
     group: &[usize],
+    names_addresses: bool,
     number: u64,
 ) -> Option<Bytes> {
     let (own, first) = (descriptor(network, spy), vec![descriptor(network, guard)]);
@@ -121,38 +121,60 @@ fn probe(
         rng,
     );
     let mut tail = end.behind(&[group], rng).to_tail();
-    tail.first.as_mut()?.members.iter_mut().for_each(|member| member.addresses.clear());
-    let header = proto::PacketHeader { piece: Some(number), ..Default::default() }.encode_to_vec();
-    let packet = proto::Packet { header: header.into(), sealed: Bytes::new() };
-    let frame = offer(&Route::from_tail(tail)?.behind(&[first], rng), &packet, rng)?;
+    if !names_addresses {
+        tail.first.as_mut()?.members.iter_mut().for_each(|member| member.addresses.clear());
+    }
+    let frame = offer(&Route::from_tail(tail)?.behind(&[first], rng), &numbered(number), rng)?;
     network.push(spy, guard, Protocol::Relay, frame)
 }
 
-/// Fills a relay's queue with cells for a relay that does not exist.
+/// A payload that a device's meter counts.
+pub(super) fn numbered(number: u64) -> proto::Packet {
+    let header = proto::PacketHeader { piece: Some(number), ..Default::default() }.encode_to_vec();
+    proto::Packet { header: header.into(), sealed: Bytes::new() }
+}
+
+/// A route through these relays to one that does not exist, so that its cells wait at the last.
+pub(super) fn dead_end(network: &mut Network, relays: &[usize]) -> Route {
+    let layers: Vec<_> = relays.iter().map(|relay| vec![descriptor(network, *relay)]).collect();
+    let keys = Keys::generate(network.now(), &mut network.rng);
+    let nobody = Descriptor::issue(&keys, Vec::new(), layers[0][0].availability, 0);
+    Route::to_proxies(&[nobody], &mut network.rng).behind(&layers, &mut network.rng)
+}
+
+/// Fills a relay's queue with one cell from each of many sites. The cells are handed to it as if
+/// honest relays had passed them on, which would take the simulator far longer.
 pub(super) fn jam(network: &mut Network, device: usize) {
-    let (target, now) = (descriptor(network, device), network.now());
-    let nobody = Descriptor::issue(
-        &Keys::generate(now, &mut network.rng),
-        Vec::new(),
-        target.availability,
-        0,
-    );
-    let route =
-        Route::to_proxies(&[nobody], &mut network.rng).behind(&[vec![target]], &mut network.rng);
-    for _ in 0..JAMMERS {
-        let peer = Keys::generate(now, &mut network.rng).peer();
-        while let Some(frame) = offer(&route, &vec![0_u8; CHUNK_LEN], &mut network.rng)
-            && network.with_node(device, |node, now| {
-                node.handle_request(now, Face::Device, Protocol::Relay, peer, frame)
-            }) == Some(Verdict::Accepted.to_frame())
-        {}
+    let route = dead_end(network, &[device]);
+    for site in 0..CELLS_IN_A_QUEUE as u8 {
+        let (peer, ip) =
+            (Keys::generate(network.now(), &mut network.rng).peer(), Some([9, 9, site, 1].into()));
+        let Some(frame) = offer(&route, &vec![0_u8; CHUNK_LEN], &mut network.rng) else { return };
+        network.with_node(device, |node, now| {
+            node.handle_net(now, Face::Device, NetEvent::Connected { peer, ip });
+            node.handle_request(now, Face::Device, Protocol::Relay, peer, frame);
+            node.handle_net(now, Face::Device, NetEvent::Disconnected(peer));
+        });
     }
 }
 
-fn offer(route: &Route, payload: &impl Message, rng: &mut Rng) -> Option<Bytes> {
-    let (entry, cell) =
-        (route.first().0.first()?.entry.to_vec(), route.cell(payload, rng)?.into_bytes());
-    Some(proto::RelayRequest { entry, cell }.encode_to_vec().into())
+/// As a bad exit of Tor's would: it cuts the endpoint's connections, and refuses new ones.
+pub(super) fn refuse_endpoint(network: &mut Network, device: usize) {
+    network.devices[device].has_bad_circuit = true;
+    for (own, other) in network.links.of(device) {
+        if own.face == Face::Endpoint {
+            network.disconnect(own, other);
+        }
+    }
+}
+
+/// A request that offers a cell to the first member of a route's first layer.
+pub(super) fn offer(route: &Route, payload: &impl Message, rng: &mut Rng) -> Option<Bytes> {
+    Some(request(&route.first().0.first()?.entry, route.cell(payload, rng)?))
+}
+
+pub(super) fn request(entry: &Entry, cell: Cell) -> Bytes {
+    proto::RelayRequest { entry: entry.to_vec(), cell: cell.into_bytes() }.encode_to_vec().into()
 }
 
 /// The attacker's own devices for delivering to inboxes. They need no anonymity, so their routes
@@ -170,12 +192,6 @@ impl Senders {
     pub fn join(scene: &mut Scene, inboxes: usize) -> Result<Self> {
         let mut config = Config { unlisted: true, guards: false, ..scene.config.clone() };
         config.picker.fixed_size = Some(2);
-        let mut builder = ManifestBuilder::default();
-        builder.push(b"x");
-        builder.add(b"file", 0, false);
-        let manifest = builder
-            .finish([0; 16], false)
-            .map_err(|flaw| Error::new(ErrorKind::Usage, flaw.to_string()))?;
         let add = |_| {
             let device = scene.network.add_by(config.clone(), Some(0));
             scene.network.devices[device].files.insert("file".into(), b"x".into());
@@ -183,7 +199,7 @@ impl Senders {
         };
         let devices = (0..inboxes.div_ceil(VICTIMS_PER_SENDER)).map(add).collect();
         scene.wait(DELIVERY_TIME);
-        Ok(Self(devices, Source { place: "file".into(), manifest, rate_limit: None }))
+        Ok(Self(devices, crate::lab::simulation::source_of(b"x")?))
     }
 
     /// Makes `count` deliveries to each inbox at once.

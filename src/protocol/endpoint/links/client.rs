@@ -21,6 +21,8 @@ const BLOCKED_POLL: Duration = Duration::from_millis(100);
 #[derive(Clone, PartialEq)]
 pub(crate) enum Cause {
     Publication(TransferId),
+    /// Whether a publication's record is still there.
+    Check(TransferId),
     /// A user's.
     Lookup(Link),
     /// The inbox that a delivery is to go to.

@@ -5,6 +5,7 @@
 
 mod client;
 mod lookup;
+mod postage;
 mod publication;
 mod rendezvous;
 mod request;
@@ -37,6 +38,7 @@ use crate::protocol::onion::TransferId;
 use crate::protocol::proto::TicketKind;
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
 use crate::protocol::time::{Now, Tick, earliest};
+use crate::protocol::weakness::Weakness;
 
 const LINK: &str = "link/";
 /// A finding that nobody has come for is dropped after this.
@@ -124,6 +126,7 @@ impl Links {
     ) {
         let (body, rng) = (ticket.body_without_tail(), &mut self.rng);
         let mut publication = Publication::new(kind, ticket.expires, body, view.now, rng);
+        publication.postage.is_withheld = view.weaknesses.has(Weakness::NoStamps);
         let now = view.now;
         match by_link {
             // It gets its first record once there is a route.
@@ -219,6 +222,12 @@ impl Links {
                         .and_modify(|publication| publication.on_put(finding));
                     self.review_soon();
                 }
+                (Cause::Check(id), finding) => {
+                    if let Some(publication) = self.publications.get_mut(&id) {
+                        publication.on_check(now, finding);
+                    }
+                    self.review_soon();
+                }
                 (Cause::SiblingsSpare(key), Finding::Nothing | Finding::NoAnswer) => {
                     self.stand_in.on_failure(&key)
                 }
@@ -266,6 +275,7 @@ impl Links {
         stand_in.review(view, router, dht);
         publications.retain(|&id, publication| {
             let sequence = publication.record().map(|record| record.sequence);
+            publication.advance_postage(now, rng);
             // An invitation has no transfer, and its link never changes.
             match transfers.get(id).map(|transfer| (transfer.outcome(), transfer)) {
                 Some((Some(outcome), _)) if !publication.has_ended() => {
@@ -281,10 +291,14 @@ impl Links {
             // An older record that is still on its way would only hold the new one up.
             if publication.record().map(|record| record.sequence) != sequence {
                 dht.abandon(&Cause::Publication(id));
+                dht.abandon(&Cause::Check(id));
                 publication.on_put(Finding::NoAnswer);
             }
             if let Some(record) = publication.poll_put(now) {
                 dht.start(now, Cause::Publication(id), LayerId::Own(id), Task::Put(record));
+            }
+            if let Some(key) = publication.poll_check(now, rng) {
+                dht.start_once(now, Cause::Check(id), LayerId::Own(id), Task::Get(key));
             }
             let has_expired = now.unix() >= publication.expires && !view.doubts_clock();
             let is_kept = !has_expired && !publication.is_over();

@@ -5,12 +5,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 
+use super::postage::Postage;
 use super::request::Finding;
 use crate::protocol::crypto::{Rng, Secret};
 use crate::protocol::dht::{DhtRecord, Signer};
 use crate::protocol::endpoint::transfer::Link;
 use crate::protocol::proto::{self, Outcome, TicketKind, link_content::Kind};
-use crate::protocol::time::{Backoff, DAY, Now, Tick};
+use crate::protocol::time::{Backoff, DAY, Now, Tick, earliest};
+use crate::protocol::transport::DhtKey;
 
 /// A tail ages with its relays, so it is replaced after one to two times this. Each link has its
 /// own times, which nobody else can foresee.
@@ -31,6 +33,7 @@ pub(crate) struct Publication {
     is_being_put: bool,
     retry: Backoff,
     next_renewal: Tick,
+    pub postage: Postage,
     pub has_changed: bool,
 }
 
@@ -161,7 +164,8 @@ impl Publication {
     pub fn sign_spare(&mut self, now: Now, candidates: Vec<Vec<u8>>, rest: &[u8], rng: &mut Rng) {
         let (Some(live), Some(record)) = (&mut self.live, &self.record) else { return };
         let content = Kind::Body([&live.body, rest].concat());
-        let spare = live.sign(now, record.sequence.saturating_add(1), content, rng);
+        let sequence = record.sequence.saturating_add(1);
+        let spare = live.sign(now, sequence, content, &mut self.postage, rng);
         (live.spare, self.has_changed) = (Some((spare.encoded, candidates)), true);
     }
 
@@ -175,7 +179,7 @@ impl Publication {
 
     /// The record to put now. [`Self::on_put`] must follow.
     pub fn poll_put(&mut self, now: Now) -> Option<DhtRecord> {
-        self.deadline().filter(|due| *due <= now.tick)?;
+        self.put_deadline().filter(|due| *due <= now.tick)?;
         self.retry.fire(now);
         self.is_being_put = true;
         self.record.clone()
@@ -183,6 +187,9 @@ impl Publication {
 
     pub fn on_put(&mut self, finding: Finding) {
         self.is_being_put = false;
+        if finding == Finding::Nothing && !self.has_ended() {
+            self.postage.on_turned_down();
+        }
         let (Finding::Found(found), Some(own)) = (finding, &self.record) else { return };
         if found == *own {
             (self.is_confirmed, self.has_changed) = (true, true);
@@ -194,9 +201,43 @@ impl Publication {
         }
     }
 
+    /// Works on a better stamp if one is needed, and signs the record anew once it has that.
+    pub fn advance_postage(&mut self, now: Now, rng: &mut Rng) {
+        let Some((live, record)) = self.live.as_mut().zip(self.record.as_ref()) else { return };
+        if self.postage.advance(now, rng)
+            && let Some(content) = live.link.locator().open(record)
+        {
+            live.spare = None;
+            self.sign(now, record.sequence.saturating_add(2), content, rng);
+        }
+    }
+
+    /// The key to look up now, to see whether the record has stayed. [`Self::on_check`] must follow.
+    pub fn poll_check(&mut self, now: Now, rng: &mut Rng) -> Option<DhtKey> {
+        let record = self.record.as_ref().filter(|_| self.is_checked())?;
+        self.postage.is_check_due(now, rng).then_some(record.key)
+    }
+
+    pub fn on_check(&mut self, now: Now, finding: Finding) {
+        if finding == Finding::Nothing && self.is_checked() {
+            self.is_confirmed = false;
+            self.resume(now);
+        }
+    }
+
     pub fn deadline(&self) -> Option<Tick> {
+        let search = self.postage.search_deadline().filter(|_| !self.has_ended());
+        let check = self.postage.check_deadline().filter(|_| self.is_checked());
+        earliest([self.put_deadline(), search, check])
+    }
+
+    fn put_deadline(&self) -> Option<Tick> {
         (self.record.is_some() && !self.is_confirmed && !self.is_being_put)
             .then(|| self.retry.due())
+    }
+
+    fn is_checked(&self) -> bool {
+        self.is_confirmed && !self.has_ended()
     }
 
     pub fn to_record(&self) -> proto::PublicationRecord {
@@ -252,8 +293,10 @@ impl Publication {
                 spare,
             }))
         };
+        let record = DhtRecord::verify(stored.record);
         Some(Self {
-            record: DhtRecord::verify(stored.record),
+            postage: Postage::of(record.as_ref()),
+            record,
             is_confirmed: stored.confirmed,
             has_changed: false,
             ..Self::with(stored.live.map_or(Some(None), live)?, stored.expires, now)
@@ -269,13 +312,14 @@ impl Publication {
             is_being_put: false,
             retry: Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY),
             next_renewal: now.tick,
+            postage: Postage::default(),
             has_changed: true,
         }
     }
 
     fn sign(&mut self, now: Now, sequence: u64, content: Kind, rng: &mut Rng) {
         let Some(live) = &self.live else { return };
-        self.record = Some(live.sign(now, sequence, content, rng));
+        self.record = Some(live.sign(now, sequence, content, &mut self.postage, rng));
         self.retry = Backoff::new(now.tick, FIRST_RETRY, LONGEST_RETRY);
         (self.is_confirmed, self.has_changed) = (false, true);
     }
@@ -286,9 +330,18 @@ impl Live {
         let lot = self.seed.derive("spores/1 renewal").mac(&[&self.renewed.to_be_bytes()]);
         RENEWAL + u64::from_be_bytes(lot.as_bytes().as_chunks().0[0]) % RENEWAL
     }
-    fn sign(&self, now: Now, sequence: u64, content: Kind, rng: &mut Rng) -> DhtRecord {
+
+    fn sign(
+        &self,
+        now: Now,
+        sequence: u64,
+        content: Kind,
+        postage: &mut Postage,
+        rng: &mut Rng,
+    ) -> DhtRecord {
         let signer = Signer::new(&self.seed, self.link.locator());
-        signer.sign(now, sequence, self.link.expires(), content, rng)
+        let stamp_for = |challenge, rng: &mut Rng| postage.stamp_for(challenge, rng);
+        signer.sign_stamped(now, sequence, self.link.expires(), content, stamp_for, rng)
     }
 }
 

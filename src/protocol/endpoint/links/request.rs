@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use prost::Message;
 
+use super::postage::Postage;
 use crate::protocol::dht::DhtRecord;
 use crate::protocol::endpoint::router::{LayerId, Outbound, Router};
 use crate::protocol::endpoint::view::View;
@@ -21,6 +22,9 @@ const ATTEMPTS_PER_ROUTE: u32 = 2;
 const DENIALS: u32 = 6;
 /// How long a put that one proxy has confirmed waits for a second.
 const SECOND_OPINION: Duration = Duration::from_secs(1);
+/// A put counts as turned down after this many empty answers, if none confirms it in this time more.
+const PUT_DENIALS: u32 = 2;
+const LEAST_PUT_PATIENCE: Duration = Duration::from_secs(2);
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) enum Task {
@@ -123,13 +127,17 @@ impl DhtRequest {
             }
             None => self.denials += 1,
         }
-        // One proxy can answer many times, but only for the attempts that reached it.
-        if self.denials >= DENIALS
-            && self.attempts >= DENIALS / 2
-            && matches!(self.task, Task::Get(_))
-        {
-            self.ends = self.ends.min(now.tick + SECOND_OPINION);
-        }
+        let patience = match &self.task {
+            // One proxy can answer many times, but only for the attempts that reached it.
+            Task::Get(_) if self.denials >= DENIALS && self.attempts >= DENIALS / 2 => {
+                SECOND_OPINION
+            }
+            Task::Put(put) if self.denials >= PUT_DENIALS && put.stamp.is_some() => {
+                Postage::patience_for(put).max(LEAST_PUT_PATIENCE) + self.lag
+            }
+            _ => return,
+        };
+        self.ends = self.ends.min(now.tick + patience);
     }
 
     pub fn has_ended(&self, now: Now) -> bool {

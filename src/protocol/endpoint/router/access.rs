@@ -40,7 +40,7 @@ impl Access {
             connections: Connections::new(policy, keys.table_seed()),
             keys,
             is_open: false,
-            peeler: Peeler::default(),
+            peeler: Peeler::unkeyed(),
             arrivals: Vec::new(),
         })
     }
@@ -92,7 +92,7 @@ impl Access {
     /// `None` if the request was malformed.
     pub(super) fn on_offer(&mut self, frame: Bytes) -> Option<Verdict> {
         let (entry, cell) = read_offer(frame)?;
-        match self.peeler.peel_if(true, &self.keys, &entry, cell) {
+        match self.peeler.peel(&self.keys, &entry, cell) {
             Peeled::Refused => return Some(Verdict::Refused),
             Peeled::Deliver(arrival) => self.arrivals.push(arrival),
             _ => {}

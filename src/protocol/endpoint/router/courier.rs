@@ -1,4 +1,4 @@
-//! The router's own small cells, by which it asks strangers for names and looks after its layers.
+//! The router's own small cells, by which it checks its guards and layers.
 
 use std::time::Duration;
 
@@ -10,13 +10,14 @@ use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::view::View;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::{Forwarder, Layer, Route, TransferId};
-use crate::protocol::proto::{self, dht_request::Task};
 use crate::protocol::time::CLOCK_TOLERANCE;
 
 pub(super) struct Courier<'a> {
     pub view: View<'a>,
     /// The guards that are up.
     pub guards: Layer,
+    /// Those of them that have a client lane, and so give descriptors.
+    pub lane_guards: Layer,
     /// The time that a cell takes to cross this device's line.
     pub lag: Duration,
     pub access: &'a mut Access,
@@ -27,20 +28,6 @@ pub(super) struct Courier<'a> {
 impl Courier<'_> {
     pub fn is_idle(&self) -> bool {
         self.queue.bytes() == 0
-    }
-
-    /// Asks any one of `relays` for its descriptor and for names, by way of `guards`. The answer
-    /// arrives with the id that is returned.
-    pub fn ask(&mut self, guards: &Layer, relays: &[Descriptor], names: u32) -> TransferId {
-        let guards = std::slice::from_ref(guards);
-        let way_back = self.way_back(guards);
-        let request = proto::DhtRequest {
-            way_back: Some(way_back.to_tail()),
-            task: Some(Task::Names(names)),
-        };
-        let route = Route::to_proxies(relays, self.rng).behind(guards, self.rng);
-        self.send(&route, &request);
-        way_back.id()
     }
 
     /// Sends an empty cell by way of `guards` through any one of `relays`, and back. Every relay

@@ -5,44 +5,36 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use prost::Message;
+use bytes::Bytes;
 
 use super::courier::Courier;
-use super::layer::{KeptLayer, ProbeStep};
-use super::pool::Pool;
+use super::drawing::{self, Drawing};
+use super::layer::KeptLayer;
+use super::probe::ProbeStep;
+use super::reserve::Reserve;
 use super::vetting::Vetting;
-use crate::protocol::crypto::Rng;
-use crate::protocol::endpoint::view::{Routed, Shortage, View};
-
-use crate::protocol::onion::{Layer, Picker, TransferId};
-use crate::protocol::proto;
+use crate::protocol::endpoint::view::{Routed, Shortage};
+use crate::protocol::onion::{Layer, TransferId};
 use crate::protocol::storage::{DamagedRecord, Journal, Records};
-use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::ShortId;
+use crate::protocol::time::{Now, Tick, earliest};
+use crate::protocol::transport::RequestId;
 
 const LAYER: &str = "layer/";
-const CALL_LIFE: Duration = Duration::from_secs(60);
+const ECHO_LIFE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Layers {
     /// By the id of the transfer, or of whatever else they were drawn for.
     kept: BTreeMap<TransferId, KeptLayer>,
-    /// Those that are being probed, or may have members to replace.
+    pub(super) reserve: Reserve,
+    /// Those that are being probed, or whose descriptors are being fetched.
     ailing: BTreeSet<TransferId>,
-    /// Echoes and roll calls, by the id that their answer will have.
-    calls: BTreeMap<TransferId, Call>,
-    is_roll_call_due: bool,
+    /// By the id that each will come back with: its layer, and when it was sent.
+    echoes: BTreeMap<TransferId, (TransferId, Tick)>,
     unsaved: BTreeSet<TransferId>,
     /// Those that are kept in memory alone, each with whether its record has been erased.
     unstored: BTreeMap<TransferId, bool>,
     /// Those whose members have changed.
     replaced: Vec<TransferId>,
-}
-
-struct Call {
-    layer: TransferId,
-    /// `None` for any.
-    member: Option<ShortId>,
-    sent: Tick,
 }
 
 impl Layers {
@@ -53,8 +45,16 @@ impl Layers {
             Ok((id, KeptLayer::from_record(record)))
         };
         let kept = records.read_all(LAYER)?.into_iter().map(read).collect::<Result<_, _>>()?;
-        let (ailing, calls, unsaved, unstored, replaced) = Default::default();
-        Ok(Self { kept, ailing, calls, is_roll_call_due: false, unsaved, unstored, replaced })
+        let (ailing, echoes, unsaved, unstored, replaced) = Default::default();
+        Ok(Self {
+            kept,
+            reserve: Reserve::start(records)?,
+            ailing,
+            echoes,
+            unsaved,
+            unstored,
+            replaced,
+        })
     }
 
     /// None if no layer has been drawn for this id.
@@ -62,24 +62,30 @@ impl Layers {
         self.kept.get(&id).map(|layer| layer.members(now)).unwrap_or_default()
     }
 
-    /// Whether it was drawn from a pool that was short.
-    pub fn is_short(&self, id: TransferId) -> bool {
-        self.kept.get(&id).is_some_and(|layer| layer.is_short)
+    /// Whether guards chose some of its members.
+    pub fn is_named(&self, id: TransferId) -> bool {
+        self.kept.get(&id).is_some_and(|layer| layer.is_named)
     }
 
-    /// The layer's members, which are drawn at the first call. It is then kept for `life` seconds,
-    /// or for as long as [`Self::review`] is told that it is needed.
+    /// Whether a layer that is needed cannot be used, because the guards give too few descriptors.
+    pub fn lacks_descriptors(&self, now: Now) -> bool {
+        let mut ailing = self.ailing.iter().filter_map(|id| self.kept.get(id));
+        self.reserve.lacks_descriptors(now)
+            || ailing.any(|layer| layer.lacks_descriptors() && layer.members(now).is_empty())
+    }
+
+    /// The layer's members. At the first call it is taken from the reserve by `take`. It is then kept
+    /// for `life` seconds, or for as long as [`Self::review`] is told that it is needed.
     pub(super) fn require(
         &mut self,
         now: Now,
         (id, life): (TransferId, u64),
-        picker: &Picker,
-        pool: &mut Pool,
-        rng: &mut Rng,
+        take: fn(&mut Reserve, Now) -> Option<KeptLayer>,
     ) -> Routed<Layer> {
-        if self.kept.get(&id).is_none_or(KeptLayer::is_empty) {
-            let draw = pool.draw(now, picker, Layer::new(), &[], rng).ok_or(Shortage::Looking)?;
-            self.kept.insert(id, KeptLayer::new(now, draw, rng));
+        if !self.kept.contains_key(&id) {
+            let mut layer = take(&mut self.reserve, now).ok_or(Shortage::Looking)?;
+            layer.is_open = true;
+            self.kept.insert(id, layer);
         }
         let layer = self.kept.get_mut(&id).ok_or(Shortage::Looking)?;
         if layer.kept_until < now.unix() + life / 2 {
@@ -88,7 +94,7 @@ impl Layers {
         }
         let members = layer.members(now);
         if members.is_empty() {
-            layer.mark_lapsed(now);
+            layer.refresh_soon();
             self.ailing.insert(id);
             return Err(Shortage::Looking);
         }
@@ -102,6 +108,9 @@ impl Layers {
         {
             self.kept.insert(new, layer);
             self.unsaved.extend([old, new]);
+            if self.ailing.remove(&old) {
+                self.ailing.insert(new);
+            }
         }
     }
 
@@ -119,7 +128,7 @@ impl Layers {
     /// Call when cells through this layer bring no answer.
     pub fn suspect(&mut self, now: Now, id: TransferId) {
         if let Some(layer) = self.kept.get_mut(&id) {
-            layer.suspect(now);
+            layer.probe.start(now);
             self.ailing.insert(id);
         }
     }
@@ -135,68 +144,70 @@ impl Layers {
             }
             stays
         });
-        self.calls.retain(|_, call| now.since(call.sent) < CALL_LIFE);
-        self.is_roll_call_due = self.kept.values().any(|layer| layer.is_roll_call_due(now));
+        self.echoes.retain(|_, (_, sent)| now.since(*sent) < ECHO_LIFE);
+        // One in a round, so that the questions for two links do not come together.
+        let is_due = |(id, layer): &(&TransferId, &mut KeptLayer)| {
+            layer.is_open && layer.is_refresh_due(now) && !self.ailing.contains(id)
+        };
+        if let Some((id, layer)) = self.kept.iter_mut().find(is_due) {
+            layer.probe.start(now);
+            self.ailing.insert(*id);
+        }
     }
 
-    /// False if no call has this id.
-    pub(super) fn on_answer(&mut self, view: View, id: TransferId, payload: &[u8]) -> bool {
-        let Some(Call { layer: id, member, .. }) = self.calls.remove(&id) else { return false };
+    /// False if no echo has this id.
+    pub(super) fn on_answer(&mut self, now: Now, id: TransferId) -> bool {
+        let Some((id, _)) = self.echoes.remove(&id) else { return false };
         if let Some(layer) = self.kept.get_mut(&id) {
-            let own = proto::DhtResponse::decode(payload).unwrap_or_default().own;
-            let own = view.relay.sampling().read_names(view.now, own, 1);
-            layer.on_answer(view.now, member, own.first());
-            self.unsaved.extend(member.map(|_| id));
+            layer.on_echo(now);
         }
         true
     }
 
+    /// False if the request was not for a layer's descriptors.
+    pub(super) fn on_response(&mut self, now: Now, id: RequestId, frame: &Option<Bytes>) -> bool {
+        let layers = self.reserve.layers_mut().chain(self.kept.values_mut());
+        layers
+            .filter_map(|layer| layer.inquiry.as_mut())
+            .any(|inquiry| inquiry.on_response(now, id, frame))
+    }
+
+    /// Call when another guard has come up, which may have the descriptors that are lacking.
+    pub(super) fn try_again(&mut self) {
+        self.reserve.layers_mut().chain(self.kept.values_mut()).for_each(KeptLayer::try_again);
+    }
+
     pub(super) fn has_work(&self) -> bool {
-        self.is_roll_call_due || !self.ailing.is_empty()
+        !self.ailing.is_empty()
     }
 
     pub(super) fn advance(
         &mut self,
         courier: &mut Courier,
-        picker: &Picker,
-        pool: &mut Pool,
+        drawing: Drawing,
         vetting: &mut Vetting,
     ) {
-        let (now, has_guard) = (courier.view.now, !courier.guards.is_empty());
-        if has_guard && std::mem::take(&mut self.is_roll_call_due) {
-            self.call_roll(courier);
-        }
-        // A layer is not to blame for a guard that swallows the echoes.
-        let mut proven = courier.guards.clone();
-        proven.retain(|guard| vetting.is_proven(now, &guard.peer()));
-        self.ailing.retain(|&id| {
-            let Some(layer) = self.kept.get_mut(&id) else { return false };
-            let guards = match layer.poll_probe(courier) {
-                Some(ProbeStep::First) => courier.guards.clone(),
-                Some(ProbeStep::Again) => {
-                    vetting.doubt(now);
-                    proven.clone()
-                }
-                Some(ProbeStep::Silence) if !proven.is_empty() => {
-                    layer.mark_all_gone();
-                    Layer::new()
-                }
-                _ => Layer::new(),
-            };
-            if !guards.is_empty() && !layer.members(now).is_empty() {
-                let answer = courier.echo(guards, layer.members(now));
-                self.calls.insert(answer, Call { layer: id, member: None, sent: now.tick });
+        let now = courier.view.now;
+        for id in std::mem::take(&mut self.ailing) {
+            let Some(layer) = self.kept.get_mut(&id) else { continue };
+            if let Some(echo) = advance_probe(layer, courier, vetting) {
+                self.echoes.insert(echo, (id, now.tick));
             }
-            let Some([staying, gone]) = layer.vacancies(now) else {
-                return layer.deadline().is_some();
-            };
-            if let Some(draw) = pool.draw(now, picker, staying, &gone, courier.rng) {
-                layer.replace_gone(now, draw);
+            let before = layer.inquiry.is_some().then(|| layer.members(now));
+            if drawing.refresh(layer, courier) {
                 self.unsaved.insert(id);
-                self.replaced.push(id);
+                let contacts =
+                    |members: Layer| Vec::from_iter(members.iter().map(|m| m.contact.clone()));
+                if layer.take_is_redrawn()
+                    || before.map(contacts) != Some(contacts(layer.members(now)))
+                {
+                    self.replaced.push(id);
+                }
             }
-            true
-        });
+            if layer.is_refresh_due(now) || layer.probe.deadline().is_some() {
+                self.ailing.insert(id);
+            }
+        }
     }
 
     pub(super) fn take_replaced(&mut self) -> Vec<TransferId> {
@@ -205,6 +216,7 @@ impl Layers {
 
     /// True if any had changed.
     pub(super) fn save(&mut self, journal: &mut Journal) -> bool {
+        self.reserve.save(journal);
         let unsaved = std::mem::take(&mut self.unsaved);
         for id in &unsaved {
             let (name, layer) = (format!("{LAYER}{id}"), self.kept.get(id));
@@ -220,24 +232,42 @@ impl Layers {
         !unsaved.is_empty()
     }
 
-    pub(super) fn deadline(&self) -> Option<Tick> {
-        self.ailing.iter().filter_map(|id| self.kept.get(id)?.deadline()).min()
+    pub(super) fn deadline(&self, now: Now) -> Option<Tick> {
+        let ailing = self.ailing.iter().filter_map(|id| self.kept.get(id));
+        earliest(
+            ailing.flat_map(|layer| [layer.probe.deadline(), drawing::deadline(layer, now.tick)]),
+        )
     }
+}
 
-    /// One layer in a round, so that the calls for two links do not come together.
-    fn call_roll(&mut self, courier: &mut Courier) {
-        let now = courier.view.now;
-        let due = self.kept.iter_mut().find(|(_, layer)| layer.is_roll_call_due(now));
-        let Some((&id, layer)) = due else { return };
-        for member in layer.start_roll_call(now, courier.rng) {
-            let call = Call { layer: id, member: Some(member.short_id), sent: now.tick };
-            let answer = match member.can_name {
-                true => courier.ask(&courier.guards.clone(), &[member], 0),
-                false => courier.echo(courier.guards.clone(), vec![member]),
-            };
-            self.calls.insert(answer, call);
+/// Returns the id of the echo, if it sends one.
+fn advance_probe(
+    layer: &mut KeptLayer,
+    courier: &mut Courier,
+    vetting: &mut Vetting,
+) -> Option<TransferId> {
+    let (now, step) = (courier.view.now, layer.probe.poll(courier)?);
+    // A layer is not to blame for a guard that swallows the echoes.
+    let mut proven = courier.guards.clone();
+    proven.retain(|guard| vetting.is_proven(now, &guard.peer()));
+    let guards = match step {
+        ProbeStep::Echo(0) => courier.guards.clone(),
+        ProbeStep::Echo(earlier) => {
+            vetting.doubt(now);
+            if earlier == 1 {
+                // Its members may have moved.
+                layer.refresh_soon();
+            }
+            // They take turns, so that no one guard can have the layer drawn anew.
+            vec![proven.get(earlier % proven.len().max(1))?.clone()]
         }
-        self.ailing.insert(id);
-        self.unsaved.insert(id);
-    }
+        ProbeStep::Silence => {
+            if !proven.is_empty() {
+                layer.on_silence();
+            }
+            return None;
+        }
+    };
+    let members = layer.members(now);
+    (!members.is_empty()).then(|| courier.echo(guards, members))
 }

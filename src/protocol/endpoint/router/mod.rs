@@ -3,17 +3,20 @@
 
 mod access;
 mod courier;
+mod drawing;
 mod guards;
+mod inquiry;
 mod layer;
 mod layers;
 mod plan;
-mod pool;
+mod probe;
+mod reserve;
+mod sources;
 #[cfg(test)]
 mod tests;
 mod unguarded;
 mod upkeep;
 mod vetting;
-mod walk;
 
 use std::time::Duration;
 
@@ -26,7 +29,8 @@ use guards::Guards;
 pub(crate) use guards::{GuardConfig, MAX_GUARD_LIMIT, Sample};
 use layers::Layers;
 pub(crate) use plan::{LayerId, Plan, RouteView};
-use pool::Pool;
+use reserve::Reserve;
+use sources::{Sources, Standing};
 use vetting::Vetting;
 
 use super::squad::{Beacon, Squad};
@@ -41,6 +45,8 @@ use crate::protocol::time::{CLOCK_TOLERANCE, DAY, HOUR, Now};
 use crate::protocol::transport::AddressPolicy;
 
 const GUARDS: &str = "guards";
+/// Only format 2 has this record.
+const POOL: &str = "pool";
 /// Apart from the relay's queue, so that strangers cannot crowd these cells out.
 const QUEUE_BYTES: usize = 6 << 20;
 /// No onion key is honoured for longer.
@@ -66,7 +72,8 @@ pub(crate) struct Router {
     pub access: Access,
     pub guards: Guards,
     vetting: Vetting,
-    pool: Pool,
+    sources: Sources,
+    standing: Standing,
     pub layers: Layers,
     queue: Forwarder<()>,
     lag: Duration,
@@ -98,16 +105,23 @@ impl Router {
         journal: &mut Journal,
         mut rng: Rng,
     ) -> Result<Self, DamagedRecord> {
-        let sample =
-            Sample::new(config.guards, records.read_or_default(GUARDS)?, squad.removals(), now);
+        let sample = Sample::new(
+            config.guards,
+            config.policy.clone(),
+            records.read_or_default(GUARDS)?,
+            squad.removals(),
+            now,
+        );
+        journal.erase(records, POOL);
         Ok(Self {
             picker: config.picker,
             uses_guards: config.uses_guards,
-            access: Access::start(records, config.policy, now, journal, &mut rng)?,
+            access: Access::start(records, config.policy.clone(), now, journal, &mut rng)?,
             listed: hash_of(&sample.listed(now)),
             guards: Guards::new(sample),
             vetting: Vetting::default(),
-            pool: Pool::start(records, now)?,
+            sources: Sources::start(records, config.policy, now, &mut rng)?,
+            standing: Standing::Idle,
             layers: Layers::start(records)?,
             queue: Forwarder::new(None, config.persistence),
             lag: Duration::ZERO,
@@ -126,7 +140,21 @@ impl Router {
 
     /// Why no route can be built, if that is known without trying.
     pub fn shortage(&self, view: View) -> Option<Shortage> {
-        view.check_swarm().err().or(self.guards.obstacle())
+        let lacks_census = self.standing == Standing::Starting || self.sources.census().is_none();
+        let lists = (self.sources.is_stuck() && lacks_census).then_some(Shortage::NoLists);
+        let descriptors =
+            self.layers.lacks_descriptors(view.now).then_some(Shortage::FewDescriptors);
+        view.check_swarm().err().or(self.guards.obstacle()).or(lists).or(descriptors)
+    }
+
+    /// Whether guards choose the layers, because most relays serve no list.
+    pub fn lacks_lists(&self) -> bool {
+        self.sources.lacks_lists()
+    }
+
+    #[cfg(feature = "lab")]
+    pub fn census(&self) -> Option<&crate::protocol::census::Census> {
+        self.sources.census()
     }
 
     /// Sends each of the payloads along each of the routes. `payloads` is called only if there is
@@ -165,15 +193,11 @@ impl Router {
         self.queue.last_nonce()
     }
 
-    /// Whether a layer could be drawn at once. If not, the guards and names for one are sought.
+    /// Whether a layer could be had at once. If not, guards are sought.
     #[cfg(feature = "lab")]
     pub fn prepare(&mut self, view: View) -> bool {
         !self.uses_guards
-            || (self.require_guards(view).is_ok()
-                && self
-                    .pool
-                    .try_draw(view.now, &self.picker, Layer::new(), &[], &mut self.rng)
-                    .is_some())
+            || (self.require_guards(view).is_ok() && self.layers.reserve.ask(view.now))
     }
 
     /// The guards and the layer with this id; without guards, new layers.
@@ -185,13 +209,11 @@ impl Router {
         Ok(Plan { outward: [guards.clone(), layer.clone()], inward: vec![layer, guards] })
     }
 
-    /// A plan for a device with no network: its guards, and a layer from the pool as it was stored.
+    /// A plan for a device with no network: its guards, and a layer of the reserve as it was stored.
     pub fn stored_plan(&mut self, now: Now, id: TransferId) -> Option<Plan> {
         let guards =
             Some(self.guards.for_route(now)).filter(|g| self.uses_guards && !g.is_empty())?;
-        self.pool.make_do(now);
-        let Self { layers, picker, pool, rng, .. } = self;
-        let layer = layers.require(now, (id, HOUR), picker, pool, rng).ok()?;
+        let layer = self.layers.require(now, (id, HOUR), Reserve::take_as_stored).ok()?;
         Some(Plan { outward: [guards.clone(), layer.clone()], inward: vec![layer, guards] })
     }
 
@@ -226,7 +248,7 @@ impl Router {
         let (sample, count) =
             (&self.guards.sample, if self.uses_guards { SPARE_CANDIDATES } else { 0 });
         let room = MAX_MEMBERS.saturating_sub(sample.len());
-        sample.next_candidates(now).take(count.min(room)).cloned().collect()
+        sample.next_candidates(now).take(count.min(room)).collect()
     }
 
     /// A tail that will also work through those candidates.
@@ -323,8 +345,7 @@ impl Router {
     fn require_guards(&mut self, view: View) -> Routed<Layer> {
         self.guards.want(view.now);
         if self.guards_up(view.now).next().is_none() {
-            view.check_swarm()?;
-            return Err(self.guards.obstacle().unwrap_or(Shortage::Looking));
+            return Err(self.shortage(view).unwrap_or(Shortage::Looking));
         }
         Some(self.guards.for_route(view.now))
             .filter(|guards| !guards.is_empty())
@@ -345,7 +366,8 @@ impl Router {
                 (view.derive_id(&[b"stand-in", &device.to_bytes(), &id.0]), 2 * TAIL_LIFE)
             }
         };
-        self.layers.require(view.now, own, &self.picker, &mut self.pool, &mut self.rng)
+        let layer = self.layers.require(view.now, own, Reserve::take);
+        layer.map_err(|shortage| self.shortage(view).unwrap_or(shortage))
     }
 }
 

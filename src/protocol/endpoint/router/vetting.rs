@@ -53,11 +53,13 @@ impl Vetting {
         self.0.values_mut().filter(is_doubted).for_each(|check| check.due = Some(now.tick));
     }
 
-    /// A guard that has just come up is checked soon, unless it brings a cell first.
-    pub fn track(&mut self, now: Now, up: impl Iterator<Item = PeerId>) {
+    /// A guard that has just come up is checked soon, unless it brings a cell first. True if one has.
+    pub fn track(&mut self, now: Now, up: impl Iterator<Item = PeerId>) -> bool {
         let mut old = std::mem::take(&mut self.0);
+        let known = old.len();
         let new = || Check { due: Some(now.tick + BOUNCE_PAUSE), ..Check::default() };
         self.0.extend(up.map(|guard| (guard, old.remove(&guard).unwrap_or_else(new))));
+        self.0.len() > known - old.len()
     }
 
     pub fn has_work(&self, now: Now) -> bool {

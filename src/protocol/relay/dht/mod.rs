@@ -1,5 +1,6 @@
 //! The relay's part in the Kademlia DHT: it stores records, and puts and gets them for strangers.
 
+mod nearness;
 mod proxy;
 mod store;
 #[cfg(test)]
@@ -7,10 +8,12 @@ mod tests;
 
 use data_encoding::HEXLOWER;
 
+use nearness::Nearness;
+pub(crate) use nearness::dht_position;
 pub(crate) use proxy::DhtProxy;
-use store::DhtStore;
+use store::{DhtStore, Offer};
 
-use super::forwarding::Forwarding;
+use super::forwarding::{Forwarding, site_of};
 use crate::protocol::crypto::Rng;
 use crate::protocol::host::Host;
 use crate::protocol::identity::Descriptor;
@@ -26,6 +29,7 @@ pub(super) struct Dht {
     takes_part: bool,
     is_server: bool,
     store: DhtStore,
+    nearness: Nearness,
     proxy: DhtProxy,
     rng: Rng,
 }
@@ -40,7 +44,8 @@ impl Dht {
     ) -> Result<Self, DamagedRecord> {
         let stored = records.read_all(STORED)?.into_iter().map(|(_, record)| record).collect();
         let store = DhtStore::new(stored, now, &mut host.connections);
-        Ok(Self { takes_part, is_server: false, store, proxy: DhtProxy::default(), rng })
+        let nearness = Nearness::new(&host.keys.peer(), std::iter::empty());
+        Ok(Self { takes_part, is_server: false, store, nearness, proxy: DhtProxy::default(), rng })
     }
 
     /// Gives Kademlia nodes to start its look-ups from.
@@ -62,20 +67,26 @@ impl Dht {
     pub fn handle(&mut self, now: Now, host: &mut Host, event: &DhtEvent) {
         match event {
             DhtEvent::Offered { sender, key, value } => {
-                let offered = (*key, value.clone());
-                self.store.offer(now, *sender, offered, &mut host.connections, &mut self.rng);
+                let offer = Offer {
+                    site: site_of(host, sender),
+                    key: *key,
+                    value: value.clone(),
+                    is_near: self.nearness.is_near(key),
+                };
+                self.store.offer(now, offer, &mut host.connections, &mut self.rng);
             }
             DhtEvent::Found { query, value } => _ = self.proxy.on_found(now, *query, value.clone()),
             DhtEvent::Done(query) => self.proxy.on_done(now, *query),
         }
     }
 
-    /// Call once a round.
-    pub fn review(&mut self, now: Now, host: &mut Host) {
+    /// Call once a round, with the positions of the other nodes.
+    pub fn review(&mut self, now: Now, host: &mut Host, nodes: impl Iterator<Item = u128>) {
+        self.nearness = Nearness::new(&host.keys.peer(), nodes);
         self.store.review(now, &mut host.connections, &mut self.rng);
     }
 
-    /// `name` answers a request for so many names.
+    /// `name` answers an errand for so many relays of the directory.
     pub fn advance(
         &mut self,
         now: Now,
@@ -83,14 +94,14 @@ impl Dht {
         forwarding: &mut Forwarding,
         name: impl Fn(u32, &mut Rng) -> DhtResponse,
     ) {
-        for request in forwarding.take_dht_requests(now) {
-            self.proxy.take(now, request, &mut host.connections);
+        for (site, request) in forwarding.take_dht_requests(now) {
+            self.proxy.take(now, site, request, &mut host.connections);
         }
-        for (way_back, count) in self.proxy.namings.drain(..) {
-            forwarding.answer(now, &way_back, &name(count, &mut self.rng));
+        for (asker, count) in self.proxy.namings.drain(..) {
+            forwarding.answer(now, host, &asker.way_back, asker.site, &name(count, &mut self.rng));
         }
-        for (way_back, answer) in self.proxy.advance(now, &mut host.connections) {
-            forwarding.answer(now, &way_back, &answer);
+        for (asker, answer) in self.proxy.advance(now, &mut host.connections) {
+            forwarding.answer(now, host, &asker.way_back, asker.site, &answer);
         }
         for (key, record) in self.store.take_changes() {
             host.journal.replace(format!("{STORED}{}", HEXLOWER.encode(&key)), record, false);

@@ -9,12 +9,13 @@ use prost::Message;
 use crate::protocol::dht::DhtRecord;
 use crate::protocol::onion::Route;
 use crate::protocol::proto::{self, dht_request::Task};
+use crate::protocol::relay::fair_budget::FairBudget;
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{Connections, DhtCommand, DhtKey, QueryId};
+use crate::protocol::transport::{Connections, DhtCommand, DhtKey, Prefix, QueryId};
 
-/// Two DHT requests a second, after a burst of this many.
-const BURST: u32 = 32;
-const PACE: Duration = Duration::from_millis(500);
+/// The errands that are run in one window. One site gets half of them, which is two a second.
+const ERRANDS: usize = 64;
+const WINDOW: Duration = Duration::from_secs(16);
 /// A node that was away may have an old record, so several copies are compared...
 const ENOUGH_COPIES: u32 = 8;
 /// ...but they are waited for no longer than this after the first.
@@ -23,19 +24,22 @@ const GATHERING: Duration = Duration::from_millis(300);
 const SETTLING: Duration = Duration::from_millis(30);
 const TIME_LIMIT: Duration = Duration::from_secs(12);
 
-#[derive(Default)]
 pub(crate) struct DhtProxy {
     open: BTreeMap<QueryId, Proxied>,
-    /// Who has asked for names, and for how many.
-    pub(super) namings: Vec<(Route, u32)>,
+    /// Errands for so many relays of the directory. Earlier releases draw their layers from these.
+    pub(super) namings: Vec<(Asker, u32)>,
     last_query: u64,
-    /// The theoretical arrival time of the generic cell rate algorithm (GCRA), which is equivalent
-    /// to a token bucket: when the requests taken so far would be through, at the pace.
-    booked_until: Tick,
+    budget: FairBudget,
+}
+
+/// Who is to get an answer, and the site whose share of the queue that answer uses.
+pub(crate) struct Asker {
+    pub way_back: Route,
+    pub site: Option<Prefix>,
 }
 
 struct Proxied {
-    way_back: Route,
+    asker: Asker,
     key: DhtKey,
     step: Step,
     due: Tick,
@@ -50,18 +54,30 @@ enum Step {
     Fetching,
 }
 
+impl Default for DhtProxy {
+    fn default() -> Self {
+        let budget = FairBudget::new(ERRANDS, WINDOW);
+        Self { open: BTreeMap::new(), namings: Vec::new(), last_query: 0, budget }
+    }
+}
+
 impl DhtProxy {
-    /// A request that is malformed or past the rate is dropped, and its asker tries another proxy.
-    pub fn take(&mut self, now: Now, payload: Bytes, connections: &mut Connections) -> Option<()> {
-        let booked_until = self.booked_until.max(now.tick) + PACE;
-        (booked_until <= now.tick + BURST * PACE).then_some(())?;
-        self.booked_until = booked_until;
+    /// A request that is malformed, or past the share of the site that brought it, is dropped. Its
+    /// asker then tries another proxy.
+    pub fn take(
+        &mut self,
+        now: Now,
+        site: Option<Prefix>,
+        payload: Bytes,
+        connections: &mut Connections,
+    ) -> Option<()> {
+        self.budget.take(now, site).then_some(())?;
         let request = proto::DhtRequest::decode(payload).ok()?;
-        let (way_back, query) =
-            (Route::from_tail(request.way_back?)?, QueryId(self.last_query + 1));
+        let asker = Asker { way_back: Route::from_tail(request.way_back?)?, site };
+        let query = QueryId(self.last_query + 1);
         let (key, step) = match request.task? {
             Task::Names(count) => {
-                self.namings.push((way_back, count));
+                self.namings.push((asker, count));
                 return Some(());
             }
             Task::Get(key) => {
@@ -79,7 +95,7 @@ impl DhtProxy {
         };
         self.last_query += 1;
         let due = now.tick + TIME_LIMIT;
-        self.open.insert(query, Proxied { way_back, key, step, due, newest: None, copies: 0 });
+        self.open.insert(query, Proxied { asker, key, step, due, newest: None, copies: 0 });
         Some(())
     }
 
@@ -112,7 +128,7 @@ impl DhtProxy {
         &mut self,
         now: Now,
         connections: &mut Connections,
-    ) -> Vec<(Route, proto::DhtResponse)> {
+    ) -> Vec<(Asker, proto::DhtResponse)> {
         for (&query, put) in &mut self.open {
             if put.step == Step::Settling && put.due <= now.tick {
                 (put.step, put.due) = (Step::Fetching, now.tick + TIME_LIMIT);
@@ -120,10 +136,10 @@ impl DhtProxy {
             }
         }
         let due = self.open.extract_if(.., |_, proxied| proxied.due <= now.tick);
-        let answer = |(query, Proxied { way_back, newest, .. })| {
+        let answer = |(query, Proxied { asker, newest, .. })| {
             connections.command(DhtCommand::Stop(query));
             let record = newest.map(|record| record.encoded).unwrap_or_default();
-            (way_back, proto::DhtResponse { record, ..Default::default() })
+            (asker, proto::DhtResponse { record, ..Default::default() })
         };
         due.map(answer).collect()
     }

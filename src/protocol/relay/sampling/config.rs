@@ -10,6 +10,9 @@ pub(crate) struct SamplingConfig {
     pub round: Duration,
     /// The size of the directory.
     pub samples: usize,
+    pub is_unlisted: bool,
+    /// The size of the roster; 0 for a device that serves no list.
+    pub listed: usize,
     /// The paper's swap and nothing more, to measure against: routes are picked from the view.
     pub is_plain: bool,
 }

@@ -20,6 +20,9 @@ pub(crate) const SAMPLES: usize = 256;
 /// Peers that were reached only through circuits could all be on one host. They get a tenth of the
 /// places, or this many.
 const FEWEST_CIRCUIT_PLACES: usize = 8;
+/// Even a directory with room takes only so many of one site, or their share of the next number.
+const FEWEST_SITE_PLACES: usize = 2;
+const PLACES_OF_FEW_SITES: usize = 32;
 /// Every rank is drawn anew once in this time, each at its own moment.
 const RANK_LIFE: u64 = 14 * DAY;
 
@@ -39,6 +42,7 @@ pub(crate) struct Directory {
     hints: Vec<u16>,
     /// The size and rank of the range that would lose a peer next; `None` while there is room.
     bar: Option<(usize, u64)>,
+    site_places: usize,
     /// Whether a peer, or an address of one, is missing from the stored record.
     has_news: bool,
 }
@@ -59,6 +63,7 @@ impl Directory {
             peers: Vec::new(),
             hints: Vec::new(),
             bar: None,
+            site_places: PLACES_OF_FEW_SITES,
             has_news: false,
         };
         let read = |record: proto::PeerRecord| {
@@ -107,16 +112,19 @@ impl Directory {
     }
 
     fn has_place_for(&self, peer: ShortId, ip: Option<IpAddr>) -> bool {
-        let Some(bar) = self.bar else { return true };
         if !self.ranks_by_place {
-            return self.ranks_of(peer, None)[0] < bar.1;
+            return self.bar.is_none_or(|bar| self.ranks_of(peer, None)[0] < bar.1);
         }
         let Some(ip) = ip else { return true };
         let operator = self.rank(0, &Prefix::of(ip, Scale::Operator).to_bytes());
         let rest = &self.ranks[self.ranks.partition_point(|ranks| ranks[0] < operator)..];
         let range = &rest[..rest.iter().take_while(|ranks| ranks[0] == operator).count()];
-        (range.len() + 1, operator) < bar
-            || range.last().is_some_and(|last| self.ranks_of(peer, Some(ip)) < *last)
+        let has_room = self.bar.is_none_or(|bar| (range.len() + 1, operator) < bar);
+        let Some(last) = range.last() else { return has_room };
+        let ranks = self.ranks_of(peer, Some(ip));
+        let is_ahead_in_site = |other: &&Ranks| other[1] == ranks[1] && **other < ranks;
+        range.iter().filter(is_ahead_in_site).count() < self.site_places
+            && (has_room || ranks < *last)
     }
 
     /// Offers a place to a peer that was reached at `ip`, or else through a circuit. True if it is
@@ -128,8 +136,11 @@ impl Directory {
             let known = &self.peers[place];
             // A peer that answers over both IPv4 and IPv6 would otherwise be ranked anew at every
             // turn.
+            // One that is where it claims to be has not moved: anyone can carry a connection to it.
             let has_moved = |ip: IpAddr| {
-                known.seen_at.is_none_or(|old| old != ip && old.is_ipv4() == ip.is_ipv4())
+                known.seen_at.is_none_or(|old| {
+                    old != ip && old.is_ipv4() == ip.is_ipv4() && known.claimed_ip != Some(old)
+                })
             };
             if !ip.is_some_and(has_moved) {
                 return false;
@@ -140,9 +151,7 @@ impl Directory {
         }
         new.seen_at = ip;
         self.put(new);
-        if ip.is_none() || self.len() >= self.capacity {
-            self.trim(now);
-        }
+        self.trim(now);
         let is_kept = self.find(peer).is_some();
         self.has_news |= is_kept || is_known;
         is_kept && !is_known
@@ -195,6 +204,9 @@ impl Directory {
         while let Some(surplus) = self.surplus_circuit(now) {
             self.remove(surplus);
         }
+        while let Some(surplus) = self.surplus_of_site() {
+            self.remove(surplus);
+        }
         self.bar = None;
         while self.len() >= self.capacity {
             let expired = self.peers.iter().position(|peer| !peer.is_current(now));
@@ -205,6 +217,14 @@ impl Directory {
             let last = (1..4).fold(crowd, most_crowded)[0];
             self.remove(expired.unwrap_or_else(|| self.ranks.partition_point(|r| *r < last)));
         }
+    }
+
+    /// The last of a site that has too many.
+    fn surplus_of_site(&mut self) -> Option<usize> {
+        let sites = || self.ranks.chunk_by(|one, other| one[..2] == other[..2]);
+        self.site_places = FEWEST_SITE_PLACES.max(PLACES_OF_FEW_SITES / sites().count().max(1));
+        let last = sites().find(|site| site.len() > self.site_places)?.last()?;
+        self.ranks.binary_search(last).ok()
     }
 
     fn surplus_circuit(&self, now: Now) -> Option<usize> {
@@ -270,6 +290,8 @@ mod tests {
             policy: Default::default(),
             round: Default::default(),
             samples: SAMPLES,
+            listed: 0,
+            is_unlisted: false,
             is_plain: false,
         };
         let mut directory = Directory::new(&salt, &config, Default::default(), Now::test(0));
@@ -300,6 +322,12 @@ mod tests {
     fn many_identities_in_one_range_count_as_one_whatever_they_claim() {
         let crowd = met(200, 1, |index| Some(format!("9.9.9.{index}")));
         assert!(places(&directory(crowd.iter().chain(&scattered())), &crowd) <= 1);
+    }
+
+    #[test]
+    fn a_directory_with_room_takes_two_of_one_site() {
+        let crowd = met(200, 1, |_| Some("9.9.9.9".into()));
+        assert_eq!(places(&directory(crowd.iter().chain(&scattered()[..20])), &crowd), 2);
     }
 
     #[test]

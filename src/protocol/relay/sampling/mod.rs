@@ -1,10 +1,10 @@
-//! Peer sampling: finding the relays that this one names to those who ask.
+//! Peer sampling: how devices hear of relays.
 //!
-//! Swaps keep the overlay mixed, as the shuffles of Cyclon do (Voulgaris et al., 2005). Names
-//! come not from the swap's view, which a few flooding peers could fill, but from a [`Directory`]
-//! of peers that were reached. That does not hold off an attacker with addresses in very many
-//! ranges, nor one who supplied a device's only seed.
+//! Swaps keep the overlay mixed, as the shuffles of Cyclon do (Voulgaris et al., 2005). A few
+//! flooding peers could fill the swap's view, so a peer counts only once it has been reached. Every
+//! device keeps a sample of those, its [`Directory`], and a relay keeps them all in its [`Roster`].
 
+mod announcements;
 mod clock_samples;
 mod config;
 mod directory;
@@ -12,10 +12,9 @@ mod discovery;
 mod name;
 mod pace;
 mod partners;
-mod scouts;
+mod roster;
 mod seeds;
 mod twin;
-mod unverified;
 mod view;
 mod visits;
 
@@ -27,8 +26,9 @@ use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 use prost::Message;
 use rand::RngExt;
-use rand::seq::SliceRandom;
+use rand::seq::{IteratorRandom, SliceRandom};
 
+use announcements::Announcements;
 use clock_samples::ClockSamples;
 pub(crate) use config::SamplingConfig;
 pub(crate) use directory::{Directory, SAMPLES};
@@ -37,11 +37,10 @@ use discovery::{Discovery, Standing};
 pub(crate) use name::SwarmName;
 use pace::Pace;
 use partners::Partners;
-pub(crate) use scouts::Scouts;
+pub(crate) use roster::Roster;
 pub(crate) use seeds::{SeedReport, Seeds};
 pub(crate) use twin::Twin;
 use twin::TwinWatch;
-use unverified::UnverifiedSample;
 use view::View;
 use visits::Visits;
 
@@ -50,12 +49,18 @@ use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::proto;
 use crate::protocol::time::{Backoff, Now, Tick, earliest};
-use crate::protocol::transport::{Connections, DialId, Protocol, Providers, RequestId, ShortId};
+use crate::protocol::transport::{
+    Connections, Contact, DialId, Prefix, Protocol, Providers, RequestId,
+};
+use crate::protocol::transport::{Scale, ShortId, Trust, is_quic};
 
 /// Other peers' descriptors in each swap...
 const SWAP_LEN: usize = 12;
 /// ...and how many of them come from the view, which has the freshest.
 const FROM_VIEW: usize = 4;
+/// A visit asks for at least this many. With none, it would look like an endpoint's greeting.
+const FEWEST_WANTED: usize = 2;
+const MAX_FIRST_CONTACTS: usize = 16;
 /// Thirteen descriptors of the largest size, with room to spare.
 pub(crate) const MAX_SWAP_FRAME: usize = 8 * 1024;
 
@@ -69,6 +74,8 @@ const PROXY_ROUND_TRIP: Duration = Duration::from_millis(2500);
 const FIRST_INTERVAL: Duration = Duration::from_millis(100);
 /// While a node knows fewer peers than this, each new one brings its swaps back to a quick pace.
 const ENOUGH_PEERS: usize = 48;
+/// The same for a relay's roster.
+const ENOUGH_LISTED: usize = 128;
 const EAGER_INTERVAL: Duration = Duration::from_millis(400);
 /// Swaps to try before routes are picked, so that they are not picked from the first few peers...
 const SETTLING_SWAPS: u32 = 4;
@@ -79,9 +86,12 @@ pub(crate) struct Sampling {
     me: PeerId,
     config: SamplingConfig,
     view: View,
-    unverified: UnverifiedSample,
     visits: Visits,
+    announcements: Announcements,
     pub directory: Directory,
+    pub roster: Roster,
+    /// The relays that have answered as seeds, or as providers of the swarm's name.
+    first_contacts: Vec<Descriptor>,
     pub seeds: Seeds,
     pub discovery: Discovery,
     timer: Backoff,
@@ -103,6 +113,8 @@ pub(crate) struct Sampling {
 struct OpenSwap {
     peer: PeerId,
     given: Vec<ShortId>,
+    /// How many other peers this device asked for; `None` if the peer began the swap.
+    wanted: Option<usize>,
 }
 
 /// Why descriptors were passed over, to explain a swarm that looks empty.
@@ -126,22 +138,28 @@ impl Sampling {
         me: PeerId,
         config: SamplingConfig,
         directory: Directory,
+        roster: Roster,
         seeds: Seeds,
         now: Now,
-        rng: &mut Rng,
     ) -> Self {
+        let proves_addresses = roster.is_kept() && !config.policy.local;
         Self {
             me,
-            view: View::default(),
-            unverified: UnverifiedSample::new(now, rng),
+            view: View::new(!config.is_plain && !config.policy.local),
             visits: Visits::default(),
+            announcements: Announcements::default(),
             directory,
+            roster,
+            first_contacts: Vec::new(),
             seeds,
             discovery: Discovery::default(),
             timer: Backoff::new(now.tick, FIRST_INTERVAL, config.round),
             pace: Pace::default(),
             next_call: Tick::ZERO,
-            partners: Partners::new(&config.policy),
+            partners: Partners::new(
+                &config.policy,
+                if proves_addresses { Trust::Named } else { Trust::Any },
+            ),
             open: BTreeMap::new(),
             attempts: 0,
             first_answer: None,
@@ -162,11 +180,18 @@ impl Sampling {
 
     #[cfg(feature = "lab")]
     pub fn descriptors(&self) -> impl Iterator<Item = &Descriptor> {
-        self.directory.iter().chain(self.view.peers()).chain(self.unverified.peers())
+        self.directory.iter().chain(self.view.peers()).chain(self.roster.descriptors())
+    }
+
+    pub fn first_contacts(&self) -> &[Descriptor] {
+        &self.first_contacts
     }
 
     pub fn has_swarm(&self) -> bool {
-        !self.seeds.is_empty() || self.directory.len() > 0 || !self.unverified.is_empty()
+        !self.seeds.is_empty()
+            || self.directory.len() > 0
+            || !self.view.peers().is_empty()
+            || !self.visits.is_idle()
     }
 
     pub fn has_been_answered(&self) -> bool {
@@ -214,13 +239,14 @@ impl Sampling {
                 self.next_call = now.tick + pause;
             }
         }
-        let is_wanted = |peer: &Descriptor| {
-            self.directory.get(peer.short_id).is_none() && self.directory.might_keep(peer)
-        };
         if now.tick >= self.next_call
-            && let Some(peer) = self.visits.next(now, self.knows_few(), context.rng, is_wanted)
+            && let Some(mut peer) = self.next_visit(now, context.rng)
         {
-            self.partners.add(now, &peer.contact, true);
+            // Only a call over QUIC shows in which range a relay behind NAT is.
+            if context.own.is_some_and(|own| own.claimed_ip.is_none_or(|ip| ip.is_ipv6())) {
+                peer.addresses.sort_by_key(|address| !is_quic(address));
+            }
+            self.partners.add(now, &peer, true);
             self.next_call = now.tick + pause;
         }
         for (peer, is_visit) in self.partners.take_reached(now, context.connections) {
@@ -230,7 +256,11 @@ impl Sampling {
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
         let settling = self.first_answer.map(|at| at + SETTLING_TIME).filter(|due| *due > now.tick);
-        let call = earliest([Some(self.timer.due()), self.visits.deadline()]);
+        let call = earliest([
+            Some(self.timer.due()),
+            self.visits.deadline(),
+            self.announcements.deadline(),
+        ]);
         let (call, dialling) = (call.max(Some(self.next_call)), self.partners.deadline());
         earliest([call, dialling, settling, self.seeds.deadline(), self.discovery.deadline(now)])
     }
@@ -254,17 +284,24 @@ impl Sampling {
     }
 
     /// Call once a round.
-    pub fn review(&mut self, now: Now, rng: &mut Rng) {
+    pub fn review(&mut self, now: Now) {
         self.directory.review(now);
-        self.unverified.review(now, rng);
+        if !self.doubts_clock(now) {
+            self.roster.review(now);
+        }
     }
 
     /// Takes peers on a sibling's word.
-    pub fn introduce(&mut self, now: Now, peers: impl Iterator<Item = Descriptor>) {
+    pub fn introduce(
+        &mut self,
+        now: Now,
+        peers: impl Iterator<Item = Descriptor>,
+        connections: &Connections,
+    ) {
         for peer in peers {
             if self.admit(now, &peer) {
                 self.view.merge(peer.clone(), &mut Vec::new());
-                self.hear_of(now, &peer);
+                self.hear_of(now, &peer, None, connections);
             }
         }
         self.timer.hasten(now, FIRST_INTERVAL);
@@ -272,6 +309,11 @@ impl Sampling {
 
     /// Call when this device's addresses have changed, so that others soon hear of them.
     pub fn spread_news(&mut self, now: Now) {
+        if self.roster.is_kept() {
+            let known = self.directory.iter().filter(|peer| peer.is_current(now));
+            self.announcements =
+                Announcements::new(known.map(|peer| peer.contact.clone()).collect());
+        }
         self.timer.hasten(now, FIRST_INTERVAL);
     }
 
@@ -296,6 +338,14 @@ impl Sampling {
         let peer = ShortId::of(peer);
         let known = self.visits.take_punched(peer).or_else(|| self.directory.get(peer).cloned());
         known.into_iter().for_each(|known| self.meet(now, &known, Some(ip)));
+    }
+
+    /// A hole punch may show the range of a relay after its swap is over.
+    pub fn on_quic(&mut self, context: &SwapContext, peer: &PeerId) {
+        let peer = ShortId::of(peer);
+        if let Some(known) = self.roster.get(peer).or_else(|| self.directory.get(peer)).cloned() {
+            self.enrol(context.now, &known, context.connections);
+        }
     }
 
     pub fn on_dialled(
@@ -325,16 +375,15 @@ impl Sampling {
         &mut self,
         context: &mut SwapContext,
         peer: PeerId,
-        frame: Bytes,
-    ) -> Option<(Bytes, Vec<Descriptor>)> {
-        let swap = proto::Swap::decode(frame).ok()?;
+        swap: proto::Swap,
+    ) -> (proto::Swap, Vec<Descriptor>) {
         let count = if swap.names > 0 { 0 } else { SWAP_LEN.min(swap.wanted() as usize) };
         let (mut answer, given) = self.offer(context, peer, count, count);
         if swap.names > 0 && context.own.is_some() {
             answer.others = self.name(context.now, swap.names, context.rng);
         }
         let known = self.directory.get(ShortId::of(&peer)).cloned();
-        let seen = self.absorb(context, OpenSwap { peer, given }, swap, false);
+        let seen = self.absorb(context, OpenSwap { peer, given, wanted: None }, swap);
         // A peer that was known at other addresses is shown that descriptor, which may be a twin's.
         let has_moved = |known: &Descriptor| {
             seen.iter().any(|new| new.peer() == peer && new.contact != known.contact)
@@ -343,7 +392,7 @@ impl Sampling {
             answer.others.truncate(SWAP_LEN - 1);
             answer.others.push(known.signed.clone());
         }
-        Some((answer.encode_to_vec().into(), seen))
+        (answer, seen)
     }
 
     /// The descriptors that came; `None` if the request was not a swap.
@@ -356,6 +405,9 @@ impl Sampling {
         let (now, (open, len, sent)) = (context.now, self.open.remove(&id)?);
         frame.iter().for_each(|frame| self.pace.on_swap(len + frame.len(), now.since(sent)));
         let swap = frame.and_then(|frame| proto::Swap::decode(frame).ok());
+        let peer = open.peer;
+        let is_first_contact =
+            self.seeds.is_swapping_with(peer) || self.discovery.calls.is_swapping_with(peer);
         self.seeds.on_swapped(now, open.peer, swap.is_some());
         self.discovery.calls.on_swapped(now, open.peer, swap.is_some());
         self.discovery.call_providers(now);
@@ -367,7 +419,13 @@ impl Sampling {
             (self.first_answer, self.attempts) = (Some(now.tick), 0);
             self.timer.hasten(now, FIRST_INTERVAL);
         }
-        Some(self.absorb(context, open, swap, true))
+        let seen = self.absorb(context, open, swap);
+        if let Some(own) = seen.iter().find(|own| is_first_contact && own.peer() == peer) {
+            self.first_contacts.retain(|known| known.peer() != peer);
+            self.first_contacts.truncate(MAX_FIRST_CONTACTS - 1);
+            self.first_contacts.insert(0, own.clone());
+        }
+        Some(seen)
     }
 
     /// Relays from the directory, in a random order that is fair to address ranges.
@@ -411,6 +469,19 @@ impl Sampling {
         self.directory.len() < ENOUGH_PEERS.min(self.config.samples)
     }
 
+    fn is_eager(&self) -> bool {
+        self.knows_few() || (self.roster.is_kept() && self.roster.len() < ENOUGH_LISTED)
+    }
+
+    fn next_visit(&mut self, now: Now, rng: &mut Rng) -> Option<Contact> {
+        let (is_eager, Self { visits, announcements, directory, roster, .. }) =
+            (self.is_eager(), self);
+        let is_wanted = |peer: &Descriptor| is_worth_a_visit(now, peer, directory, roster);
+        announcements
+            .next(now)
+            .or_else(|| Some(visits.next(now, is_eager, rng, is_wanted)?.contact.clone()))
+    }
+
     /// The oldest of the view, or else any known peer, even one whose descriptor has expired. The
     /// view runs dry in a small swarm and after a restart, and a flood may have filled it.
     fn next_partner(&mut self, rng: &mut Rng) -> Option<Descriptor> {
@@ -423,11 +494,13 @@ impl Sampling {
     }
 
     fn swap(&mut self, context: &mut SwapContext, peer: PeerId, is_visit: bool) {
-        let count = if is_visit { 0 } else { SWAP_LEN };
-        let wanted = if is_visit && self.visits.has_plenty() { 0 } else { SWAP_LEN };
+        // What an unlisted device knows would let it be followed from one identity to the next.
+        let is_secretive = self.config.is_unlisted && !self.config.is_plain;
+        let count = if is_visit || is_secretive { 0 } else { SWAP_LEN };
+        let wanted = if is_visit && self.visits.has_plenty() { FEWEST_WANTED } else { SWAP_LEN };
         let (swap, given) = self.offer(context, peer, count, wanted);
         let (now, frame) = (context.now, swap.encode_to_vec());
-        let open = (OpenSwap { peer, given }, frame.len(), now.tick);
+        let open = (OpenSwap { peer, given, wanted: Some(wanted) }, frame.len(), now.tick);
         self.open.insert(context.connections.request(now, Protocol::Sampling, peer, frame), open);
     }
 
@@ -444,27 +517,40 @@ impl Sampling {
             let from_view = if self.config.is_plain { count } else { count.min(FROM_VIEW) };
             let viewed = self.view.sample(context.now, to, from_view, context.rng);
             given.extend(viewed.iter().map(|peer| peer.short_id));
-            let skipped = [&given[..], &[to]].concat();
-            let heard = self.unverified.sample(&skipped, count - given.len(), context.rng);
-            others.extend(viewed.iter().chain(heard).map(|peer| peer.signed.clone()));
+            let mut reached = self.sample_reached(context.now, context.rng);
+            reached.retain(|peer| peer.short_id != to && !given.contains(&peer.short_id));
+            others.extend(viewed.iter().chain(reached).take(count).map(|peer| peer.signed.clone()));
         }
         let swap = proto::Swap {
             own: context.own.map(|own| own.signed.clone()),
             others,
             wanted: Some(wanted as u32),
-            names: 0,
+            ..Default::default()
         };
         (swap, given)
+    }
+
+    /// A flood fills the view, and a swarm that gossiped only its views would stop hearing of honest
+    /// peers. Brahms (Bortnikov et al., 2009) feeds its samples back into gossip for the same reason.
+    fn sample_reached(&self, now: Now, rng: &mut Rng) -> Vec<&Descriptor> {
+        const WITH_SPARES: usize = 3 * SWAP_LEN;
+        let mut sample = match self.roster.len() {
+            _ if self.config.is_plain => Vec::new(),
+            0 => self.directory.iter().sample(rng, WITH_SPARES),
+            _ => self.roster.sample(WITH_SPARES, rng),
+        };
+        sample.retain(|peer| peer.is_current(now));
+        sample.shuffle(rng);
+        sample
     }
 
     fn absorb(
         &mut self,
         context: &SwapContext,
-        OpenSwap { peer: from, mut given }: OpenSwap,
+        OpenSwap { peer: from, mut given, wanted }: OpenSwap,
         swap: proto::Swap,
-        was_asked: bool,
     ) -> Vec<Descriptor> {
-        let now = context.now;
+        let (now, was_asked) = (context.now, wanted.is_some());
         // Nodes on a LAN publish no descriptor outside `local` mode, so there is none to turn away:
         // their address is the only sign.
         let is_private = |ip| !self.config.policy.admits_ip(ip);
@@ -473,20 +559,27 @@ impl Sampling {
             && context.connections.ip(&from).is_some_and(is_private);
         let own = swap.own.and_then(|own| self.verify(own)).filter(|own| own.peer() == from);
         own.iter().filter(|_| was_asked).for_each(|own| self.clock_samples.hear(now, own));
-        let others = swap.others.into_iter().take(SWAP_LEN).filter_map(|other| self.verify(other));
+        let others = swap
+            .others
+            .into_iter()
+            .take(wanted.unwrap_or(SWAP_LEN))
+            .filter_map(|other| self.verify(other));
         let mut seen: Vec<_> = own.into_iter().chain(others).collect();
         seen.retain(|descriptor| self.admit(now, descriptor));
+        let ip = context.connections.ip(&from);
         for descriptor in &seen {
-            self.view.merge(descriptor.clone(), &mut given);
             let is_speaker = descriptor.peer() == from;
             if is_speaker {
-                self.meet(now, descriptor, context.connections.ip(&from));
+                self.meet(now, descriptor, ip);
+                self.enrol(now, descriptor, context.connections);
             }
-            // Unsolicited descriptors could be sent without end, and crowd out every other visit.
-            if is_speaker || was_asked || self.knows_few() {
-                self.hear_of(now, descriptor);
+            // Names that nobody asked for could be sent without end, so they only renew known ones.
+            if is_speaker || was_asked || self.config.is_plain {
+                self.view.merge(descriptor.clone(), &mut given);
+                self.hear_of(now, descriptor, ip, context.connections);
             } else {
                 self.directory.refresh(now, descriptor);
+                self.roster.refresh(now, descriptor);
             }
         }
         seen
@@ -495,19 +588,30 @@ impl Sampling {
     /// Checking a signature is the main cost of a swap, and in a small swarm most descriptors are
     /// known already.
     fn verify(&self, signed: proto::SignedDescriptor) -> Option<Descriptor> {
-        let known = Descriptor::claimed_id(&signed).and_then(|id| self.view.get(id));
+        let known = Descriptor::claimed_id(&signed)
+            .and_then(|id| self.roster.get(id).or_else(|| self.view.get(id)));
         known.filter(|known| known.signed == signed).cloned().or_else(|| Descriptor::verify(signed))
     }
 
-    fn hear_of(&mut self, now: Now, peer: &Descriptor) {
+    /// `from` is the address of whoever named the peer.
+    fn hear_of(
+        &mut self,
+        now: Now,
+        peer: &Descriptor,
+        from: Option<IpAddr>,
+        connections: &Connections,
+    ) {
         if self.config.is_plain {
             return;
         }
-        self.unverified.insert(peer);
         if self.config.policy.local {
             self.meet(now, peer, None);
-        } else if !self.directory.refresh(now, peer) && self.directory.might_keep(peer) {
-            self.visits.add(peer);
+            return self.enrol(now, peer, connections);
+        }
+        self.directory.refresh(now, peer);
+        self.roster.refresh(now, peer);
+        if is_worth_a_visit(now, peer, &self.directory, &self.roster) {
+            self.visits.add(peer, from.map(|ip| Prefix::of(ip, Scale::Site)));
         }
     }
 
@@ -516,10 +620,20 @@ impl Sampling {
             self.visits.on_met_through_circuit(peer);
         }
         if self.directory.insert(now, peer.clone(), ip) {
-            self.visits.on_new_sample();
-            if self.knows_few() && !self.config.is_plain {
-                self.timer.hasten(now, EAGER_INTERVAL);
-            }
+            self.on_progress(now);
+        }
+    }
+
+    fn enrol(&mut self, now: Now, peer: &Descriptor, connections: &Connections) {
+        if self.roster.on_reached(now, peer, connections) {
+            self.on_progress(now);
+        }
+    }
+
+    fn on_progress(&mut self, now: Now) {
+        self.visits.on_new_sample();
+        if self.is_eager() && !self.config.is_plain {
+            self.timer.hasten(now, EAGER_INTERVAL);
         }
     }
 
@@ -539,4 +653,9 @@ impl Sampling {
         descriptor.claimed_ip.is_some_and(|ip| policy.admits_ip(ip))
             || descriptor.contact.addresses.iter().any(|address| policy.admits(address))
     }
+}
+
+fn is_worth_a_visit(now: Now, peer: &Descriptor, directory: &Directory, roster: &Roster) -> bool {
+    roster.wants(now, peer)
+        || (directory.get(peer.short_id).is_none() && directory.might_keep(peer))
 }

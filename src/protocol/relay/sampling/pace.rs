@@ -14,7 +14,7 @@ const MIN_BYTES: usize = 2048;
 const NARROW: f64 = 40_000.0;
 /// A handshake, libp2p's greetings and a swap.
 const VISIT_BYTES: f64 = 8000.0;
-/// For sampling, and as much again for scouting.
+/// For this device's own calls. As much again goes to the calls that they bring back.
 const SHARE: f64 = 1.0 / 40.0;
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 

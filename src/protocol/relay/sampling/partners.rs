@@ -5,7 +5,7 @@ use std::time::Duration;
 use libp2p::PeerId;
 
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::{AddressPolicy, Connections, Contact, Reach, Watch};
+use crate::protocol::transport::{AddressPolicy, Connections, Contact, Reach, Trust, Watch};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// Tor first builds a circuit.
@@ -16,6 +16,8 @@ pub(super) struct Partners {
     /// The watches of all of them, combined.
     watch: Watch,
     timeout: Duration,
+    /// Which connections serve for a visit.
+    trust: Trust,
 }
 
 struct Partner {
@@ -27,9 +29,9 @@ struct Partner {
 }
 
 impl Partners {
-    pub fn new(policy: &AddressPolicy) -> Self {
+    pub fn new(policy: &AddressPolicy, trust: Trust) -> Self {
         let timeout = if policy.is_proxied { PROXY_TIMEOUT } else { TIMEOUT };
-        Self { dialled: Vec::new(), watch: Watch::NEVER, timeout }
+        Self { dialled: Vec::new(), watch: Watch::NEVER, timeout, trust }
     }
 
     pub fn contains(&self, peer: &PeerId) -> bool {
@@ -57,8 +59,9 @@ impl Partners {
             if !watch.is_due(now, connections.news()) {
                 return true;
             }
-            *watch = connections.connect(now, contact, TIMEOUT) | Watch::at(*gives_up);
-            match connections.reach(now, contact) {
+            let trust = if *is_visit { self.trust } else { Trust::Any };
+            *watch = connections.connect_with(trust, now, contact, TIMEOUT) | Watch::at(*gives_up);
+            match connections.reach_with(trust, now, contact) {
                 Reach::Ready => reached.push((contact.peer, *is_visit)),
                 Reach::Down if *is_visit => {}
                 _ => return now.tick < *gives_up,

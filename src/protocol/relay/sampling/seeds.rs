@@ -212,6 +212,10 @@ impl Seeds {
         }
     }
 
+    pub(super) fn is_swapping_with(&self, peer: PeerId) -> bool {
+        self.all.iter().any(|seed| seed.step == Step::Swapping(peer))
+    }
+
     pub(super) fn on_swapped(&mut self, now: Now, peer: PeerId, answered: bool) {
         for seed in self.all.iter_mut().filter(|seed| seed.step == Step::Swapping(peer)) {
             seed.step = Step::Idle;

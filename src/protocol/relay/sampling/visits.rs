@@ -1,4 +1,4 @@
-//! Peers that have been heard of, and must be reached before they enter the directory.
+//! Peers that have been heard of, and must be reached before they enter the directory or the roster.
 //!
 //! Anyone can sign a descriptor with any address, so only a connection, a *visit*, shows where a
 //! device is.
@@ -6,12 +6,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use rand::RngExt;
+use rand::seq::IteratorRandom;
 
 use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::time::{Now, Tick};
-use crate::protocol::transport::ShortId;
+use crate::protocol::transport::{Prefix, ShortId};
 
 const MAX_WAITING: usize = 64;
 const MAX_TRIED: usize = 1024;
@@ -29,7 +29,8 @@ const QUICKENING: f64 = 0.5;
 
 #[derive(Default)]
 pub(super) struct Visits {
-    waiting: VecDeque<Descriptor>,
+    /// By the site that named them. The sites take equal turns, so one that names many gains nothing.
+    waiting: BTreeMap<Option<Prefix>, VecDeque<Descriptor>>,
     /// The date of the descriptor by which each peer was tried. Only a later one is worth another
     /// try.
     tried: BTreeMap<ShortId, u64>,
@@ -46,21 +47,28 @@ impl Visits {
 
     /// Whether so many are waiting that more would only push others out.
     pub fn has_plenty(&self) -> bool {
-        self.waiting.len() >= MAX_WAITING / 2
+        self.waiting_count() >= MAX_WAITING / 2
     }
 
     pub fn deadline(&self) -> Option<Tick> {
         (!self.is_idle()).then_some(self.due)
     }
 
-    pub fn add(&mut self, new: &Descriptor) {
+    pub fn add(&mut self, new: &Descriptor, named_by: Option<Prefix>) {
         let peer = new.short_id;
-        if self.tried.get(&peer).is_none_or(|issued_ms| new.issued_ms > *issued_ms) {
-            self.waiting.retain(|known| known.short_id != peer);
-            if self.waiting.len() >= MAX_WAITING {
-                self.waiting.pop_front();
-            }
-            self.waiting.push_back(new.clone());
+        if self.tried.get(&peer).is_some_and(|issued_ms| new.issued_ms <= *issued_ms) {
+            return;
+        }
+        if let Some(known) =
+            self.waiting.values_mut().flatten().find(|known| known.short_id == peer)
+        {
+            known.update(new);
+            return;
+        }
+        self.waiting.entry(named_by).or_default().push_back(new.clone());
+        if self.waiting_count() > MAX_WAITING {
+            self.waiting.values_mut().max_by_key(|named| named.len()).map(VecDeque::pop_front);
+            self.waiting.retain(|_, named| !named.is_empty());
         }
     }
 
@@ -73,7 +81,9 @@ impl Visits {
         is_wanted: impl Fn(&Descriptor) -> bool,
     ) -> Option<Descriptor> {
         while now.tick >= self.due && !self.is_idle() {
-            let next = self.waiting.remove(rng.random_range(0..self.waiting.len()))?;
+            let named = self.waiting.values_mut().choose(rng)?;
+            let next = named.remove((0..named.len()).choose(rng)?)?;
+            self.waiting.retain(|_, named| !named.is_empty());
             if is_wanted(&next) {
                 let shortest = if is_eager { EAGER_PAUSE } else { SHORTEST_PAUSE };
                 self.pause = self.pause.mul_f64(SLOWING).clamp(shortest, LONGEST_PAUSE);
@@ -100,5 +110,9 @@ impl Visits {
 
     pub fn take_punched(&mut self, peer: ShortId) -> Option<Descriptor> {
         self.punching.remove(self.punching.iter().position(|known| known.short_id == peer)?)
+    }
+
+    fn waiting_count(&self) -> usize {
+        self.waiting.values().map(VecDeque::len).sum()
     }
 }

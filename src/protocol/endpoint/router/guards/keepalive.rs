@@ -1,5 +1,5 @@
-//! Keeping connections to guards open, by *greetings*: empty swaps, which also bring each guard's
-//! latest descriptor.
+//! Keeping connections to guards open, by *greetings*: empty swaps, which ask for a place in the
+//! client lane and bring each guard's latest descriptor.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -42,17 +42,24 @@ impl Keepalive {
         }
     }
 
+    /// Has this guard greeted now.
+    pub fn greet(&mut self, guard: &PeerId) {
+        self.next_greeting.remove(guard);
+        self.wake();
+    }
+
     /// `guards` gives each with the longest pause before it is dialled again.
     pub fn advance(
         &mut self,
         now: Now,
         connections: &mut Connections,
-        guards: impl FnOnce() -> Vec<(Contact, Duration)>,
+        guards: impl FnOnce(&Connections) -> Vec<(Contact, Duration)>,
+        greeting: impl Fn(&PeerId) -> proto::Greeting,
     ) {
         if !self.watch.is_due(now, connections.news()) {
             return;
         }
-        let guards = guards();
+        let guards = guards(connections);
         // If the fault is at this end, the connections to the other guards are dead too.
         let has_fallen_silent = |(guard, _): &(Contact, _)| {
             connections.silent_since(now, &guard.peer)
@@ -67,8 +74,12 @@ impl Keepalive {
             if connections.is_connected(&guard.peer) {
                 let due = earlier.get(&guard.peer).copied().filter(|due| *due > now.tick);
                 if due.is_none() {
-                    let frame =
-                        proto::Swap { wanted: Some(0), ..Default::default() }.encode_to_vec();
+                    let frame = proto::Swap {
+                        wanted: Some(0),
+                        greeting: Some(greeting(&guard.peer)),
+                        ..Default::default()
+                    }
+                    .encode_to_vec();
                     let id = connections.request(now, Protocol::Sampling, guard.peer, frame);
                     self.open.insert(id, guard.peer);
                 }
@@ -80,14 +91,14 @@ impl Keepalive {
         }
     }
 
-    /// `None` if the request was no greeting; else the guard, and the descriptor that it gave.
+    /// `None` if the request was no greeting; else the guard, and its answer if it gave one.
     pub fn on_response(
         &mut self,
         id: RequestId,
         frame: Option<Bytes>,
-    ) -> Option<(PeerId, Option<proto::SignedDescriptor>)> {
+    ) -> Option<(PeerId, Option<proto::Swap>)> {
         let guard = self.open.remove(&id)?;
-        Some((guard, frame.and_then(|frame| proto::Swap::decode(frame).ok()?.own)))
+        Some((guard, frame.and_then(|frame| proto::Swap::decode(frame).ok())))
     }
 
     pub fn deadline(&self) -> Option<Tick> {

@@ -5,8 +5,12 @@
 //! or going silent (the predecessor attack). So nothing that the other end does takes a guard: the
 //! next candidate is taken only when no guard will take a cell.
 
+mod candidate;
+mod candidates;
+mod failover;
 mod keepalive;
 mod outage;
+mod places;
 mod ration;
 mod sample;
 #[cfg(test)]
@@ -18,20 +22,27 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use libp2p::PeerId;
+use rand::RngExt;
 
 use keepalive::Keepalive;
-use outage::{Outage, Step};
+use outage::Outage;
+use places::{Answer, Places};
+use ration::Cause;
 pub(crate) use ration::MAX_GUARD_LIMIT;
 use sample::Guard;
 pub(crate) use sample::{GuardConfig, Sample};
 
-use crate::protocol::crypto::Rng;
-use crate::protocol::endpoint::view::{Routed, Shortage, View};
+use super::access::Access;
+use super::courier::Courier;
+use super::inquiry::Inquiry;
+use super::sources::{Sources, Standing, Supply};
+use crate::protocol::crypto::{Rng, Secret};
+use crate::protocol::endpoint::view::{Shortage, View};
 use crate::protocol::identity::Descriptor;
-use crate::protocol::onion::{Layer, Picker};
-use crate::protocol::proto::Verdict;
-use crate::protocol::time::{Now, Tick, earliest};
-use crate::protocol::transport::{Connections, Face, Reach, RequestId};
+use crate::protocol::onion::Layer;
+use crate::protocol::proto::{Greeting, Swap, Verdict};
+use crate::protocol::time::{HOUR, Now, Tick, earliest};
+use crate::protocol::transport::{Connections, Face, RequestId};
 
 /// Guards count as wanted for this long after a cell or a route was.
 const WANTING: Duration = Duration::from_secs(10);
@@ -49,12 +60,26 @@ const DISGRACE: Duration = Duration::from_secs(10);
 const LONG_DISGRACE: Duration = Duration::from_secs(10 * 60);
 /// A shorter outage is only a slow answer.
 const BRIEF_OUTAGE: Duration = Duration::from_secs(1);
+const SIBLINGS_TURN: Duration = Duration::from_secs(3);
+/// The guards are asked for the candidates' descriptors this often, in seconds.
+const INQUIRY_PAUSE: Range<u64> = 12 * HOUR..24 * HOUR;
 
 pub(crate) struct Guards {
     pub sample: Sample,
     keepalive: Keepalive,
     /// The same under the lasting identity, for tails that name it.
     old_keepalive: Keepalive,
+    places: Places,
+    /// For the candidates' descriptors.
+    inquiry: Option<Inquiry>,
+    next_inquiry: Tick,
+    next_take_for_descriptors: Tick,
+    /// When the sample was drawn, if that was in this run and no guard has been up since.
+    first_drawn: Option<Tick>,
+    /// After the sample was given up: until when a sibling may draw the next one first.
+    yields_until: Option<Tick>,
+    /// The most relays that a guard has said it lists, since this was last taken.
+    listed_count: usize,
     /// When each guard that turns cells away counts as down.
     failing: BTreeMap<PeerId, Range<Tick>>,
     wanted_until: Tick,
@@ -85,6 +110,13 @@ impl Guards {
             sample,
             keepalive: Keepalive::default(),
             old_keepalive: Keepalive::default(),
+            places: Places::default(),
+            inquiry: None,
+            next_inquiry: Tick::ZERO,
+            next_take_for_descriptors: Tick::ZERO,
+            first_drawn: None,
+            yields_until: None,
+            listed_count: 0,
             failing: BTreeMap::new(),
             wanted_until: Tick::ZERO,
             is_preparing: false,
@@ -101,12 +133,55 @@ impl Guards {
         now: Now,
         connections: &'a Connections,
     ) -> impl Iterator<Item = &'a Descriptor> {
-        self.sample.guards().iter().map(|guard| &guard.descriptor).filter(move |guard| {
-            let peer = guard.peer();
-            guard.is_honoured(now)
-                && connections.is_ready(now, &peer)
-                && !self.failing.get(&peer).is_some_and(|down| down.contains(&now.tick))
-        })
+        self.sample.guards().iter().filter_map(move |guard| guard.relay.honoured(now)).filter(
+            move |guard| {
+                let peer = guard.peer();
+                self.is_admitted(&peer)
+                    && connections.is_ready(now, &peer)
+                    && !self.failing.get(&peer).is_some_and(|down| down.contains(&now.tick))
+            },
+        )
+    }
+
+    /// Whether the guard has given this device a place. Until then a cell would count as a stranger's.
+    pub fn is_admitted(&self, guard: &PeerId) -> bool {
+        self.places.answer(guard) == Some(Answer::Admitted)
+    }
+
+    /// Whether the guard has ever been known to have a client lane.
+    pub fn has_lane(&self, guard: &PeerId) -> bool {
+        self.sample
+            .guards()
+            .iter()
+            .any(|known| known.relay.peer() == *guard && known.relay.entry.has_lane)
+    }
+
+    /// Whether a guard that is up is of an earlier release.
+    pub fn has_one_without_lane(&self, now: Now, connections: &Connections) -> bool {
+        self.up(now, connections).any(|guard| !self.has_lane(&guard.peer()))
+    }
+
+    pub(super) fn standing(
+        &self,
+        now: Now,
+        connections: &Connections,
+        is_awaited: impl Fn() -> bool,
+    ) -> Standing {
+        if self.up(now, connections).next().is_some() {
+            Standing::GuardUp
+        } else if !self.sample.is_undrawn() {
+            Standing::Outage
+        } else if self.yields_until.is_some() {
+            Standing::Idle
+        } else if self.is_preparing || now.tick < self.wanted_until || is_awaited() {
+            Standing::Starting
+        } else {
+            Standing::Idle
+        }
+    }
+
+    pub(super) fn take_listed_count(&mut self) -> usize {
+        std::mem::take(&mut self.listed_count)
     }
 
     /// The guards to put in a route: those that are listed, less any that swallow cells.
@@ -141,7 +216,10 @@ impl Guards {
 
     /// Makes guards of these candidates. False if the limits do not allow it, or one is none any more.
     pub fn take_all(&mut self, now: Now, peers: &[PeerId], rng: &mut Rng) -> bool {
-        while self.sample.take(now, true, |next| peers.contains(&next.peer()), rng).is_ok() {}
+        // Else one guard that was forced on this device would bring all the others with it.
+        if !peers.iter().any(|peer| self.sample.was_forced(peer)) {
+            while self.sample.take(now, Cause::Outage, |next| peers.contains(next), rng).is_ok() {}
+        }
         peers.iter().all(|peer| self.sample.contains(peer))
     }
 
@@ -167,6 +245,12 @@ impl Guards {
 
     pub fn on_connected(&mut self, peer: &PeerId) {
         self.failing.remove(peer);
+        self.places.forget_answer(peer);
+        self.keepalive.greet(peer);
+    }
+
+    pub fn on_disconnected(&mut self, peer: &PeerId) {
+        self.places.forget_answer(peer);
     }
 
     pub fn on_verdict(&mut self, now: Now, peer: PeerId, verdict: Verdict) {
@@ -183,40 +267,67 @@ impl Guards {
         }
     }
 
-    /// False if the request was no greeting.
+    /// False if the request was neither a greeting nor for the candidates' descriptors.
     pub fn on_response(
         &mut self,
         view: View,
         face: Face,
         id: RequestId,
-        frame: Option<Bytes>,
+        frame: &Option<Bytes>,
     ) -> bool {
-        let keepalive =
-            if face == Face::Endpoint { &mut self.keepalive } else { &mut self.old_keepalive };
-        let Some((guard, own)) = keepalive.on_response(id, frame) else { return false };
+        let is_endpoint = face == Face::Endpoint;
+        if is_endpoint
+            && self.inquiry.as_mut().is_some_and(|inquiry| inquiry.on_response(view.now, id, frame))
+        {
+            return true;
+        }
+        let keepalive = if is_endpoint { &mut self.keepalive } else { &mut self.old_keepalive };
+        let Some((guard, swap)) = keepalive.on_response(id, frame.clone()) else { return false };
+        let Some(Swap { own, greeting_answer, .. }) = swap else { return true };
+        let is_listed = own.is_some();
         let own = view.relay.sampling().read_names(view.now, own, 1);
         own.iter().filter(|own| own.peer() == guard).for_each(|own| self.sample.on_descriptor(own));
+        if is_endpoint {
+            self.listed_count =
+                self.listed_count.max(greeting_answer.map_or(0, |answer| answer.listed as usize));
+            let answer = match greeting_answer {
+                _ if !is_listed => Answer::Unlisted,
+                Some(answer) if answer.is_admitted => Answer::Admitted,
+                Some(answer) => Answer::Refused(answer.price),
+                None if self.has_lane(&guard) => Answer::Refused(0),
+                None => Answer::Admitted,
+            };
+            self.places.on_answer(guard, answer);
+            self.on_sign_of_life(&guard);
+        }
         true
     }
 
     /// Takes the guards that are needed. `is_awaited`: whether anyone may send to the squad unasked.
-    pub fn advance(
+    pub(super) fn advance(
         &mut self,
         view: View,
-        picker: &Picker,
-        connections: &mut Connections,
+        sources: &Sources,
+        access: &mut Access,
         is_awaited: impl Fn() -> bool,
         rng: &mut Rng,
     ) -> GuardNews {
         let (now, wanted_until) = (view.now, self.wanted_until);
         let is_needed = || now.tick < wanted_until || is_awaited();
+        if let Some(guard) = self.places.advance(now, &access.descriptor().peer(), rng) {
+            self.keepalive.greet(&guard);
+        }
+        let connections = &mut access.connections;
+        self.take_turns(view);
         if std::mem::take(&mut self.is_review_due) || self.sample.has_changed {
-            self.review(view, picker, is_needed, rng);
+            self.sample.follow_moves(connections);
+            let supply = sources.supply(view, self.standing(now, connections, &is_awaited));
+            self.review(view, supply, is_needed, rng);
         }
         self.failing.retain(|_, down| now.tick < down.end);
         let (is_up, obstacle) = (self.up(now, connections).next().is_some(), self.obstacle);
         let mut news = GuardNews::default();
-        if !is_up && (self.sample.len() > 0 || self.sample.used(now) > 0) && is_needed() {
+        if !is_up && !self.sample.is_undrawn() && is_needed() {
             self.fail_over(view, connections, rng);
         } else if let Some(outage) = self.outage.take() {
             news.is_back = is_up && now.since(outage.began) >= BRIEF_OUTAGE;
@@ -224,6 +335,8 @@ impl Guards {
         }
         news.is_news =
             std::mem::replace(&mut self.was_up, is_up) != is_up || obstacle != self.obstacle;
+        self.is_review_due |= news.is_news && is_up;
+        self.first_drawn.take_if(|_| is_up);
         news.has_changed = std::mem::take(&mut self.sample.has_changed);
         if news.has_changed {
             self.keepalive.wake();
@@ -232,29 +345,67 @@ impl Guards {
         news
     }
 
+    /// Call when the sample has been given up, and the endpoint has a new identity.
+    pub(super) fn start_anew(&mut self) {
+        self.places = Places::default();
+        self.outage = None;
+        self.obstacle = None;
+    }
+
+    pub(super) fn is_inquiring(&self) -> bool {
+        self.inquiry.is_some()
+    }
+
+    pub(super) fn is_inquiry_due(&self, now: Now) -> bool {
+        now.tick >= self.next_inquiry
+    }
+
+    /// Keeps the candidates' descriptors fresh, which spares are sealed to.
+    pub(super) fn advance_inquiry(&mut self, courier: &mut Courier) {
+        let now = courier.view.now;
+        if let Some(findings) = self.inquiry.as_ref().and_then(|inquiry| inquiry.findings(now)) {
+            findings.descriptors.iter().for_each(|new| self.sample.on_descriptor(new));
+            self.inquiry = None;
+        } else if self.inquiry.is_none()
+            && now.tick >= self.next_inquiry
+            && !courier.guards.is_empty()
+        {
+            let peers = self.sample.candidates.iter().map(|candidate| candidate.peer()).collect();
+            self.inquiry = Some(Inquiry::for_descriptors(courier, peers));
+            self.next_inquiry =
+                now.tick + Duration::from_secs(courier.rng.random_range(INQUIRY_PAUSE));
+        }
+    }
+
     /// Dials and greets the guards: as the endpoint, and as the device where tails still name that.
     pub fn keep_connected(
         &mut self,
         now: Now,
         [endpoint, device]: [&mut Connections; 2],
+        squad_key: &Secret,
         has_old_sibling: impl FnOnce() -> bool,
     ) {
         let is_eager = now.tick < self.wanted_until
             || self.outage.as_ref().is_some_and(|outage| now.since(outage.began) < EAGER_OUTAGE);
-        let pause = |guard: &Guard| match guard.descriptor.is_current(now) {
-            true if is_eager => EAGER_REDIAL,
-            true => CALM_REDIAL,
-            false => RARE_REDIAL,
+        let pause = |guard: &Guard| match &guard.relay.descriptor {
+            Some(last) if !last.is_current(now) => RARE_REDIAL,
+            _ if is_eager => EAGER_REDIAL,
+            _ => CALM_REDIAL,
         };
-        let guards = self.sample.guards();
-        self.keepalive
-            .advance(now, endpoint, || guards.iter().map(|g| (g.contact(), pause(g))).collect());
-        self.old_keepalive.advance(now, device, || {
+        let (guards, resets) = (self.sample.guards(), self.sample.resets());
+        let contacts = |connections: &Connections| {
+            guards.iter().map(|guard| (guard.contact(now, connections), pause(guard))).collect()
+        };
+        self.keepalive.advance(now, endpoint, contacts, |guard| {
+            self.places.greeting(squad_key, resets, guard)
+        });
+        let old_contacts = |_: &Connections| {
             let are_all_old = has_old_sibling();
             let old =
                 guards.iter().filter(|guard| are_all_old || now.unix() < guard.knows_device_until);
-            old.map(|guard| (guard.descriptor.contact.clone(), CALM_REDIAL)).collect()
-        });
+            old.map(|guard| (guard.relay.contact().clone(), CALM_REDIAL)).collect()
+        };
+        self.old_keepalive.advance(now, device, old_contacts, |_| Greeting::default());
     }
 
     pub fn deadline(&self, now: Now) -> Option<Tick> {
@@ -262,66 +413,59 @@ impl Guards {
         earliest([
             self.keepalive.deadline(),
             self.old_keepalive.deadline(),
+            self.places.deadline(),
+            self.yields_until,
+            self.inquiry.as_ref().map(Inquiry::deadline),
             self.outage.as_ref().and_then(Outage::deadline),
             turns.filter(|turn| *turn > now.tick).min(),
             self.is_review_due.then_some(now.tick),
         ])
     }
 
+    /// Siblings give a sample up together. If they all drew at once, each would add guards of its own.
+    fn take_turns(&mut self, view: View) {
+        if self.sample.is_discarded {
+            let me = view.relay.descriptor().peer();
+            let earlier = view.squad.siblings().range(..me);
+            let turn = earlier.filter(|sibling| view.connections.is_connected(sibling)).count();
+            self.yields_until = Some(view.now.tick + SIBLINGS_TURN * turn as u32);
+        }
+        self.is_review_due |= self.yields_until.take_if(|due| *due <= view.now.tick).is_some();
+    }
+
     fn swallows_cells(&self, now: Now, guard: &PeerId) -> bool {
         self.failing.get(guard).is_some_and(|down| down.end > now.tick + DISGRACE)
     }
 
-    fn review(&mut self, view: View, picker: &Picker, is_needed: impl Fn() -> bool, rng: &mut Rng) {
+    fn review(&mut self, view: View, supply: Supply, is_needed: impl Fn() -> bool, rng: &mut Rng) {
         let now = view.now;
         self.old_keepalive.wake();
         self.sample.pin_circuits(now, false);
-        let lacks_guards = self.sample.is_short_of_guards() && (self.is_preparing || is_needed());
-        if (self.sample.len() == 0 && !lacks_guards) || view.check_swarm().is_err() {
+        if view.check_swarm().is_err() {
             return;
         }
-
-        if self.sample.is_short_of_candidates() {
-            let strangers =
-                view.relay.scouts().relays(now).filter(|r| !view.squad.is_sibling(&r.peer()));
-            let mut relays: Layer = strangers.cloned().collect();
-            picker.shuffle(&mut relays, rng);
-            self.sample.top_up(now, relays);
+        let last =
+            |sample: &Sample| sample.candidates.iter().last().map(|candidate| candidate.peer());
+        let last_before = last(&self.sample);
+        match supply {
+            Supply::Census(census) => {
+                self.sample.draw_from(now, census, |peer| view.is_own(peer), rng)
+            }
+            Supply::NoCensus => self.sample.draw_from_known(now, view.relays(), rng),
+            Supply::Pending => {}
         }
-        while lacks_guards
+        if last(&self.sample) != last_before {
+            self.next_inquiry = now.tick;
+            if last_before.is_none() && self.sample.len() == 0 {
+                self.first_drawn = Some(now.tick);
+            }
+        }
+        let is_wanted = self.sample.is_short_of_guards() && (self.is_preparing || is_needed());
+        while is_wanted
             && self.sample.is_short_of_guards()
-            && self.sample.take(now, false, |_| true, rng).is_ok()
+            && self.sample.take(now, Cause::Start, |_| true, rng).is_ok()
         {
             self.is_preparing = false;
-        }
-    }
-
-    fn fail_over(&mut self, view: View, connections: &mut Connections, rng: &mut Rng) {
-        let now = view.now;
-        let outage = self.outage.get_or_insert_with(|| {
-            self.keepalive.wake();
-            Outage::new(now, view.relay.sampling().round_trip())
-        });
-        let newest =
-            self.sample.guards().iter().find(|g| Some(g.descriptor.peer()) == outage.newest);
-        let has_failed =
-            newest.is_some_and(|g| connections.reach(now, &g.contact()) == Reach::Down);
-        outage.note_guards(now, self.sample.len());
-        match outage.step(now, view.relay.last_heard(view.connections), has_failed) {
-            Step::Wait => {}
-            Step::Redial => {
-                self.sample.take_hearsay(u64::MAX);
-                self.sample.pin_circuits(now, true);
-                connections.forget_failures();
-            }
-            // Under a wrong clock every guard's key looks lapsed, and so would the next one's.
-            Step::Take if view.doubts_clock() => outage.on_take(now, None),
-            Step::Take => {
-                let taken: Routed<PeerId> = self.sample.take(now, true, |_| true, rng);
-                outage.note_guards(now, self.sample.len());
-                outage.on_take(now, taken.ok());
-                self.obstacle = taken.err();
-            }
         }
     }
 }

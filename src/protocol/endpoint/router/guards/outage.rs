@@ -22,6 +22,11 @@ const LONGEST_HANDSHAKE: Duration = Duration::from_secs(10);
 const LINE_SILENCE: Duration = Duration::from_secs(20);
 /// A timer that is later than this was not running, and nor was anything that it waited for.
 const LATE: Duration = Duration::from_secs(1);
+/// Under a proxy the relay's traffic takes another circuit, and shows nothing of the endpoint's. So
+/// the guards are tried on this many new circuits before the first guard is taken, and on one more
+/// before each other.
+const CIRCUITS: u32 = 3;
+const CIRCUIT_PATIENCE: Duration = Duration::from_secs(15);
 const REFUSAL_PAUSE: Duration = Duration::from_secs(10);
 
 pub(super) struct Outage {
@@ -33,6 +38,9 @@ pub(super) struct Outage {
     pub newest: Option<PeerId>,
     guards: usize,
     handshake: Duration,
+    untried_circuits: u32,
+    /// The guards that were taken while another was still connected, and none has answered since.
+    pub forced: Vec<PeerId>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -48,7 +56,16 @@ impl Outage {
     pub fn new(now: Now, round_trip: Duration) -> Self {
         let (began, handshake) =
             (now.tick, (HANDSHAKE_ROUND_TRIPS * round_trip).min(LONGEST_HANDSHAKE));
-        Self { began, doubted: began, next_take: None, newest: None, guards: 0, handshake }
+        Self {
+            began,
+            doubted: began,
+            next_take: None,
+            newest: None,
+            guards: 0,
+            handshake,
+            untried_circuits: CIRCUITS,
+            forced: Vec::new(),
+        }
     }
 
     /// `heard`: when the line last showed life. `has_failed`: the newest guard could not be dialled.
@@ -77,12 +94,22 @@ impl Outage {
         }
     }
 
+    /// Call in the place of a take, under a proxy. True if a new circuit is to be tried first.
+    pub fn tries_circuit(&mut self, now: Now) -> bool {
+        let Some(left) = self.untried_circuits.checked_sub(1) else { return false };
+        self.untried_circuits = left;
+        self.next_take = Some(now.tick + CIRCUIT_PATIENCE);
+        self.newest = None;
+        true
+    }
+
     /// Call after [`Step::Take`], with the guard that was taken, if one could be.
     pub fn on_take(&mut self, now: Now, guard: Option<PeerId>) {
         self.next_take = Some(
             now.tick + if guard.is_some() { PATIENCE + self.handshake } else { REFUSAL_PAUSE },
         );
         self.newest = guard;
+        self.untried_circuits = 1;
     }
 
     pub fn deadline(&self) -> Option<Tick> {

@@ -14,9 +14,23 @@ use crate::protocol::time::{DAY, Now};
 const WINDOW: u64 = 90 * DAY;
 /// Guards that are taken because none is up: this many at once, and then one a day.
 const BURST: u64 = 8;
+/// Guards that are taken in 90 days because the others answer, but carry no cells. Strangers can
+/// bring that about, by flooding them.
+const MAX_FORCED: usize = 2;
 pub(crate) const MAX_GUARD_LIMIT: u64 = 200;
 /// Above any limit, and few enough for an update to the squad.
 const MAX_USES: usize = 256;
+
+/// Why a guard is taken.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cause {
+    /// There are fewer than the squad starts with.
+    Start,
+    /// None of the others answers.
+    Outage,
+    /// This one answers, but carries no cells, and nor does any other.
+    Replacing(PeerId),
+}
 
 /// The relays that have heard from the squad's endpoints, the earliest first.
 #[derive(Default)]
@@ -35,14 +49,41 @@ impl Ration {
     }
 
     /// The burst is kept by the generic cell rate algorithm, replayed over the uses.
-    pub fn check(&self, now: Now, limit: usize, is_extra: bool) -> Routed<()> {
+    pub fn check(&self, now: Now, limit: usize, cause: Cause) -> Routed<()> {
         let counted = || self.0.iter().filter(|used| !used.is_past && is_recent(used, now));
         let extras = counted().filter(|used| used.is_extra);
         let paid_at = extras.fold(0, |paid_at, used| used.at.min(now.unix()).max(paid_at) + DAY);
         match counted().count() {
             count if count >= limit => Err(Shortage::GuardLimit(limit)),
-            _ if is_extra && paid_at > now.unix() + (BURST - 1) * DAY => Err(Shortage::GuardPause),
+            _ if matches!(cause, Cause::Replacing(_))
+                && counted().filter(|used| is_forced(used)).count() >= MAX_FORCED =>
+            {
+                Err(Shortage::GuardsBusy)
+            }
+            _ if cause == Cause::Outage && paid_at > now.unix() + (BURST - 1) * DAY => {
+                Err(Shortage::GuardPause)
+            }
             _ => Ok(()),
+        }
+    }
+
+    pub fn was_forced(&self, peer: &PeerId) -> bool {
+        let peer = peer.to_bytes();
+        self.0.iter().any(|used| used.peer == peer && is_forced(used))
+    }
+
+    /// Whether a guard has been taken in the place of this one.
+    pub fn was_replaced(&self, peer: &PeerId) -> bool {
+        let peer = peer.to_bytes();
+        self.0.iter().any(|used| used.replaces == peer && !used.is_past)
+    }
+
+    /// Call if the guards that seemed to answer when these were taken were in truth gone.
+    pub fn count_as_outage(&mut self, peers: &[PeerId]) {
+        let peers: Vec<_> = peers.iter().map(|peer| peer.to_bytes()).collect();
+        for used in self.0.iter_mut().filter(|used| is_forced(used) && peers.contains(&used.peer)) {
+            used.replaces.clear();
+            used.is_extra = true;
         }
     }
 
@@ -52,6 +93,7 @@ impl Ration {
         let is_same = |old: &GuardUseRecord| old.peer == new.peer && (new.is_past || !old.is_past);
         let is_news = is_recent(&new, now)
             && PeerId::from_bytes(&new.peer).is_ok()
+            && (!is_forced(&new) || PeerId::from_bytes(&new.replaces).is_ok())
             && !self.0.iter().any(|old| is_same(old) && is_recent(old, now));
         if !is_news {
             return false;
@@ -79,4 +121,8 @@ impl Ration {
 
 fn is_recent(used: &GuardUseRecord, now: Now) -> bool {
     now.unix().saturating_sub(used.at) < WINDOW
+}
+
+fn is_forced(used: &GuardUseRecord) -> bool {
+    !used.replaces.is_empty()
 }

@@ -6,23 +6,23 @@
 
 use std::ops::Range;
 
-use libp2p::PeerId;
+use libp2p::{Multiaddr, PeerId};
 use rand::RngExt;
 
-use super::ration::Ration;
+use super::candidate::Candidate;
+use super::candidates::Candidates;
+use super::ration::{Cause, Ration};
+use crate::protocol::census::{Census, Entry};
 use crate::protocol::crypto::Rng;
 use crate::protocol::endpoint::view::{Routed, Shortage};
 use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::{Layer, MAX_MEMBERS};
 use crate::protocol::proto::{GuardRecord, GuardUseRecord, GuardsRecord};
-use crate::protocol::time::{CLOCK_TOLERANCE, DAY, HOUR, Now};
-use crate::protocol::transport::{Circuit, Contact};
+use crate::protocol::time::{DAY, HOUR, Now};
+use crate::protocol::transport::{AddressPolicy, Circuit, Connections, Contact, Reach};
 
 const SERVICE: Range<u64> = 90 * DAY..120 * DAY;
-const CANDIDATES: usize = 20;
 const MAX_GUARDS: usize = 32;
-/// A candidate that has not been heard of for this long may be replaced, but only one in a day.
-const UNHEARD: u64 = 7 * DAY;
 /// Anyone can hand the relay a guard's new address. If links changed at once, that would name the device.
 const HEARSAY_DELAY: Range<u64> = HOUR..12 * HOUR;
 /// As long as a tail that names the device's lasting identity can live.
@@ -39,36 +39,42 @@ pub(crate) struct GuardConfig {
 pub(crate) struct Sample {
     config: GuardConfig,
     guards: Vec<Guard>,
-    candidates: Layer,
-    candidates_changed: u64,
+    policy: AddressPolicy,
+    pub(super) candidates: Candidates,
     ration: Ration,
     /// See `GuardsRecord` for these three.
     generation: u64,
     removals: u64,
     resets: u64,
     highest_generation: u64,
-    is_discarded: bool,
+    pub(super) is_discarded: bool,
     pub(super) has_changed: bool,
 }
 
 pub(super) struct Guard {
-    pub descriptor: Descriptor,
+    pub relay: Candidate,
     retires: u64,
     /// A circuit relay sees as much of the endpoint as a guard does, so one is pinned and counted.
     circuit: Option<Circuit>,
     pub knows_device_until: u64,
-    /// A later descriptor that the relay has heard of, and when it is to be taken.
-    hearsay: Option<(Descriptor, u64)>,
+    /// When what the relay has heard of it is to be taken.
+    hearsay_due: Option<u64>,
 }
 
 impl Sample {
     /// `removals` is the squad's, for a record that has none.
-    pub fn new(config: GuardConfig, record: GuardsRecord, removals: u64, now: Now) -> Self {
+    pub fn new(
+        config: GuardConfig,
+        policy: AddressPolicy,
+        record: GuardsRecord,
+        removals: u64,
+        now: Now,
+    ) -> Self {
         let mut sample = Self {
             config,
             guards: Vec::new(),
-            candidates: Vec::new(),
-            candidates_changed: 0,
+            policy,
+            candidates: Candidates::default(),
             ration: Ration::default(),
             generation: record.generation,
             removals: if record.is_on_demand { record.removals } else { removals },
@@ -87,12 +93,31 @@ impl Sample {
         self.guards.len()
     }
 
+    /// Whether it has neither guards nor candidates.
+    pub(super) fn is_undrawn(&self) -> bool {
+        self.guards.is_empty() && self.candidates.is_empty()
+    }
+
+    /// The guards, and then the candidates.
+    #[cfg(feature = "lab")]
+    pub fn drawn(&self) -> impl Iterator<Item = PeerId> {
+        self.guards
+            .iter()
+            .map(|guard| &guard.relay)
+            .chain(self.candidates.iter())
+            .map(Candidate::peer)
+    }
+
+    pub fn resets(&self) -> u64 {
+        self.resets
+    }
+
     pub fn used(&self, now: Now) -> usize {
         self.ration.used(now)
     }
 
     pub fn contains(&self, peer: &PeerId) -> bool {
-        self.guards.iter().any(|guard| guard.descriptor.peer() == *peer)
+        self.guards.iter().any(|guard| guard.relay.peer() == *peer)
     }
 
     /// Whether tails may still lead through a guard to the device's lasting identity.
@@ -102,8 +127,8 @@ impl Sample {
 
     /// The guards for a route: those that can be sealed to, and of too many the latest heard of.
     pub fn listed(&self, now: Now) -> Layer {
-        let guards = self.guards.iter().map(|guard| &guard.descriptor);
-        let mut listed: Layer = guards.filter(|guard| guard.is_honoured(now)).cloned().collect();
+        let mut listed: Layer =
+            self.guards.iter().filter_map(|guard| guard.relay.honoured(now)).cloned().collect();
         if listed.len() > MAX_MEMBERS {
             listed.sort_by_key(|guard| std::cmp::Reverse(guard.issued_ms));
             listed.truncate(MAX_MEMBERS);
@@ -112,8 +137,10 @@ impl Sample {
     }
 
     /// The candidates that can be sealed to, in their order.
-    pub fn next_candidates(&self, now: Now) -> impl Iterator<Item = &Descriptor> {
-        self.candidates.iter().filter(move |candidate| candidate.is_honoured(now))
+    pub fn next_candidates(&self, now: Now) -> impl Iterator<Item = Descriptor> {
+        self.candidates
+            .iter()
+            .filter_map(move |candidate| candidate.entry.vouch_for(candidate.honoured(now)?))
     }
 
     pub(super) fn guards(&self) -> &[Guard] {
@@ -124,69 +151,70 @@ impl Sample {
         self.guards.len() < self.config.count
     }
 
-    /// Retires guards, and makes room for one new candidate a day. Call it only with a sound clock.
+    /// Retires guards. Call it only with a sound clock.
     pub(super) fn age(&mut self, now: Now) {
         self.take_hearsay(now.unix());
         let before = self.guards.len();
         self.guards.retain(|guard| now.unix() < guard.retires);
         self.has_changed |= self.guards.len() < before;
-        let oldest = self.candidates.iter().enumerate().min_by_key(|(_, c)| c.issued_ms);
-        if let Some((place, oldest)) = oldest
-            && now.unix() >= (oldest.issued_ms / 1000).saturating_add(UNHEARD)
-            && now.unix() >= self.candidates_changed.saturating_add(DAY)
-        {
-            self.candidates.remove(place);
-            self.on_new_candidates(now);
+    }
+
+    /// Brings the candidates up to date with the census, and fills their empty places from it.
+    pub(super) fn draw_from(
+        &mut self,
+        now: Now,
+        census: &Census,
+        is_own: impl Fn(&PeerId) -> bool,
+        rng: &mut Rng,
+    ) {
+        let Self { guards, candidates, ration, .. } = self;
+        let is_barred =
+            |peer: &PeerId| is_own(peer) || guards.iter().any(|guard| guard.relay.peer() == *peer);
+        self.has_changed |= candidates.draw_from(now, census, is_barred, ration, rng);
+        for guard in guards.iter_mut().filter(|guard| guard.relay.descriptor.is_none()) {
+            if let Some(entry) = census.get(&guard.relay.peer()) {
+                guard.relay.entry = Entry { has_lane: guard.relay.entry.has_lane, ..entry.clone() };
+            }
         }
     }
 
-    pub(super) fn is_short_of_candidates(&self) -> bool {
-        self.candidates.len() < CANDIDATES
+    /// Fills the empty places from the device's own directory, in a swarm that has no census.
+    pub(super) fn draw_from_known<'a>(
+        &mut self,
+        now: Now,
+        relays: impl Iterator<Item = &'a Descriptor>,
+        rng: &mut Rng,
+    ) {
+        let relays = relays.filter(|relay| !self.contains(&relay.peer()));
+        let known: Vec<_> =
+            relays.map(|relay| Candidate::of(relay.clone(), &self.policy)).collect();
+        self.has_changed |= self.candidates.draw_from_known(now, &known, &self.ration, rng);
     }
 
-    /// Adds candidates from `relays`, which come in random order. What a relay claims of its
-    /// availability plays no part: to favour stable relays is to favour attackers.
-    pub(super) fn top_up(&mut self, now: Now, mut relays: Layer) {
-        let is_known = |relay: &Descriptor| {
-            self.contains(&relay.peer())
-                || self.candidates.iter().any(|c| c.short_id == relay.short_id)
-        };
-        relays.retain(|relay| !is_known(relay));
-        // One behind NAT would use up two guards, of which one is a public relay in any case.
-        relays.sort_by_cached_key(|r| {
-            (self.ration.has_used(&r.peer()), circuits(r).next().is_some())
-        });
-        relays.truncate(CANDIDATES - self.candidates.len());
-        if !relays.is_empty() {
-            self.candidates.append(&mut relays);
-            self.on_new_candidates(now);
-        }
-    }
-
-    /// Makes a guard of the first candidate that `is_wanted`. `is_extra`: because no guard is up.
+    /// Makes a guard of the first candidate that `is_wanted`.
     pub(super) fn take(
         &mut self,
         now: Now,
-        is_extra: bool,
-        is_wanted: impl Fn(&Descriptor) -> bool,
+        cause: Cause,
+        is_wanted: impl Fn(&PeerId) -> bool,
         rng: &mut Rng,
     ) -> Routed<PeerId> {
-        self.ration.check(now, self.config.limit, is_extra)?;
-        let place = self.candidates.iter().position(is_wanted).ok_or(Shortage::NoGuard)?;
-        let (descriptor, retires) =
-            (self.candidates.remove(place), now.unix() + rng.random_range(SERVICE));
-        let peer = descriptor.peer();
-        self.ration.note(now, use_of(peer, now, is_extra, false));
+        self.ration.check(now, self.config.limit, cause)?;
+        let mut relay = self.candidates.take(is_wanted).ok_or(Shortage::NoGuard)?;
+        // It is dialled at its latest address, and gives a descriptor of its own when it answers.
+        relay.take_hearsay();
+        let (peer, retires) = (relay.peer(), now.unix() + rng.random_range(SERVICE));
+        self.ration.note(now, use_of(peer, now, cause, false));
         if self.guards.len() >= MAX_GUARDS {
-            self.guards.sort_by_key(|guard| std::cmp::Reverse(guard.descriptor.issued_ms));
+            self.guards.sort_by_key(|guard| std::cmp::Reverse(guard.relay.issued_ms()));
             self.guards.pop();
         }
         self.guards.push(Guard {
-            descriptor,
+            relay,
             retires,
             circuit: None,
             knows_device_until: 0,
-            hearsay: None,
+            hearsay_due: None,
         });
         self.generation = self.generation.max(self.highest_generation).saturating_add(1);
         self.has_changed = true;
@@ -194,11 +222,25 @@ impl Sample {
         Ok(peer)
     }
 
+    pub(super) fn was_forced(&self, peer: &PeerId) -> bool {
+        self.ration.was_forced(peer)
+    }
+
+    pub(super) fn was_replaced(&self, peer: &PeerId) -> bool {
+        self.ration.was_replaced(peer)
+    }
+
+    /// See [`Ration::count_as_outage`].
+    pub(super) fn count_as_outage(&mut self, peers: &[PeerId]) {
+        self.ration.count_as_outage(peers);
+        self.has_changed = true;
+    }
+
     /// Gives each guard behind NAT a circuit, if the limits allow. One that has lost its own gets a
     /// new circuit relay only `in_outage`, or it could use the limits up by moving about.
     pub(super) fn pin_circuits(&mut self, now: Now, in_outage: bool) {
         for guard in &mut self.guards {
-            let offered: Vec<_> = circuits(&guard.descriptor).collect();
+            let offered: Vec<_> = guard.relay.circuits().collect();
             if guard.circuit.as_ref().is_some_and(|pinned| offered.contains(pinned)) {
                 continue;
             }
@@ -207,39 +249,54 @@ impl Sample {
             // The circuit relays of an upgraded home's guards have seen the device already.
             let (is_extra, is_past) =
                 (guard.circuit.is_some(), guard.knows_device_until > 0 && guard.circuit.is_none());
+            let cause = if is_extra { Cause::Outage } else { Cause::Start };
             let is_allowed = (in_outage || !is_extra)
-                && self.ration.check(now, self.config.limit, is_extra).is_ok();
+                && self.ration.check(now, self.config.limit, cause).is_ok();
             if known.is_some() || is_past || is_allowed {
-                self.ration.note(now, use_of(circuit.relay, now, is_extra, is_past));
+                self.ration.note(now, use_of(circuit.relay, now, cause, is_past));
                 (guard.circuit, self.has_changed) = (Some(circuit.clone()), true);
             }
         }
     }
 
+    /// Notes where those guards are that have answered outside their range.
+    pub(super) fn follow_moves(&mut self, connections: &Connections) {
+        for Guard { relay, .. } in &mut self.guards {
+            if let Some(address) = connections.confirmed(&relay.peer()).first()
+                && !relay.entry.is_in_range(address)
+                && let Some(descriptor) = &relay.descriptor
+            {
+                let moved = Entry::new(descriptor, Some(address), None, &self.policy);
+                relay.entry = Entry { has_lane: relay.entry.has_lane, is_firm: true, ..moved };
+                self.has_changed = true;
+            }
+        }
+    }
+
     pub(super) fn on_descriptor(&mut self, new: &Descriptor) {
-        let guards = self.guards.iter_mut().map(|guard| &mut guard.descriptor);
-        for known in guards.chain(&mut self.candidates) {
+        let guards = self.guards.iter_mut().map(|guard| &mut guard.relay);
+        for known in guards.chain(self.candidates.iter_mut()) {
             self.has_changed |= known.update(new);
         }
     }
 
-    /// Takes a descriptor that the relay has heard of: a candidate's at once, and a guard's later.
+    /// Notes a descriptor that the relay has heard of. A guard's is taken hours later, or in an outage.
     pub fn on_hearsay(&mut self, now: Now, new: &Descriptor, rng: &mut Rng) {
-        for candidate in &mut self.candidates {
-            self.has_changed |= candidate.update(new);
+        if let Some(candidate) = self.candidates.iter_mut().find(|c| c.peer() == new.peer()) {
+            candidate.hear(new);
         }
-        if let Some(guard) = self.guards.iter_mut().find(|g| g.descriptor.short_id == new.short_id)
-        {
-            let mut due = || now.unix() + rng.random_range(HEARSAY_DELAY);
-            guard.hearsay.get_or_insert_with(|| (new.clone(), due())).0.update(new);
+        if let Some(guard) = self.guards.iter_mut().find(|guard| guard.relay.peer() == new.peer()) {
+            guard.relay.hear(new);
+            guard.hearsay_due.get_or_insert_with(|| now.unix() + rng.random_range(HEARSAY_DELAY));
         }
     }
 
     /// Takes what has been heard of guards and is due by this time.
     pub(super) fn take_hearsay(&mut self, until: u64) {
         for guard in &mut self.guards {
-            let heard = guard.hearsay.take_if(|(_, due)| *due <= until);
-            self.has_changed |= heard.is_some_and(|(new, _)| guard.descriptor.update(&new));
+            if guard.hearsay_due.take_if(|due| *due <= until).is_some() {
+                self.has_changed |= guard.relay.take_hearsay();
+            }
         }
     }
 
@@ -291,14 +348,15 @@ impl Sample {
     /// A device cannot guard its own squad.
     pub fn dismiss(&mut self, is_own: impl Fn(&PeerId) -> bool) {
         let before = self.guards.len();
-        self.guards.retain(|guard| !is_own(&guard.descriptor.peer()));
-        self.candidates.retain(|candidate| !is_own(&candidate.peer()));
+        self.guards.retain(|guard| !is_own(&guard.relay.peer()));
+        self.candidates.remove(is_own);
         self.has_changed |= self.guards.len() < before;
     }
 
     pub fn to_record(&self) -> GuardsRecord {
         let guard = |guard: &Guard| GuardRecord {
-            descriptor: Some(guard.descriptor.signed.clone()),
+            descriptor: guard.relay.descriptor.as_ref().map(|relay| relay.signed.clone()),
+            candidate: Some(guard.relay.to_record()),
             retires: guard.retires,
             circuit: guard.circuit.as_ref().map(|c| c.to_address().to_vec()).unwrap_or_default(),
             knows_device_until: guard.knows_device_until,
@@ -306,20 +364,19 @@ impl Sample {
         };
         GuardsRecord {
             guards: self.guards.iter().map(guard).collect(),
-            early_drops: Vec::new(),
             generation: self.generation,
             is_on_demand: true,
-            candidates: self.candidates.iter().map(|c| c.signed.clone()).collect(),
             used: self.ration.to_records(),
             removals: self.removals,
             resets: self.resets,
-            candidates_changed: self.candidates_changed,
+            ..self.candidates.to_record()
         }
     }
 
     /// Guards are joined, since each has seen the squad. Their number and their times are clamped,
     /// as the record may be a thief's.
     fn absorb(&mut self, now: Now, record: GuardsRecord) {
+        let theirs = Candidates::from_record(now, &record, &self.policy);
         for used in record.used {
             self.has_changed |= self.ration.note(now, used);
         }
@@ -329,26 +386,27 @@ impl Sample {
             }
             self.adopt(now, guard, record.is_on_demand);
         }
-        let theirs = record.candidates.into_iter().take(CANDIDATES).filter_map(Descriptor::verify);
-        let mut others: Layer = theirs.collect();
-        let changed = record.candidates_changed.min(now.unix() + CLOCK_TOLERANCE);
-        let last = |list: &Layer| list.last().map(Descriptor::peer);
-        if (changed, last(&others)) > (self.candidates_changed, last(&self.candidates)) {
-            self.has_changed |= last(&others) != last(&self.candidates);
-            self.candidates_changed = changed;
-            std::mem::swap(&mut self.candidates, &mut others);
-        }
-        others.iter().for_each(|other| self.on_descriptor(other));
+        theirs
+            .iter()
+            .filter_map(|other| other.descriptor.as_ref())
+            .for_each(|new| self.on_descriptor(new));
+        self.has_changed |= self.candidates.merge(theirs);
         let guards = &self.guards;
-        self.candidates.retain(|c| guards.iter().all(|g| g.descriptor.short_id != c.short_id));
+        self.candidates.remove(|peer| guards.iter().any(|guard| guard.relay.peer() == *peer));
     }
 
     fn adopt(&mut self, now: Now, record: GuardRecord, is_counted: bool) -> Option<()> {
-        let descriptor = Descriptor::verify(record.descriptor?)?;
+        let descriptor = record.descriptor.and_then(Descriptor::verify);
+        let listed =
+            record.candidate.and_then(|record| Candidate::from_record(record, &self.policy));
+        let mut relay =
+            listed.or_else(|| Some(Candidate::of(descriptor.clone()?, &self.policy)))?;
+        if let Some(descriptor) = &descriptor {
+            relay.update(descriptor);
+            self.on_descriptor(descriptor);
+        }
         let knows_device_until = record.knows_device_until.min(now.unix() + OLD_TAILS);
-        self.on_descriptor(&descriptor);
-        if let Some(known) =
-            self.guards.iter_mut().find(|g| g.descriptor.peer() == descriptor.peer())
+        if let Some(known) = self.guards.iter_mut().find(|guard| guard.relay.peer() == relay.peer())
         {
             known.knows_device_until = known.knows_device_until.max(knows_device_until);
             return Some(());
@@ -356,42 +414,49 @@ impl Sample {
         (self.guards.len() < MAX_GUARDS).then_some(())?;
         // One that was taken in the last 90 days counts, whatever the list of uses says.
         if !is_counted || record.retires > now.unix() + SERVICE.end - SERVICE.start {
-            self.ration.note(now, use_of(descriptor.peer(), now, false, false));
+            self.ration.note(now, use_of(relay.peer(), now, Cause::Start, false));
         }
         let circuit = record.circuit.try_into().ok().as_ref().and_then(Circuit::parse);
         let retires = record.retires.min(now.unix() + SERVICE.end);
-        self.guards.push(Guard { descriptor, retires, circuit, knows_device_until, hearsay: None });
+        self.guards.push(Guard { relay, retires, circuit, knows_device_until, hearsay_due: None });
         self.has_changed = true;
         Some(())
     }
 
     fn discard(&mut self) {
-        (self.guards, self.candidates, self.candidates_changed) = Default::default();
+        (self.guards, self.candidates) = Default::default();
         self.ration.start_anew();
         (self.is_discarded, self.has_changed) = (true, true);
-    }
-
-    fn on_new_candidates(&mut self, now: Now) {
-        self.candidates_changed = now.unix().max(self.candidates_changed + 1);
-        self.has_changed = true;
     }
 }
 
 impl Guard {
     /// The addresses at which the endpoint may dial it.
-    pub fn contact(&self) -> Contact {
-        let mut contact = self.descriptor.contact.clone();
-        contact.addresses.retain(|address| {
+    ///
+    /// Peers who lie to a relay's probes can make it publish an address of theirs, or a circuit through
+    /// them. So it is dialled elsewhere only while it does not answer where it was last found.
+    pub fn contact(&self, now: Now, connections: &Connections) -> Contact {
+        let (Candidate { entry, .. }, peer) = (&self.relay, self.relay.peer());
+        let is_allowed = |address: &&Multiaddr| {
             Circuit::parse(address).is_none_or(|circuit| Some(circuit) == self.circuit)
-        });
+        };
+        let mut all = self.relay.contact().addresses.clone();
+        all.extend(entry.addresses_in_range().into_iter().find(|first| !all.contains(first)));
+        let (usual, others): (Vec<_>, Vec<_>) =
+            all.iter().filter(is_allowed).cloned().partition(|address| entry.is_in_range(address));
+        let mut contact = Contact { peer, addresses: usual };
+        if connections.reach(now, &contact) == Reach::Down {
+            contact.addresses.extend(others);
+        }
         contact
     }
 }
 
-fn circuits(relay: &Descriptor) -> impl Iterator<Item = Circuit> {
-    relay.contact.addresses.iter().filter_map(Circuit::parse)
-}
-
-fn use_of(peer: PeerId, now: Now, is_extra: bool, is_past: bool) -> GuardUseRecord {
-    GuardUseRecord { peer: peer.to_bytes(), at: now.unix(), is_extra, is_past }
+fn use_of(peer: PeerId, now: Now, cause: Cause, is_past: bool) -> GuardUseRecord {
+    let replaces = match cause {
+        Cause::Replacing(guard) => guard.to_bytes(),
+        Cause::Start | Cause::Outage => Vec::new(),
+    };
+    let is_extra = cause == Cause::Outage;
+    GuardUseRecord { peer: peer.to_bytes(), at: now.unix(), is_extra, is_past, replaces }
 }
