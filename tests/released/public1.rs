@@ -1,4 +1,4 @@
-//! Names every documented item of the released library. It is compiled, and never run.
+//! Names every documented item of the first release. It is compiled, and never run.
 
 #![allow(dead_code, drop_bounds)]
 

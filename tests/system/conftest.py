@@ -5,6 +5,7 @@ import pytest
 
 from internet import run
 from nodes import Swarm
+from released import RELEASES
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,6 +28,11 @@ def real_swarm(tmp_path):
     """At addresses that kubo and miniupnpd take for public."""
     with Swarm(tmp_path, looks_real=True) as swarm:
         yield swarm
+
+
+@pytest.fixture(params=RELEASES, ids="release {}".format)
+def release(request):
+    return RELEASES[request.param]
 
 
 @pytest.fixture(autouse=True)

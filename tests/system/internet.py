@@ -128,6 +128,12 @@ class Internet:
         self.plug_in(space, ip)
         return Host(space, ip)
 
+    def add_address(self, server: Host) -> str:
+        """Gives a server a second address, in another range."""
+        ip = self.new_ip(False)
+        server.space.ip(f"address add {ip}/32 dev wan")
+        return ip
+
     def firewalled_server(self) -> Host:
         host = self.server()
         host.space.nft(FIREWALL_RULES)

@@ -1,6 +1,6 @@
-"""The release, as `tests/released/build` leaves it, and how this tree is held to it.
+"""The releases, as `tests/released/build` leaves them, and how this tree is held to them.
 
-An interface is read as a set of facts, each a short sentence. Every fact of the release must
+An interface is read as a set of facts, each a short sentence. Every fact of a release must
 still be one, so additions pass.
 """
 
@@ -12,9 +12,18 @@ import pytest
 from nodes import BINARY
 
 ROOT = Path(__file__).parents[2]
-FOLDER = Path(os.environ["RELEASED"])
-SOURCE = FOLDER / "source"
-OLD, NEW = FOLDER / "spores", BINARY
+NEW = BINARY
+
+
+class Release:
+    def __init__(self, version: int) -> None:
+        self.version = version
+        self.folder = Path(os.environ[f"RELEASED_{version}"])
+        self.source, self.binary = self.folder / "source", self.folder / "spores"
+
+
+# By format version.
+RELEASES = {version: Release(version) for version in [1, 2]}
 
 
 def assert_kept(released: set[str], present: set[str], *samples: str) -> None:

@@ -1,4 +1,4 @@
-"""Attacks on real processes. Each is run on the release too, where it must succeed."""
+"""Attacks on real processes. Each is run on the first release too, where it must succeed."""
 
 import sys
 from collections import Counter
@@ -10,9 +10,10 @@ from cryptography.exceptions import InvalidTag
 import cells
 import marker
 from nodes import next_line, random_file
-from released import NEW, OLD
+from released import NEW, RELEASES
 from tickets import first_layer
 
+OLD = RELEASES[1].binary
 VERSIONS = pytest.mark.parametrize("binary", [OLD, NEW], ids=["release", "present"])
 
 

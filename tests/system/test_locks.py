@@ -15,7 +15,7 @@ import pytest
 
 from internet import numbers
 from nodes import BINARY, MIB, next_line, wait_until
-from released import OLD
+from released import RELEASES
 from terminal import Terminal
 
 WRITES = "write pwrite64 ftruncate fsync syncfs openat mkdir mkdirat rename unlink unlinkat rmdir"
@@ -153,5 +153,6 @@ def test_unlocking_takes_64_mib_and_the_release_leaves_a_locked_home_alone(tmp_p
         return {path: path.is_file() and path.read_bytes() for path in home.rglob("*")}
 
     before = files()
-    assert all(spores(home, None, name, binary=OLD).returncode for name in ["status", "node"])
+    first = RELEASES[1].binary
+    assert all(spores(home, None, name, binary=first).returncode for name in ["status", "node"])
     assert files() == before

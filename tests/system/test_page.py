@@ -390,3 +390,19 @@ def test_a_bad_or_broken_upload_leaves_nothing(device, tmp_path):
         answer = json.load(ask(own, urlsplit(own.url).path + "api/send", body))
         assert cause in answer["error"]["message"]
     assert not own.staged() and not outside.exists()
+
+
+@pytest.mark.parametrize("choice", ["Stop relaying", "Go on relaying"])
+def test_a_relay_asks_before_its_first_link(seed, device, browser, tmp_path, choice):
+    relay, file = device(), tmp_path / "report"
+    file.write_text("x")
+    relay.start("node", "--join", seed)
+    page = Page(browser, relay.serve())
+    page.press("Send")
+    page.drop(file)
+    page.press("Make a link")
+    page.shows("Stop relaying, to stay hidden")
+    page.picture("listing")
+    page.press(choice)
+    page.link()
+    assert bool(relay.run("status")["published_addresses"]) == (choice == "Go on relaying")

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 from nodes import MIB, PATIENCE, name_server, next_line, random_file, wait_until
+from proxied import Proxy
 
 # The kernel's own neighbour discovery is no one's traffic.
 NOT_KERNEL = "meta l4proto != ipv6-icmp"
@@ -70,18 +71,13 @@ def test_a_device_sends_and_receives_through_tor_and_nothing_goes_past_it(real_s
 
 
 def test_each_identity_has_credentials_of_its_own(swarm):
-    relays, host = swarm.servers(6), swarm.internet.server()
-    log = swarm.folder / "log"
-    swarm.spawn(host, sys.executable, "-c", PROXY, log)
-    wait_until("the proxy listens", lambda: host.space.run("ss", "-Hltn"))
-    device = swarm.device(host, proxy="socks5://127.0.0.1:1080")
+    relays, proxy = swarm.servers(6), Proxy(swarm)
+    device = swarm.device(proxy.host, proxy=proxy.address)
     file = random_file(swarm.folder, 1000)
     device.receive(relays[1].send(file)[1], file)
-    hosts = {}
-    for user, ip in map(str.split, log.read_text().splitlines()):
-        hosts.setdefault(user, set()).add(ip)
-    endpoint, visitor = sorted(hosts.values(), key=len)
-    assert (len(endpoint), len(visitor)) == (device.status("guards_used"), len(relays))
+    # One identity asks the seed for its list, one fills the seats, and one is the visitor.
+    counts = sorted(map(len, proxy.hosts_by_user().values()))
+    assert counts == [1, device.status("guards_used"), len(relays), len(relays)]
 
 
 def test_a_command_with_a_proxy_does_not_use_a_node_that_has_none(swarm):
@@ -90,31 +86,3 @@ def test_a_command_with_a_proxy_does_not_use_a_node_that_has_none(swarm):
     done = subprocess.run(node.host.space.command(*command), capture_output=True, timeout=PATIENCE)
     assert done.returncode == 2 and b"does not use the proxy" in done.stdout
     assert node.status("transfers") == []
-
-
-# It takes any password, and notes who asks for which host.
-PROXY = """
-import select, socket, socketserver, sys
-
-class Handler(socketserver.BaseRequestHandler):
-    def handle(self):
-        near = self.request
-        take = lambda count: near.recv(count, socket.MSG_WAITALL)
-        take(take(2)[1])
-        near.sendall(bytes([5, 2]))
-        if not (start := take(2)):
-            return
-        user = take(start[1]).decode()
-        take(take(1)[0])
-        near.sendall(bytes([1, 0]))
-        request = take(10)
-        ip = socket.inet_ntoa(request[4:8])
-        with open(sys.argv[1], "a") as log:
-            print(user, ip, file=log)
-        far = socket.create_connection((ip, int.from_bytes(request[8:], "big")))
-        near.sendall(bytes([5, 0, 0, 1, 0, 0, 0, 0, 0, 0]))
-        while data := (source := select.select([near, far], [], [])[0][0]).recv(1 << 16):
-            (far if source is near else near).sendall(data)
-
-socketserver.ThreadingTCPServer(("127.0.0.1", 1080), Handler).serve_forever()
-"""

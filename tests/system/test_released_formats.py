@@ -1,4 +1,4 @@
-"""What goes over the wire and into the home is still what the release defined."""
+"""What goes over the wire and into the home is still what the releases defined."""
 
 import re
 import sys
@@ -6,7 +6,7 @@ import sys
 from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorSet
 
 from internet import run
-from released import ROOT, SOURCE, assert_kept
+from released import ROOT, assert_kept
 
 
 def enum_facts(scope, enums):
@@ -40,8 +40,10 @@ def proto_facts(tree, compiled):
         yield from enum_facts(file.package, file.enum_type)
 
 
-def test_every_message_field_and_enum_value_is_kept(tmp_path):
-    released, present = (set(proto_facts(tree, tmp_path / "compiled")) for tree in [SOURCE, ROOT])
+def test_every_message_field_and_enum_value_is_kept(tmp_path, release):
+    released, present = (
+        set(proto_facts(tree, tmp_path / "compiled")) for tree in [release.source, ROOT]
+    )
     samples = ["spores.Swap.wanted = 3, optional uint32", "spores.Verdict.VERDICT_REFUSED = 3"]
     assert_kept(released, present, *samples)
 
@@ -53,5 +55,7 @@ def names(tree):
             yield from re.findall(r'"(/?spores/[^"]+)"', path.read_text())
 
 
-def test_the_names_of_protocols_and_the_labels_of_keys_are_kept():
-    assert_kept(set(names(SOURCE)), set(names(ROOT)), "/spores/por/1.0.0", "spores/1 cell key")
+def test_the_names_of_protocols_and_the_labels_of_keys_are_kept(release):
+    # This one ranked a sample that a device keeps to itself, and can draw anew.
+    released = set(names(release.source)) - {"spores/1 scouting"}
+    assert_kept(released, set(names(ROOT)), "/spores/por/1.0.0", "spores/1 cell key")

@@ -1,4 +1,4 @@
-"""JSON, exit statuses and the page's routes: each story is played by both binaries.
+"""JSON, exit statuses and the page's routes: each story is played by every binary.
 
 A story takes note only of states that last, so that no fact depends on timing.
 """
@@ -9,7 +9,7 @@ import subprocess
 from pathlib import Path
 
 from nodes import MIB, PATIENCE, Swarm, Transfer, next_line, random_file, wait_until
-from released import NEW, OLD, SOURCE, assert_kept
+from released import NEW, RELEASES, assert_kept
 
 # Programs branch on the values of these fields.
 WORDS = {"event", "code", "state", "direction", "reached", "level", "check", "mode", "model"}
@@ -100,13 +100,14 @@ class Story:
 
 def compare(play, folder, *samples):
     facts = []
-    for name, binary in [("old", OLD), ("new", NEW)]:
-        (folder / name).mkdir()
-        with Swarm(folder / name) as swarm:
+    for name, binary in enumerate([*(release.binary for release in RELEASES.values()), NEW]):
+        (folder / str(name)).mkdir()
+        with Swarm(folder / str(name)) as swarm:
             story = Story(swarm, binary)
             play(story)
             facts.append(story.facts)
-    assert_kept(*facts, *samples)
+    for released in facts[:-1]:
+        assert_kept(released, facts[-1], *samples)
 
 
 def alone(story):
@@ -330,7 +331,8 @@ def spoil(request):
 def page(story):
     _, alice, bob, phone = story.people(3)
     sender, receiver, guest = Page(story, alice), Page(story, bob), Page(story, phone)
-    files = [path.name for path in (SOURCE / "src/ui/page").iterdir()]
+    pages = [release.source / "src/ui/page" for release in RELEASES.values()]
+    files = {path.name for folder in pages for path in folder.iterdir()}
     for path in ["", *files]:
         status, kind, _ = sender.fetch("GET", path)
         if status == "200":

@@ -1,4 +1,4 @@
-"""The released binary and the present one in one swarm."""
+"""The released binaries, named by their format versions, and the present one in one swarm."""
 
 from pathlib import Path
 
@@ -6,10 +6,12 @@ import pytest
 
 from internet import numbers
 from nodes import MIB, PATIENCE, Transfer, random_file, sha256, wait_until
-from released import NEW, OLD
+from released import NEW, RELEASES
 
-BINARIES = {"old": OLD, "new": NEW}
-MIXED = "old new old new old new old new"
+BINARIES = {"1": RELEASES[1].binary, "2": RELEASES[2].binary, "new": NEW}
+# Half are new in the first, so that there is a census. In the second there is none.
+MIXED = "new 1 new 2 new 1 new 2"
+MOSTLY_OLD = "1 2 new 1 2 2"
 
 
 def start_relays(swarm, versions):
@@ -67,11 +69,18 @@ def deliver(sender, receiver, inbox, source):
     assert contents(Path(finish(receiver, delivery["id"])["path"], folder.name)) == contents(folder)
 
 
-# In a mixed layer the relays of one version would cover for the other's, hence the last two.
+# In a mixed layer the relays of one version would cover for the other's, hence the last three.
 @pytest.mark.parametrize(
     ("versions", "ends"),
-    [(MIXED, "old new"), (MIXED, "new old"), ("new " * 6, "old old"), ("old " * 6, "new new")],
-    ids=["old to new", "new to old", "old over new relays", "new over old relays"],
+    [
+        (MIXED, "1 new"),
+        (MIXED, "new 2"),
+        (MOSTLY_OLD, "new 1"),
+        (MOSTLY_OLD, "2 new"),
+        ("new " * 6, "1 2"),
+        ("1 " * 6, "new new"),
+        ("2 " * 6, "new new"),
+    ],
 )
 def test_offers_and_deliveries_arrive_by_ticket_and_by_link(swarm, versions, ends):
     relays = start_relays(swarm, versions)
@@ -83,7 +92,7 @@ def test_offers_and_deliveries_arrive_by_ticket_and_by_link(swarm, versions, end
         assert contents(Path(received["path"])) == contents(folder)
         assert finish(sender, upload)["safety_words"] == received["safety_words"]
         for line in [received, finish(sender, upload)]:
-            assert line.get("forward_secret", False) == ("old" not in ends)
+            assert line.get("forward_secret", False) == ("1" not in ends)
         inbox = hand_out(receiver, manner, "inbox", "--out", receiver.home / "in", "--detach")
         deliver(sender, receiver, *inbox)
     carriers = {relay.binary for relay in relays if relay.status("relayed_bytes")}
@@ -95,7 +104,10 @@ def test_offers_and_deliveries_arrive_by_ticket_and_by_link(swarm, versions, end
     [("old", "new", False), ("new", "old", False), ("old", "old", True)],
     ids=["old holds for new", "new holds for old", "upgraded while it holds"],
 )
-def test_a_device_invites_a_sibling_and_holds_a_file_for_it(swarm, inviter, guest, is_upgraded):
+def test_a_device_invites_a_sibling_and_holds_a_file_for_it(
+    swarm, release, inviter, guest, is_upgraded
+):
+    inviter, guest = (name.replace("old", str(release.version)) for name in [inviter, guest])
     start_relays(swarm, MIXED)
     server, laptop = start_ends(swarm, inviter, guest, round_seconds=1)
     _, invitation = hand_out(server, "link", "squad", "invite", "--yes", "--name", "server")
@@ -112,7 +124,7 @@ def test_a_device_invites_a_sibling_and_holds_a_file_for_it(swarm, inviter, gues
     )
 
     for node in [server, laptop]:
-        if node.binary == NEW:
+        if node.binary == NEW and release.version == 1:
             assert "runs the first release" in node.status("warning")
 
     (sender,) = start_ends(swarm, guest)
@@ -140,9 +152,9 @@ def test_a_device_invites_a_sibling_and_holds_a_file_for_it(swarm, inviter, gues
     wait_until("the laptop knows that it is out", lambda: laptop.status("squad") == [laptop.peer])
 
 
-def test_the_release_takes_what_is_new_or_asks_for_a_newer_version(swarm):
+def test_the_first_release_takes_what_is_new_or_asks_for_a_newer_version(swarm):
     start_relays(swarm, MIXED)
-    new, *old = start_ends(swarm, "new", "old", "old")
+    new, *old = start_ends(swarm, "new", "1", "1")
     card = new.run("contact", "invite", "old", "--out", new.home / "in")["link"]
     for command in [["receive", card], ["send", "--text", "x", "--to", card]]:
         assert "newer" in old[0].fail(*command)["message"]
@@ -159,9 +171,9 @@ def test_the_release_takes_what_is_new_or_asks_for_a_newer_version(swarm):
     assert [path.read_text() for path in old[0].home.glob("in/*/*")] == ["a tip"]
 
 
-def test_a_transfer_goes_on_where_it_was_when_both_ends_are_upgraded(swarm):
+def test_a_transfer_goes_on_where_it_was_when_both_ends_are_upgraded(swarm, release):
     start_relays(swarm, MIXED)
-    sender, receiver = start_ends(swarm, "old", "old")
+    sender, receiver = start_ends(swarm, *[str(release.version)] * 2)
     size = 16 * MIB
     transfer = Transfer(sender, receiver, size, "--limit-rate", "1MiB")
     transfer.wait_for_bytes(size // 2)
@@ -180,9 +192,9 @@ def test_a_transfer_goes_on_where_it_was_when_both_ends_are_upgraded(swarm):
     assert fetched < size, "it started over"
 
 
-def test_links_that_the_release_handed_out_work_after_an_upgrade(swarm):
+def test_links_that_a_release_handed_out_work_after_an_upgrade(swarm, release):
     start_relays(swarm, MIXED)
-    owner, other = start_ends(swarm, "old", "new")
+    owner, other = start_ends(swarm, str(release.version), "new")
     folder = random_folder(swarm)
     _, offer = hand_out(owner, "link", "send", folder, "--detach")
     inbox = hand_out(owner, "link", "inbox", "--out", owner.home / "in", "--detach")
@@ -190,3 +202,15 @@ def test_links_that_the_release_handed_out_work_after_an_upgrade(swarm):
     upgrade(owner)
     assert contents(Path(take(other, offer)["path"])) == contents(folder)
     deliver(other, owner, *inbox)
+
+
+def test_contacts_of_the_second_release_write_to_each_other_after_one_is_upgraded(swarm):
+    start_relays(swarm, MIXED)
+    ends = start_ends(swarm, "2", "2")
+    card = ends[0].run("contact", "invite", "friend", "--out", ends[0].home / "in", "--detach")
+    ends[1].run("contact", "add", "friend", card["link"], "--out", ends[1].home / "in")
+    ends[0].stop()
+    upgrade(ends[0])
+    for sender, receiver in [ends[::-1], ends]:
+        sender.run("send", "--text", "hello", "--to", "friend")
+        assert [path.read_text() for path in receiver.home.glob("in/**/note.txt")] == ["hello"]

@@ -1,4 +1,4 @@
-"""Commands, flags and settings, as each of the two binaries tells them."""
+"""Commands, flags and settings, as each binary tells them."""
 
 import json
 import re
@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from internet import run
 from nodes import PATIENCE
-from released import NEW, OLD, ROOT, SOURCE, assert_kept
+from released import NEW, ROOT, assert_kept
 
 # Each is tried for every setting: both ends of each range, and every kind of value.
 VALUES = [
@@ -63,9 +63,9 @@ def help_facts(binary, *words):
             yield from help_facts(binary, *words, word)
 
 
-def test_every_command_and_flag_is_kept():
+def test_every_command_and_flag_is_kept(release):
     assert_kept(
-        set(help_facts(OLD)),
+        set(help_facts(release.binary)),
         set(help_facts(NEW)),
         "spores squad invite --yes is also -y",
         "spores send --text can stand alone",
@@ -104,11 +104,11 @@ def setting_facts(binary, home, pairs):
                 yield f"config.toml can have {line}", (name, value)
 
 
-def test_every_setting_takes_what_it_took(tmp_path):
-    refusal = status(OLD, tmp_path / "old", SPORES_X="1").stderr
+def test_every_setting_takes_what_it_took(tmp_path, release):
+    refusal = status(release.binary, tmp_path / "old", SPORES_X="1").stderr
     names = refusal.split("the settings are ")[1].strip().split(", ")
     pairs = [(name, value) for name in names for value in VALUES]
-    released = dict(setting_facts(OLD, tmp_path / "old", pairs))
+    released = dict(setting_facts(release.binary, tmp_path / "old", pairs))
     assert {name for name, _ in released.values()} == set(names), "VALUES has none for a setting"
     assert not dict(setting_facts(NEW, tmp_path / "new", [("theta", "14")])), "none is refused"
     present = dict(setting_facts(NEW, tmp_path / "new", set(released.values())))
@@ -122,6 +122,6 @@ def documented_defaults(tree):
     return {f"{name} has the default {default}" for name, default in rows}
 
 
-def test_the_documented_defaults_of_settings_are_kept():
+def test_the_documented_defaults_of_settings_are_kept(release):
     sample = "theta has the default 0.001"
-    assert_kept(documented_defaults(SOURCE), documented_defaults(ROOT), sample)
+    assert_kept(documented_defaults(release.source), documented_defaults(ROOT), sample)

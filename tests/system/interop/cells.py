@@ -33,8 +33,8 @@ def mac(key: bytes, text: bytes, length: int = 32) -> bytes:
     return blake3(text, key=key).digest(length)
 
 
-def gcm(key: bytes, text: bytes) -> bytes:
-    return AESGCM(key).encrypt(bytes(12), text, b"")
+def gcm(key: bytes, text: bytes, context: bytes = b"") -> bytes:
+    return AESGCM(key).encrypt(bytes(12), text, context)
 
 
 def open_gcm(key: bytes, sealed: bytes) -> bytes:
@@ -45,9 +45,9 @@ def message_key(key: bytes, nonce: bytes) -> bytes:
     return mac(key, b"spores/1 message" + nonce)
 
 
-def seal(key: bytes, text: bytes) -> bytes:
+def seal(key: bytes, text: bytes, context: bytes = b"") -> bytes:
     nonce = os.urandom(24)
-    return nonce + gcm(message_key(key, nonce), text)
+    return nonce + gcm(message_key(key, nonce), text, context)
 
 
 def box(public_key: bytes, label: bytes, text: bytes) -> bytes:
