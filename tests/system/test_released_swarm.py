@@ -207,10 +207,10 @@ def test_links_that_a_release_handed_out_work_after_an_upgrade(swarm, release):
 def test_contacts_of_the_second_release_write_to_each_other_after_one_is_upgraded(swarm):
     start_relays(swarm, MIXED)
     ends = start_ends(swarm, "2", "2")
-    card = ends[0].run("contact", "invite", "friend", "--out", ends[0].home / "in", "--detach")
+    card = ends[0].run("contact", "invite", "friend", "--out", ends[0].home / "in")
     ends[1].run("contact", "add", "friend", card["link"], "--out", ends[1].home / "in")
     ends[0].stop()
     upgrade(ends[0])
     for sender, receiver in [ends[::-1], ends]:
-        sender.run("send", "--text", "hello", "--to", "friend")
+        sender.run("send", "--text", "hello", "--to", "@friend")
         assert [path.read_text() for path in receiver.home.glob("in/**/note.txt")] == ["hello"]

@@ -102,3 +102,43 @@ fn answers_a_kept_tail(after: u64) -> bool {
 fn a_delivery_without_leave_has_no_way_back_once_its_end_is_known() {
     assert_eq!([5, HOUR].map(answers_a_kept_tail), [true, false]);
 }
+
+/// Bob takes an answer that he has sealed for Alice, and sends it by a link that he suspects is hers.
+#[test]
+fn a_packet_for_one_link_is_not_taken_by_way_of_another() {
+    use prost::Message;
+
+    use crate::protocol::proto;
+    use crate::protocol::transport::Protocol;
+
+    let (mut network, inbox) = desk(6);
+    converse(&mut network, ALICE, &inbox);
+    let anonymous = network.open_inbox(ALICE, OfferOptions::ticket_only()).tail;
+    network.set_power(ALICE, Power::Off);
+    network.run_for(seconds(HOUR));
+    network.write(BOB, back(&network, BOB), 1);
+    network.run_for(seconds(60));
+    let stored = network.devices[SERVER].custody_store.values();
+    let sealed: Vec<_> = stored.map(|(_, packet)| packet.clone()).collect();
+    [BOB, SERVER].into_iter().for_each(|device| network.set_power(device, Power::Off));
+    // What they have sent must run out at her guards first.
+    network.run_for(seconds(30));
+    network.set_power(ALICE, Power::On);
+    network.run_for(seconds(30));
+
+    let transfers = |net: &Network| net.devices[ALICE].node.endpoint().transfers().iter().count();
+    let (before, heard) = (transfers(&network), network.devices[ALICE].cells_heard);
+    let id = anonymous.id().0.to_vec();
+    let header = proto::PacketHeader { id, is_dispatched: true, ..Default::default() };
+    let member = &anonymous.first().0[0];
+    for sealed in sealed {
+        let outer = proto::Packet { header: header.encode_to_vec().into(), sealed };
+        let cell = anonymous.cell(&outer, &mut network.rng).unwrap().into_bytes();
+        let request = proto::RelayRequest { entry: member.entry.to_vec(), cell };
+        let relay = network.index_of(member.contact.peer);
+        network.push(0, relay, Protocol::Relay, request.encode_to_vec().into());
+    }
+    network.run_for(seconds(5));
+    assert!(network.devices[ALICE].cells_heard > heard);
+    assert_eq!(transfers(&network), before);
+}

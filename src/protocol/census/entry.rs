@@ -107,6 +107,11 @@ impl Entry {
         Self { is_firm: false, ..self.clone() }.vouched(&self.contact.addresses)
     }
 
+    /// The same, and a second way in for a device that lacks the range's IP family.
+    pub fn vouched_addresses(&self) -> Vec<Multiaddr> {
+        self.vouched(&self.contact.addresses)
+    }
+
     /// The relay's descriptor with only the addresses that this entry vouches for, if it has any.
     pub fn vouch_for(&self, relay: &Descriptor) -> Option<Descriptor> {
         let addresses = self.vouched(&relay.contact.addresses);

@@ -253,7 +253,7 @@ impl Endpoint {
             }
             RelayEvent::Changed => {}
         }
-        self.on_swarm_changed();
+        self.on_relays_news();
     }
 
     pub fn handle_disk(&mut self, now: Now, id: TransferId, event: DiskEvent) {
@@ -511,9 +511,14 @@ impl Endpoint {
     }
 
     fn on_swarm_changed(&mut self) {
+        self.on_relays_news();
+        self.links.review_soon();
+    }
+
+    fn on_relays_news(&mut self) {
         self.router.on_swarm_changed();
         self.transfers.on_swarm_changed();
-        self.links.review_soon();
+        self.links.on_relays_news();
         self.events.insert(Event::Swarm);
     }
 }

@@ -22,6 +22,8 @@ const NO_LISTS: &str = "most relays of this swarm run an old version, so this de
     the relays have upgraded";
 const OLD_GUARD: &str = "a guard of this device runs an old version, at which a link's holder can \
     find a listed device. Once most relays have upgraded, `spores guards reset` draws new guards";
+const GUARD_BEHIND_NAT: &str = "a guard of this device is behind NAT, and a link's holder can learn the \
+    addresses that call such a guard: the swarm needs more relays with a public address, or set `proxy`";
 const NAMED_LAYER: &str = "the relays of an open transfer were chosen by other relays, and not drawn \
     from a census, so it is less well hidden: cancel it, and start again with a new link";
 const HIDDEN: &str = "nobody can find this device by the swarm's name, since it has no public \
@@ -37,6 +39,8 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
     let layers: Vec<_> = open.map(|transfer| transfer.layer()).collect();
     let has_named_layer = !is_small && layers.iter().any(|id| router.layers.is_named(*id));
     let has_old_guard = router.guards.has_one_without_lane(now, &router.access.connections);
+    let is_punching =
+        !relay.is_proxied() && router.guards.has_one_behind_nat(now, &router.access.connections);
     let has_old_tails = !squad.has_old_sibling() && router.guards.sample.has_old_tails(now);
     let when = |is_so: bool, text: &str| is_so.then(|| text.into());
     let all = [
@@ -51,6 +55,7 @@ pub(super) fn warnings(view: View, endpoint: &Endpoint, known: usize) -> Vec<Str
         when(has_guards && has_old_tails, OLD_TAILS),
         when(router.lacks_lists(), NO_LISTS),
         when(has_old_guard, OLD_GUARD),
+        when(is_punching, GUARD_BEHIND_NAT),
         when(has_named_layer && !router.lacks_lists(), NAMED_LAYER),
     ];
     let contacts = list_contacts(endpoint.mailbox(), endpoint.transfers(), endpoint.links());

@@ -38,9 +38,8 @@ impl Relay {
                 Admission::Given(_) | Admission::Kept => (true, 0),
                 Admission::Refused(price) => (false, price),
             };
-            let listed = self.sampling.roster.len() as u32;
             answer.greeting_answer =
-                self.descriptor.has_lane.then_some(GreetingAnswer { is_admitted, price, listed });
+                self.descriptor.has_lane.then_some(GreetingAnswer { is_admitted, price });
         }
         Some(answer.encode_to_vec().into())
     }

@@ -49,6 +49,8 @@ pub(crate) struct Links {
     publications: BTreeMap<TransferId, Publication>,
     /// When the publications next need a look.
     next_review: Option<Tick>,
+    /// At the last review a link needed a new tail, and there was no route for one.
+    lacks_route: bool,
     pub dht: DhtClient,
     /// What users' look-ups have found, and when.
     findings: Vec<(Link, Finding, Tick)>,
@@ -72,6 +74,7 @@ impl Links {
                 .map(parse)
                 .collect::<Result<_, _>>()?,
             next_review: Some(Tick::ZERO),
+            lacks_route: false,
             dht: DhtClient::new(Rng::from_rng(&mut rng)),
             findings: Vec::new(),
             inboxes: Vec::new(),
@@ -199,6 +202,14 @@ impl Links {
         self.next_review = Some(Tick::ZERO);
     }
 
+    /// Call on news from the relay. Anyone who can reach the device can cause that, so it must not
+    /// set the moment at which a working link is published anew.
+    pub fn on_relays_news(&mut self) {
+        if self.lacks_route {
+            self.review_soon();
+        }
+    }
+
     /// Call once a round.
     pub fn refresh_for_siblings(&mut self, view: View) {
         self.stand_in.refresh(view, &mut self.dht);
@@ -271,7 +282,8 @@ impl Links {
         if self.next_review.take_if(|due| *due <= now.tick).is_none() {
             return changed;
         }
-        let Self { publications, dht, stand_in, rng, .. } = &mut *self;
+        let Self { publications, dht, stand_in, rng, lacks_route, .. } = &mut *self;
+        *lacks_route = false;
         stand_in.review(view, router, dht);
         publications.retain(|&id, publication| {
             let sequence = publication.record().map(|record| record.sequence);
@@ -284,7 +296,8 @@ impl Links {
                 // Whoever has the ticket gets new tails with each message.
                 Some((None, t)) if t.channel().is_some() && publication.is_of_ticket() => {}
                 Some((None, transfer)) if !view.doubts_clock() => {
-                    keep_current(view, router, transfer, publication, rng)
+                    keep_current(view, router, transfer, publication, rng);
+                    *lacks_route |= publication.needs_renewal(now, router.fingerprint(view, id));
                 }
                 _ => {}
             }

@@ -29,6 +29,9 @@ impl Drawing<'_> {
         };
         let Some(findings) = inquiry.findings(now) else { return false };
         let vouch = |relay: Descriptor| match self.sources.census() {
+            // From then on the census has no say. Else a source that holds the deciding vote on a
+            // member's range could write a bit into the link with each list that it gives.
+            Some(_) if layer.has_admitted(&relay.peer()) => Some(relay),
             Some(census) => census.get(&relay.peer())?.vouch_for(&relay),
             None => courier.view.relay.sampling().is_usable(now, &relay).then_some(relay),
         };

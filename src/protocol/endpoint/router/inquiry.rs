@@ -18,7 +18,7 @@ use crate::protocol::proto::{CensusRequest, CensusResponse, Swap};
 use crate::protocol::time::{Now, Tick};
 use crate::protocol::transport::{Protocol, RequestId};
 
-/// For the first answer, beyond the line's lag.
+/// For the first answer that has most of what was asked for, beyond the line's lag.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// After it the others get as long again, and at least this.
 const QUIET: Duration = Duration::from_millis(500);
@@ -85,10 +85,13 @@ impl Inquiry {
             None => relay.is_current(now),
         };
         let valid = signed.into_iter().take(MAX_DESCRIPTORS).filter_map(Descriptor::verify);
-        self.answers.push(valid.filter(is_wanted).collect());
-        if self.answers.len() == 1 {
-            self.due = now.tick + now.since(self.began).max(QUIET);
+        let answer: Layer = valid.filter(is_wanted).collect();
+        // Else a guard that is quick, and withholds, could keep a slower one from being heard.
+        let is_full = self.wanted.as_ref().is_none_or(|peers| 3 * answer.len() >= 2 * peers.len());
+        if is_full {
+            self.due = self.due.min(now.tick + now.since(self.began).max(QUIET));
         }
+        self.answers.push(answer);
         true
     }
 

@@ -65,7 +65,7 @@ pub(super) struct KeptLayer {
 
 struct Member {
     peer: PeerId,
-    /// With only the addresses that the census vouched for.
+    /// The first has only the addresses that the census vouched for.
     descriptor: Option<Descriptor>,
 }
 
@@ -77,6 +77,11 @@ impl KeptLayer {
         let mut members = known.filter(|relay| relay.is_honoured(now)).cloned().collect();
         fit_in_list(&mut members);
         members
+    }
+
+    /// Whether a descriptor of this member has been vouched for.
+    pub fn has_admitted(&self, peer: &PeerId) -> bool {
+        self.order.iter().any(|member| member.peer == *peer && member.descriptor.is_some())
     }
 
     pub fn peers(&self) -> Vec<PeerId> {

@@ -190,7 +190,6 @@ impl Router {
         if std::mem::replace(&mut self.standing, standing) != standing {
             self.sources.review_soon();
         }
-        self.sources.on_guards_count(self.guards.take_listed_count());
         let has_ended = self.sources.advance(view, standing, &mut self.rng);
         if has_ended && standing != Standing::Idle {
             self.guards.review_soon();

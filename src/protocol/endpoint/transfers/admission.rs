@@ -111,6 +111,8 @@ impl Transfers {
         outer: &Packet,
     ) -> Option<bool> {
         let (now, packet) = (view.now, outer.inner()?);
+        // Else a correspondent could send it by another link, and a receipt would show whose that is.
+        (packet.header.id == outer.header.id).then_some(())?;
         let inbox = self.aim_of(&packet)?;
         self.get(inbox)?.role.correspondent()?;
         let id = self.addressee(view, inbox, &packet).ok()?;

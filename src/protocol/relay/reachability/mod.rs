@@ -3,6 +3,7 @@
 mod probes;
 mod reservations;
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use libp2p::Multiaddr;
@@ -38,6 +39,8 @@ pub(crate) struct Reachability {
     /// The ports that the router says it forwards, or why it forwards none.
     mapped: Result<Vec<Multiaddr>, String>,
     pub probes: Probes,
+    /// The kinds of listener that probes have reached at their own addresses.
+    reached_as_itself: BTreeSet<Kind>,
     pub reservations: Reservations,
     /// The addresses at which this device is dialled directly.
     direct: Vec<Multiaddr>,
@@ -62,6 +65,7 @@ impl Reachability {
             listeners: Vec::new(),
             mapped: Ok(Vec::new()),
             probes: Probes::new(now, []),
+            reached_as_itself: BTreeSet::new(),
             reservations,
             direct: Vec::new(),
             has_ipv4: false,
@@ -153,7 +157,16 @@ impl Reachability {
     }
 
     pub fn on_probed(&mut self, now: Now, listener: &Multiaddr, address: Option<Multiaddr>) {
-        self.probes.on_verdict(now, listener, address.filter(|a| self.policy.admits_direct(a)));
+        let is_own = |address: &&Multiaddr| self.listeners.contains(address);
+        self.reached_as_itself.extend(self.probes.confirmed().filter(is_own).filter_map(Kind::of));
+        // A peer that names another address for such a listener may want this relay's calls.
+        let is_credible = |address: &Multiaddr| {
+            is_own(&address)
+                || Kind::of(address).is_none_or(|kind| !self.reached_as_itself.contains(&kind))
+        };
+        let address =
+            address.filter(|address| self.policy.admits_direct(address) && is_credible(address));
+        self.probes.on_verdict(now, listener, address);
         self.find_direct();
     }
 
@@ -179,6 +192,7 @@ impl Reachability {
         };
         let ports = self.mapped().iter().chain(&self.listeners);
         self.probes = Probes::new(now, ports.filter(may_be_reached));
+        self.reached_as_itself.clear();
         self.find_direct();
     }
 

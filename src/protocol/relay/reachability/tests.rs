@@ -67,6 +67,16 @@ fn a_founders_public_listener_counts_until_two_of_three_probes_fail() {
 }
 
 #[test]
+fn liars_cannot_give_another_address_to_a_listener_that_was_reached_at_its_own() {
+    let mut device = Device::new(PUBLIC, vec![]);
+    let liars = "/ip4/12.0.0.1/tcp/1";
+    for verdict in [PUBLIC, PUBLIC, liars, liars, liars, liars] {
+        device.hear(Some(verdict));
+        assert!(!device.reachability.addresses().contains(&liars.parse().unwrap()));
+    }
+}
+
+#[test]
 fn a_forwarded_port_counts_once_two_probes_agree_on_a_public_address() {
     let mut device = Device::new(PRIVATE, vec![]);
     for verdict in [PRIVATE, PRIVATE, "/ip4/12.0.0.1/tcp/1", PUBLIC] {

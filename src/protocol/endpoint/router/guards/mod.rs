@@ -42,7 +42,7 @@ use crate::protocol::identity::Descriptor;
 use crate::protocol::onion::Layer;
 use crate::protocol::proto::{Greeting, Swap, Verdict};
 use crate::protocol::time::{HOUR, Now, Tick, earliest};
-use crate::protocol::transport::{Connections, Face, RequestId};
+use crate::protocol::transport::{Circuit, Connections, Face, RequestId};
 
 /// Guards count as wanted for this long after a cell or a route was.
 const WANTING: Duration = Duration::from_secs(10);
@@ -78,8 +78,6 @@ pub(crate) struct Guards {
     first_drawn: Option<Tick>,
     /// After the sample was given up: until when a sibling may draw the next one first.
     yields_until: Option<Tick>,
-    /// The most relays that a guard has said it lists, since this was last taken.
-    listed_count: usize,
     /// When each guard that turns cells away counts as down.
     failing: BTreeMap<PeerId, Range<Tick>>,
     wanted_until: Tick,
@@ -116,7 +114,6 @@ impl Guards {
             next_take_for_descriptors: Tick::ZERO,
             first_drawn: None,
             yields_until: None,
-            listed_count: 0,
             failing: BTreeMap::new(),
             wanted_until: Tick::ZERO,
             is_preparing: false,
@@ -161,6 +158,14 @@ impl Guards {
         self.up(now, connections).any(|guard| !self.has_lane(&guard.peer()))
     }
 
+    /// Whether a guard that is up is reached through a circuit or a punched hole.
+    pub fn has_one_behind_nat(&self, now: Now, connections: &Connections) -> bool {
+        let is_hidden = |guard: &Descriptor| {
+            guard.contact.addresses.iter().any(|a| Circuit::parse(a).is_some())
+        };
+        self.up(now, connections).any(is_hidden)
+    }
+
     pub(super) fn standing(
         &self,
         now: Now,
@@ -178,10 +183,6 @@ impl Guards {
         } else {
             Standing::Idle
         }
-    }
-
-    pub(super) fn take_listed_count(&mut self) -> usize {
-        std::mem::take(&mut self.listed_count)
     }
 
     /// The guards to put in a route: those that are listed, less any that swallow cells.
@@ -288,8 +289,6 @@ impl Guards {
         let own = view.relay.sampling().read_names(view.now, own, 1);
         own.iter().filter(|own| own.peer() == guard).for_each(|own| self.sample.on_descriptor(own));
         if is_endpoint {
-            self.listed_count =
-                self.listed_count.max(greeting_answer.map_or(0, |answer| answer.listed as usize));
             let answer = match greeting_answer {
                 _ if !is_listed => Answer::Unlisted,
                 Some(answer) if answer.is_admitted => Answer::Admitted,
@@ -320,7 +319,6 @@ impl Guards {
         let connections = &mut access.connections;
         self.take_turns(view);
         if std::mem::take(&mut self.is_review_due) || self.sample.has_changed {
-            self.sample.follow_moves(connections);
             let supply = sources.supply(view, self.standing(now, connections, &is_awaited));
             self.review(view, supply, is_needed, rng);
         }

@@ -171,9 +171,11 @@ impl Sample {
         let is_barred =
             |peer: &PeerId| is_own(peer) || guards.iter().any(|guard| guard.relay.peer() == *peer);
         self.has_changed |= candidates.draw_from(now, census, is_barred, ration, rng);
-        for guard in guards.iter_mut().filter(|guard| guard.relay.descriptor.is_none()) {
-            if let Some(entry) = census.get(&guard.relay.peer()) {
-                guard.relay.entry = Entry { has_lane: guard.relay.entry.has_lane, ..entry.clone() };
+        for Guard { relay, .. } in guards {
+            // Whoever makes a guard seem unreachable could otherwise become its circuit relay.
+            let is_no_worse = |new: &&Entry| !new.has_circuits() || relay.entry.has_circuits();
+            if let Some(entry) = census.get(&relay.peer()).filter(is_no_worse) {
+                relay.entry = Entry { has_lane: relay.entry.has_lane, ..entry.clone() };
             }
         }
     }
@@ -255,20 +257,6 @@ impl Sample {
             if known.is_some() || is_past || is_allowed {
                 self.ration.note(now, use_of(circuit.relay, now, cause, is_past));
                 (guard.circuit, self.has_changed) = (Some(circuit.clone()), true);
-            }
-        }
-    }
-
-    /// Notes where those guards are that have answered outside their range.
-    pub(super) fn follow_moves(&mut self, connections: &Connections) {
-        for Guard { relay, .. } in &mut self.guards {
-            if let Some(address) = connections.confirmed(&relay.peer()).first()
-                && !relay.entry.is_in_range(address)
-                && let Some(descriptor) = &relay.descriptor
-            {
-                let moved = Entry::new(descriptor, Some(address), None, &self.policy);
-                relay.entry = Entry { has_lane: relay.entry.has_lane, is_firm: true, ..moved };
-                self.has_changed = true;
             }
         }
     }
@@ -434,14 +422,21 @@ impl Guard {
     /// The addresses at which the endpoint may dial it.
     ///
     /// Peers who lie to a relay's probes can make it publish an address of theirs, or a circuit through
-    /// them. So it is dialled elsewhere only while it does not answer where it was last found.
+    /// them. So it is dialled elsewhere only while it does not answer where the census has it.
     pub fn contact(&self, now: Now, connections: &Connections) -> Contact {
         let (Candidate { entry, .. }, peer) = (&self.relay, self.relay.peer());
         let is_allowed = |address: &&Multiaddr| {
             Circuit::parse(address).is_none_or(|circuit| Some(circuit) == self.circuit)
         };
-        let mut all = self.relay.contact().addresses.clone();
-        all.extend(entry.addresses_in_range().into_iter().find(|first| !all.contains(first)));
+        let published = &self.relay.contact().addresses;
+        let has_moved = !published.iter().any(|address| entry.is_in_range(address));
+        let mut all = published.clone();
+        all.retain(|address| has_moved || entry.is_in_range(address));
+        for listed in entry.vouched_addresses() {
+            if !all.contains(&listed) && (has_moved || !entry.is_in_range(&listed)) {
+                all.push(listed);
+            }
+        }
         let (usual, others): (Vec<_>, Vec<_>) =
             all.iter().filter(is_allowed).cloned().partition(|address| entry.is_in_range(address));
         let mut contact = Contact { peer, addresses: usual };

@@ -56,7 +56,7 @@ enum Step {
 impl Canvass {
     pub fn new<'a>(view: View, order: impl IntoIterator<Item = &'a Entry>, wanted: usize) -> Self {
         let trial = |entry: &Entry| Trial {
-            contact: Contact { peer: entry.peer(), addresses: entry.addresses_in_range() },
+            contact: Contact { peer: entry.peer(), addresses: entry.vouched_addresses() },
             site: entry.range.site(),
             step: Step::Untried,
         };

@@ -63,6 +63,8 @@ pub(super) struct Sources {
     retry: Option<Backoff>,
     next_prefetch: Tick,
     refresh: Refresh,
+    /// The size of the directory when it was last compared with the census.
+    relays_known: usize,
     is_review_due: bool,
     /// The sources whose records are out of date.
     unsaved: BTreeSet<PeerId>,
@@ -114,6 +116,7 @@ impl Sources {
             retry: None,
             next_prefetch: now.tick + Duration::from_secs(rng.random_range(FIRST_PREFETCH)),
             refresh: Refresh::default(),
+            relays_known: 0,
             is_review_due: true,
             unsaved: BTreeSet::new(),
         })
@@ -171,14 +174,6 @@ impl Sources {
                 Some(seating) => seating.on_response(now, *id, frame.clone()),
                 None => self.refresh.on_response(now, *id, frame.clone()),
             }
-        }
-    }
-
-    /// Call with the number of relays that a guard says it lists.
-    pub fn on_guards_count(&mut self, listed: usize) {
-        let counted = self.census.get().map_or(usize::MAX, Census::len);
-        if counted < YOUNG_SWARM && counted <= listed && listed > 0 {
-            self.refresh.catch_up();
         }
     }
 
@@ -243,6 +238,7 @@ impl Sources {
 
     /// True if a pass has ended.
     fn advance_refresh(&mut self, view: View, rng: &mut Rng) -> bool {
+        self.note_growth(view);
         let (now, is_behind) = (view.now, self.is_behind(view.now));
         let is_due = is_behind || self.refresh.deadline() <= Some(now.tick);
         if is_due && !self.refresh.is_under_way() && !self.seats.is_empty() {
@@ -265,7 +261,22 @@ impl Sources {
             self.census.take();
         }
         self.is_review_due = true;
+        self.relays_known = 0;
         true
+    }
+
+    /// Has all lists fetched if the device itself knows more relays than a small census has. A
+    /// guard's word would not do: whoever swayed it could have just that guard's clients call.
+    fn note_growth(&mut self, view: View) {
+        let known = view.relay.sampling().directory.len();
+        if std::mem::replace(&mut self.relays_known, known) != known
+            && let Some(census) = self.census().filter(|census| census.len() < YOUNG_SWARM)
+        {
+            let strangers = census.entries().filter(|entry| !view.is_own(&entry.peer()));
+            if view.relays().count() > strangers.count() {
+                self.refresh.catch_up();
+            }
+        }
     }
 
     /// Where a source is now, by the census or else by its own list.

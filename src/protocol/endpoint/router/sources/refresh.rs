@@ -25,7 +25,7 @@ const LIST_LIFE: u64 = DAY;
 const FEW_SOURCES: usize = 3;
 const PAUSE_SECONDS: Range<u64> = HOUR / 2..3 * HOUR / 2;
 /// Passes that ask all sources, because a young swarm has grown, are at first this far apart. The
-/// pause then doubles, since a guard may lie about the growth.
+/// pause then doubles, since not every relay that is heard of enters the census.
 const FIRST_CATCH_UP_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_CATCH_UP_PAUSE: Duration = Duration::from_secs(6 * HOUR);
 
