@@ -13,8 +13,8 @@ use super::request::{Delivery, Event, HandReply, Offer, Preparing, Request, Resp
 use super::request::{Joined, SendRequest, Stance, Target};
 use super::service::Service;
 use super::system::Clock;
-#[cfg(feature = "lab")]
 use crate::protocol::endpoint::listing::ListingStep;
+#[cfg(feature = "lab")]
 use crate::protocol::endpoint::meter::{Measure, Measured};
 use crate::protocol::endpoint::people::{Contact, Conversation, Recipient};
 use crate::protocol::endpoint::squad::{InviteProgress, JoinProgress, SquadStatus};
