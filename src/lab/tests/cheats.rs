@@ -193,7 +193,14 @@ fn compare(what: &str, measure: impl Fn(Rules) -> f64) -> (f64, f64) {
 #[test]
 fn a_tenth_that_flood_the_swap_and_list_only_each_other_get_at_most_15_percent_of_places() {
     let (ours, paper) = compare("flooders' share of places", |rules| {
-        Crowd::new(rules, 10, Some(Cheat::Flood)).share_of_places()
+        let mut crowd = Crowd::new(rules, 10, Some(Cheat::Flood));
+        let layers = crowd.layers();
+        if rules == Rules::Ours {
+            let guards = crowd.share_of(layers.iter().map(|own| &own[0]));
+            println!("flooders' share of guards: {guards:.3}");
+            assert!(guards <= 0.2);
+        }
+        crowd.share_of(layers.iter().flatten())
     });
     assert!(ours <= 0.15 && paper > 0.6);
 }
