@@ -21,6 +21,8 @@ pub(crate) enum Weakness {
     NoStamps,
     /// A relay keeps no list, and says so, as those of earlier releases do.
     NoLists,
+    /// An unlisted device swaps with a new relay in every round.
+    NoRegulars,
 }
 
 /// A set of weaknesses, which is empty by default.

@@ -6,6 +6,7 @@ pub(super) mod census;
 mod completion;
 mod exposure;
 mod guards;
+mod idle;
 mod layers;
 pub(super) mod lines;
 mod prediction;
@@ -39,7 +40,7 @@ pub(crate) fn run(
         Kind::Paper => &[transit::run, attacks::run, completion::run],
         Kind::Exposure => &[exposure::run],
         Kind::Presence => &[presence::run],
-        Kind::Scale => &[scale::run],
+        Kind::Scale => &[scale::run, idle::run],
         Kind::Throughput => &[throughput::run],
         Kind::Lines => &[lines::run],
         Kind::Prediction => &[prediction::run],

@@ -85,6 +85,8 @@ pub(crate) struct Network {
     ports: Lookup<PeerId, Port>,
     /// Set it to `Some` to record who asks the DHT about which key.
     pub dht_tap: Option<Vec<(usize, DhtKey)>>,
+    /// Set it to `Some` to record each connection that opens: the caller, and the device called.
+    pub call_tap: Option<Vec<(Port, usize)>>,
     tick: Tick,
     in_transit: InTransit,
     events: EventQueue<Scheduled>,
@@ -108,6 +110,7 @@ impl Network {
             #[cfg(test)]
             squad_tap: None,
             dht_tap: None,
+            call_tap: None,
             #[cfg(test)]
             relay_tap: None,
             cheats: Cheats::default(),

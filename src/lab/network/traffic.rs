@@ -288,6 +288,9 @@ impl Network {
     /// Accepts a dial, and returns the event for the device that dialled.
     pub(super) fn pick_up(&mut self, from: Port, to: Port) -> NetEvent {
         self.links.open(from, to, self.tick);
+        if let Some(tap) = &mut self.call_tap {
+            tap.push((from, to.device));
+        }
         self.tell(to, self.devices[from.device].connected(from.face));
         self.devices[to.device].connected(to.face)
     }

@@ -24,6 +24,7 @@ mod offline;
 mod owner;
 mod prediction;
 mod receivers;
+mod regulars;
 mod secrecy;
 mod soak;
 mod squads;

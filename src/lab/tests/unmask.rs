@@ -107,6 +107,12 @@ fn a_guard_that_lies_has_a_friend_in_a_layer_only_by_lot() {
     check(&[("a lying guard", 0.47, 0.9)]);
 }
 
+/// One of a device's first few regulars is an attacker's for about a tenth of the victims.
+#[test]
+fn relays_learn_the_hours_of_few_unlisted_devices() {
+    check(&[("the hours of callers", 0.2, 0.8)]);
+}
+
 #[test]
 fn a_flood_stops_only_links_that_bear_no_stamp() {
     check(&[("flooding the DHT", 0.0, 1.0)]);

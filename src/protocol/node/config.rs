@@ -45,8 +45,21 @@ impl Config {
         let (policy, round) = (self.policy.clone(), self.picker.round);
         let serves_list = !unlisted && !is_plain && !self.weaknesses.has(Weakness::NoLists);
         let listed = if serves_list { MAX_ENTRIES } else { 0 };
-        let sampling =
-            SamplingConfig { policy, round, samples, is_unlisted: unlisted, listed, is_plain };
+        // Without guards, routes are picked from the directory, which must then go on mixing.
+        let has_regulars = unlisted
+            && self.guards
+            && !is_plain
+            && !policy.local
+            && !self.weaknesses.has(Weakness::NoRegulars);
+        let sampling = SamplingConfig {
+            policy,
+            round,
+            samples,
+            is_unlisted: unlisted,
+            has_regulars,
+            listed,
+            is_plain,
+        };
         RelayConfig {
             sampling,
             unlisted,

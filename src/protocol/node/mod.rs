@@ -267,6 +267,12 @@ impl Node {
         self.relay.acquaint(now, relays);
     }
 
+    /// See [`Relay::fill_directory`].
+    #[cfg(feature = "lab")]
+    pub fn fill_directory(&mut self, now: Now, relays: &[crate::protocol::identity::Descriptor]) {
+        self.relay.fill_directory(now, relays);
+    }
+
     fn save_small_changes(&mut self) {
         self.host.checkpoint();
         self.relay.checkpoint(&mut self.host);

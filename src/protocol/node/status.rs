@@ -40,7 +40,7 @@ pub struct Status {
     /// Whether all its connections go through a proxy.
     #[serde(default)]
     pub proxied: bool,
-    /// The relays in its directory.
+    /// The relays in its directory; or in its census, once an unlisted device has stopped sampling.
     pub relays_known: usize,
     /// The size of the cells passed on since the node started.
     pub relayed_bytes: u64,
@@ -118,7 +118,7 @@ pub(crate) struct TransferSnapshot {
 impl Status {
     pub(super) fn of(view: View, endpoint: &Endpoint) -> Self {
         let (View { relay, squad, .. }, router) = (view, endpoint.router());
-        let (me, relays_known) = (relay.descriptor().peer(), view.relays().count());
+        let (me, relays_known) = (relay.descriptor().peer(), router.relays_known(view));
         let published = relay.descriptor().contact.addresses.iter().filter(|_| relay.is_listed());
         let (warnings, sample) = (warnings(view, endpoint, relays_known), &router.guards.sample);
         Self {

@@ -14,7 +14,7 @@ use crate::protocol::host::Host;
 use crate::protocol::identity::{Availability, Descriptor};
 use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::time::Now;
-use crate::protocol::transport::{Circuit, LOCAL, ShortId, direct_ip, is_quic};
+use crate::protocol::transport::{Circuit, Contact, LOCAL, ShortId, direct_ip, is_quic};
 use crate::protocol::weakness::Weakness;
 
 impl Relay {
@@ -120,12 +120,12 @@ impl Relay {
                 let server = server.choose(rng);
                 // Swaps may open no connection in this family, or under the identity to be dialled.
                 if server.is_none() && is_sought {
-                    let in_family = |relay: &Descriptor| {
-                        let mut contact = relay.contact.clone();
+                    let in_family = |relay: &Contact| {
+                        let mut contact = relay.clone();
                         contact.addresses.retain(|address| direct_ip(address).is_some_and(is_fit));
                         (!contact.addresses.is_empty()).then_some(contact)
                     };
-                    let contacts = sampling.relays(now).filter_map(in_family);
+                    let contacts = sampling.callable(now, in_family).into_iter();
                     let (taken, free): (Vec<_>, Vec<_>) =
                         contacts.partition(|contact| connections.is_connected(&contact.peer));
                     // In a small swarm, all may be connected in the other family.

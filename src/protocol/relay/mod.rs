@@ -163,7 +163,7 @@ impl Relay {
             visitor,
             descriptor: Descriptor::issue(&host.keys, Vec::new(), forecast, now.unix_ms()),
             listeners: Vec::new(),
-            sampling: Sampling::new(me, sampling, directory, roster, seeds, now),
+            sampling: Sampling::new(&host.keys, sampling, directory, roster, seeds, now),
             reachability: Reachability::new(policy, announce, is_founder, reservations, now),
             forwarding: Forwarding::new(
                 host,
@@ -194,6 +194,14 @@ impl Relay {
     pub fn acquaint<'a>(&mut self, now: Now, relays: impl Iterator<Item = &'a Descriptor>) {
         for relay in relays.filter(|relay| relay.short_id != self.descriptor.short_id) {
             self.sampling.roster.assume_reached(now, relay);
+        }
+    }
+
+    /// Offers these relays to the directory, as if visits had found each at its first address.
+    #[cfg(feature = "lab")]
+    pub fn fill_directory(&mut self, now: Now, relays: &[Descriptor]) {
+        for relay in relays.iter().filter(|relay| relay.short_id != self.descriptor.short_id) {
+            self.sampling.directory.insert(now, relay.clone(), relay.claimed_ip);
         }
     }
 

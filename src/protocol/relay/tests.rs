@@ -36,6 +36,7 @@ impl Fixture {
             round,
             samples: 16,
             is_unlisted: unlisted,
+            has_regulars: false,
             listed: 16,
             is_plain: false,
         };

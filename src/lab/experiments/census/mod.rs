@@ -21,8 +21,13 @@ use crate::protocol::error::Result;
 use crate::protocol::time::DAY;
 
 const HONEST_RANGES: usize = 226;
-const ATTACKS: [Attack; 4] =
-    [Attack::TwoAddresses(300), Attack::Deleting, Attack::Padding(15), Attack::Padding(100)];
+const ATTACKS: [Attack; 5] = [
+    Attack::TwoAddresses(300),
+    Attack::TwoAddresses(2),
+    Attack::Deleting,
+    Attack::Padding(15),
+    Attack::Padding(100),
+];
 /// This many homes start together, and then other relays are on.
 const BATCH: usize = 50;
 const STEP: Duration = Duration::from_millis(250);

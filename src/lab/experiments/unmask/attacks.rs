@@ -21,7 +21,8 @@ use crate::protocol::proto::{self, UpdateKind, squad_request};
 use crate::protocol::time::DAY;
 use crate::protocol::transport::{Protocol, ShortId};
 
-const GAP_TICKETS: usize = 60;
+/// Enough to list nearly every relay of a small swarm, and fewer than a device may have open.
+const GAP_TICKETS: usize = 80;
 const PROVOKED_TAILS: usize = 10;
 /// The attacks that take the most work are played on this many victims.
 pub(super) const FEW: usize = 10;

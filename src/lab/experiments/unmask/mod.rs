@@ -4,6 +4,7 @@
 //! device, out of all in the swarm.
 
 mod attacks;
+mod callers;
 mod contact;
 pub(in crate::lab) mod flood;
 mod liar;

@@ -15,7 +15,7 @@ use crate::protocol::error::{Error, ErrorKind, Result};
 use crate::protocol::node::Config;
 
 /// The time for directories to fill.
-const WARM_UP: Duration = Duration::from_secs(240);
+pub(super) const WARM_UP: Duration = Duration::from_secs(240);
 const SHORT_WARM_UP: Duration = Duration::from_secs(20);
 
 const STEP: Duration = Duration::from_millis(250);

@@ -6,9 +6,9 @@ use std::time::Duration;
 use prost::Message;
 
 use super::attacks::{self, FEW};
-use super::scene::{Outcome, Scene, config_of};
+use super::scene::{Outcome, Scene, WARM_UP, config_of};
 use super::spy::{self, Senders};
-use super::{contact, flood, liar, steering};
+use super::{callers, contact, flood, liar, steering};
 use crate::lab::experiments::census::{Attack, Crowd, start_homes};
 use crate::lab::report::{mean, share};
 use crate::lab::{Power, Scenario};
@@ -49,7 +49,7 @@ const DEVICE: &str = "names the device";
 const PAPER: &str = "the paper's route";
 
 #[rustfmt::skip]
-pub(in crate::lab) const TRIALS: [Trial; 20] = [
+pub(in crate::lab) const TRIALS: [Trial; 21] = [
     trial("being a guard", RELAYS, "holds a guard", "ten guards", being_a_guard),
     trial("marking", RELAYS, DEVICE, PAPER, marking),
     trial("the directory, by two tickets", RELAYS, DEVICE, PAPER, directory_by_tickets),
@@ -70,6 +70,7 @@ pub(in crate::lab) const TRIALS: [Trial; 20] = [
     trial("a lying guard", "a guard and 5%", "learns the addressee", "guards name the layers", lying_guard),
     trial("the replay filter", NO_RELAY, "names a guard", "marks with no key", replay_marks),
     trial("a bad Tor exit", "an exit", "forces a new guard", "one circuit", bad_exit),
+    trial("the hours of callers", RELAYS, DEVICE, "a new relay each round", callers_hours),
 ];
 
 const fn trial(
@@ -149,8 +150,10 @@ fn directory_by_guards(setting: Setting) -> Result<f64> {
     Ok(unaided(attacks::directory(&scene, &cast, &guards, true)))
 }
 
+/// On the paper's route, a relay that the device has not yet met would look like a gap too.
 fn gaps(setting: Setting) -> Result<f64> {
     let mut scene = setting.scene_or_papers();
+    scene.wait(WARM_UP);
     let cast = scene.casts[0].clone();
     attacks::gaps(&mut scene, &cast, &cast.victims[..FEW.min(cast.victims.len())]).map(unaided)
 }
@@ -270,4 +273,12 @@ fn bad_exit(setting: Setting) -> Result<f64> {
     Ok(share(
         victims.iter().zip(before).map(|(victim, before)| scene.guards(*victim).len() > before),
     ))
+}
+
+fn callers_hours(setting: Setting) -> Result<f64> {
+    let mut config = config_of(setting.scenario);
+    if setting.is_control {
+        config.weaknesses = Weaknesses::of(&[Weakness::NoRegulars]);
+    }
+    callers::match_hours(&mut Scene::brief(setting.scenario, SHARE, config)).map(unaided)
 }

@@ -147,6 +147,16 @@ impl Router {
         view.check_swarm().err().or(self.guards.obstacle()).or(lists).or(descriptors)
     }
 
+    /// How many relays this device knows, beside its owner's.
+    pub fn relays_known(&self, view: View) -> usize {
+        let sampled = view.relays().count();
+        if !view.relay.sampling().keeps_to_regulars() {
+            return sampled;
+        }
+        let listed = self.sources.census().into_iter().flat_map(|census| census.entries());
+        sampled.max(listed.filter(|entry| !view.is_own(&entry.peer())).count())
+    }
+
     /// Whether guards choose the layers, because most relays serve no list.
     pub fn lacks_lists(&self) -> bool {
         self.sources.lacks_lists()

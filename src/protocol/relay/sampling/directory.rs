@@ -292,6 +292,7 @@ mod tests {
             samples: SAMPLES,
             listed: 0,
             is_unlisted: false,
+            has_regulars: false,
             is_plain: false,
         };
         let mut directory = Directory::new(&salt, &config, Default::default(), Now::test(0));

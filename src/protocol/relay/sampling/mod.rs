@@ -12,8 +12,10 @@ mod discovery;
 mod name;
 mod pace;
 mod partners;
+mod regulars;
 mod roster;
 mod seeds;
+mod swaps;
 mod twin;
 mod view;
 mod visits;
@@ -22,11 +24,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 use prost::Message;
 use rand::RngExt;
-use rand::seq::{IteratorRandom, SliceRandom};
+use rand::seq::SliceRandom;
 
 use announcements::Announcements;
 use clock_samples::ClockSamples;
@@ -37,30 +38,25 @@ use discovery::{Discovery, Standing};
 pub(crate) use name::SwarmName;
 use pace::Pace;
 use partners::Partners;
+use regulars::Regulars;
+#[cfg(feature = "lab")]
+pub(crate) use roster::PROOF_LIFE;
 pub(crate) use roster::Roster;
 pub(crate) use seeds::{SeedReport, Seeds};
+use swaps::OpenSwap;
 pub(crate) use twin::Twin;
 use twin::TwinWatch;
 use view::View;
 use visits::Visits;
 
 use crate::protocol::crypto::Rng;
-use crate::protocol::identity::Descriptor;
+use crate::protocol::identity::{Descriptor, Keys};
 use crate::protocol::onion::shuffle_by_place;
 use crate::protocol::proto;
 use crate::protocol::time::{Backoff, Now, Tick, earliest};
-use crate::protocol::transport::{
-    Connections, Contact, DialId, Prefix, Protocol, Providers, RequestId,
-};
-use crate::protocol::transport::{Scale, ShortId, Trust, is_quic};
+use crate::protocol::transport::{Connections, Contact, DialId, Providers, RequestId};
+use crate::protocol::transport::{ShortId, Trust, is_quic};
 
-/// Other peers' descriptors in each swap...
-const SWAP_LEN: usize = 12;
-/// ...and how many of them come from the view, which has the freshest.
-const FROM_VIEW: usize = 4;
-/// A visit asks for at least this many. With none, it would look like an endpoint's greeting.
-const FEWEST_WANTED: usize = 2;
-const MAX_FIRST_CONTACTS: usize = 16;
 /// Thirteen descriptors of the largest size, with room to spare.
 pub(crate) const MAX_SWAP_FRAME: usize = 8 * 1024;
 
@@ -99,6 +95,9 @@ pub(crate) struct Sampling {
     /// No peer is called before this, which only a narrow line makes later than now.
     next_call: Tick,
     partners: Partners,
+    regulars: Regulars,
+    /// It visits nobody, and swaps with none but those.
+    keeps_to_regulars: bool,
     /// Each with its size, and when it was sent.
     open: BTreeMap<RequestId, (OpenSwap, usize, Tick)>,
     attempts: u32,
@@ -108,13 +107,6 @@ pub(crate) struct Sampling {
     pub turned_away: TurnedAway,
     pub clock_samples: ClockSamples,
     pub twin_watch: TwinWatch,
-}
-
-struct OpenSwap {
-    peer: PeerId,
-    given: Vec<ShortId>,
-    /// How many other peers this device asked for; `None` if the peer began the swap.
-    wanted: Option<usize>,
 }
 
 /// Why descriptors were passed over, to explain a swarm that looks empty.
@@ -135,7 +127,7 @@ pub(crate) struct SwapContext<'a> {
 
 impl Sampling {
     pub fn new(
-        me: PeerId,
+        keys: &Keys,
         config: SamplingConfig,
         directory: Directory,
         roster: Roster,
@@ -144,7 +136,9 @@ impl Sampling {
     ) -> Self {
         let proves_addresses = roster.is_kept() && !config.policy.local;
         Self {
-            me,
+            me: keys.peer(),
+            regulars: Regulars::new(&keys.salt),
+            keeps_to_regulars: config.has_regulars && regulars::knows_swarm(now, &directory),
             view: View::new(!config.is_plain && !config.policy.local),
             visits: Visits::default(),
             announcements: Announcements::default(),
@@ -185,6 +179,20 @@ impl Sampling {
 
     pub fn first_contacts(&self) -> &[Descriptor] {
         &self.first_contacts
+    }
+
+    /// Whether the directory has stopped growing, and so does not show the size of the swarm.
+    pub fn keeps_to_regulars(&self) -> bool {
+        self.keeps_to_regulars
+    }
+
+    /// The relays that this device may call for a service, of those for which `way_to` gives a contact.
+    pub fn callable(&self, now: Now, way_to: impl Fn(&Contact) -> Option<Contact>) -> Vec<Contact> {
+        if self.keeps_to_regulars {
+            let order = self.regulars.order(self.relays(now));
+            return order.into_iter().filter_map(way_to).take(regulars::MOST_CALLS).collect();
+        }
+        self.relays(now).filter_map(|relay| way_to(&relay.contact)).collect()
     }
 
     pub fn has_swarm(&self) -> bool {
@@ -234,8 +242,8 @@ impl Sampling {
         let pause = if self.is_settled(now) { self.pace.pause() } else { Duration::ZERO };
         if now.tick >= self.next_call && self.timer.fire(now) {
             self.attempts = self.attempts.saturating_add(1);
-            if let Some(next) = self.next_partner(context.rng) {
-                self.partners.add(now, &next.contact, false);
+            for next in self.next_partners(context) {
+                self.partners.add(now, &next, false);
                 self.next_call = now.tick + pause;
             }
         }
@@ -286,6 +294,7 @@ impl Sampling {
     /// Call once a round.
     pub fn review(&mut self, now: Now) {
         self.directory.review(now);
+        self.review_regulars(now);
         if !self.doubts_clock(now) {
             self.roster.review(now);
         }
@@ -321,6 +330,7 @@ impl Sampling {
     /// that the line is up.
     pub fn on_cut_off(&mut self, now: Now) {
         self.is_cut_off = true;
+        self.regulars.start_over();
         self.timer.hasten(now, EAGER_INTERVAL);
     }
 
@@ -368,64 +378,6 @@ impl Sampling {
         result: Result<Providers, String>,
     ) {
         self.discovery.on_providers((*now, rng), (self.me, &self.config.policy), id, result);
-    }
-
-    /// Returns the answer, and the descriptors that came.
-    pub fn on_request(
-        &mut self,
-        context: &mut SwapContext,
-        peer: PeerId,
-        swap: proto::Swap,
-    ) -> (proto::Swap, Vec<Descriptor>) {
-        let count = if swap.names > 0 { 0 } else { SWAP_LEN.min(swap.wanted() as usize) };
-        let (mut answer, given) = self.offer(context, peer, count, count);
-        if swap.names > 0 && context.own.is_some() {
-            answer.others = self.name(context.now, swap.names, context.rng);
-        }
-        let known = self.directory.get(ShortId::of(&peer)).cloned();
-        let seen = self.absorb(context, OpenSwap { peer, given, wanted: None }, swap);
-        // A peer that was known at other addresses is shown that descriptor, which may be a twin's.
-        let has_moved = |known: &Descriptor| {
-            seen.iter().any(|new| new.peer() == peer && new.contact != known.contact)
-        };
-        if let Some(known) = known.filter(has_moved) {
-            answer.others.truncate(SWAP_LEN - 1);
-            answer.others.push(known.signed.clone());
-        }
-        (answer, seen)
-    }
-
-    /// The descriptors that came; `None` if the request was not a swap.
-    pub fn on_response(
-        &mut self,
-        context: &mut SwapContext,
-        id: RequestId,
-        frame: Option<Bytes>,
-    ) -> Option<Vec<Descriptor>> {
-        let (now, (open, len, sent)) = (context.now, self.open.remove(&id)?);
-        frame.iter().for_each(|frame| self.pace.on_swap(len + frame.len(), now.since(sent)));
-        let swap = frame.and_then(|frame| proto::Swap::decode(frame).ok());
-        let peer = open.peer;
-        let is_first_contact =
-            self.seeds.is_swapping_with(peer) || self.discovery.calls.is_swapping_with(peer);
-        self.seeds.on_swapped(now, open.peer, swap.is_some());
-        self.discovery.calls.on_swapped(now, open.peer, swap.is_some());
-        self.discovery.call_providers(now);
-        let Some(swap) = swap else { return Some(Vec::new()) };
-        if std::mem::take(&mut self.is_cut_off) && self.is_settled(now) && !self.knows_few() {
-            self.timer.restart(now, self.config.round);
-        }
-        if self.first_answer.is_none() {
-            (self.first_answer, self.attempts) = (Some(now.tick), 0);
-            self.timer.hasten(now, FIRST_INTERVAL);
-        }
-        let seen = self.absorb(context, open, swap);
-        if let Some(own) = seen.iter().find(|own| is_first_contact && own.peer() == peer) {
-            self.first_contacts.retain(|known| known.peer() != peer);
-            self.first_contacts.truncate(MAX_FIRST_CONTACTS - 1);
-            self.first_contacts.insert(0, own.clone());
-        }
-        Some(seen)
     }
 
     /// Relays from the directory, in a random order that is fair to address ranges.
@@ -482,170 +434,37 @@ impl Sampling {
             .or_else(|| Some(visits.next(now, is_eager, rng, is_wanted)?.contact.clone()))
     }
 
+    fn review_regulars(&mut self, now: Now) {
+        self.keeps_to_regulars =
+            self.config.has_regulars && regulars::knows_swarm(now, &self.directory);
+        if self.keeps_to_regulars {
+            self.visits.cancel();
+        }
+    }
+
+    fn next_partners(&mut self, context: &mut SwapContext) -> Vec<Contact> {
+        let now = context.now;
+        if !self.keeps_to_regulars {
+            let partner = self.random_partner(context.rng);
+            return partner.into_iter().map(|partner| partner.contact.clone()).collect();
+        }
+        let order = self.regulars.order(self.directory.iter().filter(|r| self.is_usable(now, r)));
+        // One that takes connections and answers no swap must not keep the device from the next.
+        let is_answered = self.has_been_answered() && !self.is_cut_off;
+        let is_answering =
+            |relay: &&Contact| is_answered && context.connections.is_ready(now, &relay.peer);
+        self.regulars.next_calls(now, &order, order.iter().position(is_answering))
+    }
+
     /// The oldest of the view, or else any known peer, even one whose descriptor has expired. The
     /// view runs dry in a small swarm and after a restart, and a flood may have filled it.
-    fn next_partner(&mut self, rng: &mut Rng) -> Option<Descriptor> {
+    fn random_partner(&mut self, rng: &mut Rng) -> Option<Descriptor> {
         let index = rng.random_range(0..self.directory.len().max(1));
         let known = self.directory.iter().nth(index).cloned();
         if known.is_some() && !self.config.is_plain && self.attempts.is_multiple_of(2) {
             return known;
         }
         self.view.pop_oldest().or(known)
-    }
-
-    fn swap(&mut self, context: &mut SwapContext, peer: PeerId, is_visit: bool) {
-        // What an unlisted device knows would let it be followed from one identity to the next.
-        let is_secretive = self.config.is_unlisted && !self.config.is_plain;
-        let count = if is_visit || is_secretive { 0 } else { SWAP_LEN };
-        let wanted = if is_visit && self.visits.has_plenty() { FEWEST_WANTED } else { SWAP_LEN };
-        let (swap, given) = self.offer(context, peer, count, wanted);
-        let (now, frame) = (context.now, swap.encode_to_vec());
-        let open = (OpenSwap { peer, given, wanted: Some(wanted) }, frame.len(), now.tick);
-        self.open.insert(context.connections.request(now, Protocol::Sampling, peer, frame), open);
-    }
-
-    /// A swap with `count` other peers, and those of them that came from the view.
-    fn offer(
-        &self,
-        context: &mut SwapContext,
-        to: PeerId,
-        count: usize,
-        wanted: usize,
-    ) -> (proto::Swap, Vec<ShortId>) {
-        let (mut others, mut given, to) = (Vec::new(), Vec::new(), ShortId::of(&to));
-        if count > 0 {
-            let from_view = if self.config.is_plain { count } else { count.min(FROM_VIEW) };
-            let viewed = self.view.sample(context.now, to, from_view, context.rng);
-            given.extend(viewed.iter().map(|peer| peer.short_id));
-            let mut reached = self.sample_reached(context.now, context.rng);
-            reached.retain(|peer| peer.short_id != to && !given.contains(&peer.short_id));
-            others.extend(viewed.iter().chain(reached).take(count).map(|peer| peer.signed.clone()));
-        }
-        let swap = proto::Swap {
-            own: context.own.map(|own| own.signed.clone()),
-            others,
-            wanted: Some(wanted as u32),
-            ..Default::default()
-        };
-        (swap, given)
-    }
-
-    /// A flood fills the view, and a swarm that gossiped only its views would stop hearing of honest
-    /// peers. Brahms (Bortnikov et al., 2009) feeds its samples back into gossip for the same reason.
-    fn sample_reached(&self, now: Now, rng: &mut Rng) -> Vec<&Descriptor> {
-        const WITH_SPARES: usize = 3 * SWAP_LEN;
-        let mut sample = match self.roster.len() {
-            _ if self.config.is_plain => Vec::new(),
-            0 => self.directory.iter().sample(rng, WITH_SPARES),
-            _ => self.roster.sample(WITH_SPARES, rng),
-        };
-        sample.retain(|peer| peer.is_current(now));
-        sample.shuffle(rng);
-        sample
-    }
-
-    fn absorb(
-        &mut self,
-        context: &SwapContext,
-        OpenSwap { peer: from, mut given, wanted }: OpenSwap,
-        swap: proto::Swap,
-    ) -> Vec<Descriptor> {
-        let (now, was_asked) = (context.now, wanted.is_some());
-        // Nodes on a LAN publish no descriptor outside `local` mode, so there is none to turn away:
-        // their address is the only sign.
-        let is_private = |ip| !self.config.policy.admits_ip(ip);
-        self.turned_away.private |= was_asked
-            && swap.own.is_none()
-            && context.connections.ip(&from).is_some_and(is_private);
-        let own = swap.own.and_then(|own| self.verify(own)).filter(|own| own.peer() == from);
-        own.iter().filter(|_| was_asked).for_each(|own| self.clock_samples.hear(now, own));
-        let others = swap
-            .others
-            .into_iter()
-            .take(wanted.unwrap_or(SWAP_LEN))
-            .filter_map(|other| self.verify(other));
-        let mut seen: Vec<_> = own.into_iter().chain(others).collect();
-        seen.retain(|descriptor| self.admit(now, descriptor));
-        let ip = context.connections.ip(&from);
-        for descriptor in &seen {
-            let is_speaker = descriptor.peer() == from;
-            if is_speaker {
-                self.meet(now, descriptor, ip);
-                self.enrol(now, descriptor, context.connections);
-            }
-            // Names that nobody asked for could be sent without end, so they only renew known ones.
-            if is_speaker || was_asked || self.config.is_plain {
-                self.view.merge(descriptor.clone(), &mut given);
-                self.hear_of(now, descriptor, ip, context.connections);
-            } else {
-                self.directory.refresh(now, descriptor);
-                self.roster.refresh(now, descriptor);
-            }
-        }
-        seen
-    }
-
-    /// Checking a signature is the main cost of a swap, and in a small swarm most descriptors are
-    /// known already.
-    fn verify(&self, signed: proto::SignedDescriptor) -> Option<Descriptor> {
-        let known = Descriptor::claimed_id(&signed)
-            .and_then(|id| self.roster.get(id).or_else(|| self.view.get(id)));
-        known.filter(|known| known.signed == signed).cloned().or_else(|| Descriptor::verify(signed))
-    }
-
-    /// `from` is the address of whoever named the peer.
-    fn hear_of(
-        &mut self,
-        now: Now,
-        peer: &Descriptor,
-        from: Option<IpAddr>,
-        connections: &Connections,
-    ) {
-        if self.config.is_plain {
-            return;
-        }
-        if self.config.policy.local {
-            self.meet(now, peer, None);
-            return self.enrol(now, peer, connections);
-        }
-        self.directory.refresh(now, peer);
-        self.roster.refresh(now, peer);
-        if is_worth_a_visit(now, peer, &self.directory, &self.roster) {
-            self.visits.add(peer, from.map(|ip| Prefix::of(ip, Scale::Site)));
-        }
-    }
-
-    fn meet(&mut self, now: Now, peer: &Descriptor, ip: Option<IpAddr>) {
-        if ip.is_none() && !self.config.policy.local {
-            self.visits.on_met_through_circuit(peer);
-        }
-        if self.directory.insert(now, peer.clone(), ip) {
-            self.on_progress(now);
-        }
-    }
-
-    fn enrol(&mut self, now: Now, peer: &Descriptor, connections: &Connections) {
-        if self.roster.on_reached(now, peer, connections) {
-            self.on_progress(now);
-        }
-    }
-
-    fn on_progress(&mut self, now: Now) {
-        self.visits.on_new_sample();
-        if self.is_eager() && !self.config.is_plain {
-            self.timer.hasten(now, EAGER_INTERVAL);
-        }
-    }
-
-    fn admit(&mut self, now: Now, descriptor: &Descriptor) -> bool {
-        if descriptor.peer() == self.me {
-            self.twin_watch.on_own(now, descriptor.issued_ms);
-            return false;
-        }
-        let (timely, public) = (descriptor.is_current(now), self.can_dial(descriptor));
-        self.turned_away.untimely |= !timely;
-        self.turned_away.private |= !public;
-        timely && public
     }
 
     fn can_dial(&self, descriptor: &Descriptor) -> bool {

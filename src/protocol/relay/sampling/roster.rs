@@ -21,7 +21,7 @@ use crate::protocol::transport::{Circuit, direct_ip};
 
 const LIFE: u64 = 7 * DAY;
 /// After this long a relay is visited again, and loses its place to another in its site.
-const PROOF_LIFE: u64 = 2 * DAY;
+pub(crate) const PROOF_LIFE: u64 = 2 * DAY;
 /// After this long a weaker proof takes the place of a stronger one.
 const STRONG_PROOF_LIFE: u64 = 4 * DAY;
 /// A relay whose visit brought only a weaker proof is left alone for this long.

@@ -98,6 +98,10 @@ impl Visits {
         None
     }
 
+    pub fn cancel(&mut self) {
+        self.waiting.clear();
+    }
+
     pub fn on_new_sample(&mut self) {
         self.pause = self.pause.mul_f64(QUICKENING);
     }
