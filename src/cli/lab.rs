@@ -89,7 +89,7 @@ pub(super) struct LabArguments {
     /// What a simulated device does when it goes off
     #[arg(long, default_value = "freeze")]
     absence: Absence,
-    /// How long `guards` and `census` follow each person
+    /// How long `guards` and `marks` follow each person
     #[arg(long, value_name = "N", default_value_t = 7, value_parser = value_parser!(u64).range(1..=365))]
     days: u64,
     /// The numbers of devices for `scale`, and for `unmask` [default there: 150,2000]
@@ -203,14 +203,14 @@ impl LabArguments {
             }
             Kind::Prediction => None,
             _ if plays_weeks && round < 60 => Some("it plays weeks: give a --round of 60 or more"),
-            Kind::Guards | Kind::Census if self.mode == Some(Mode::Paper) => {
+            Kind::Guards | Kind::Census | Kind::Marks if self.mode == Some(Mode::Paper) => {
                 Some("the paper has no guards")
             }
             Kind::Unmask if trace.is_some() => {
                 Some("`unmask` plays a steady swarm, and takes no trace")
             }
-            Kind::Census if trace.is_some() => {
-                Some("`census` makes its own swarm, and takes no trace")
+            Kind::Census | Kind::Marks if trace.is_some() => {
+                Some("`census` and `marks` make their own swarm, and take no trace")
             }
             Kind::Scale if trace.is_some() => {
                 Some("`scale` makes its own users, and takes no trace")

@@ -18,6 +18,7 @@ use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionDenied, ConnectionId, DialError, FromSwarm, NetworkBehaviour};
 use libp2p::swarm::{THandler, THandlerInEvent, THandlerOutEvent, ToSwarm};
 use libp2p::{Multiaddr, PeerId, StreamProtocol};
+use tokio::time::Instant;
 
 use crate::protocol::dht::MAX_RECORD_LEN;
 use crate::protocol::transport::without_peer;
@@ -33,6 +34,9 @@ const PARALLELISM: NonZeroUsize = NonZeroUsize::new(10).unwrap();
 const BOOTSTRAP_INTERVAL: Duration = Duration::from_secs(6 * 60 * 60);
 /// A smaller table keeps its dead nodes: each one that came back in would start a bootstrap.
 const ROOMY_TABLE: usize = 40;
+/// A node that is offered to a full bucket makes Kademlia dial the bucket's stalest, to see whether
+/// that is still there. A roomy table allows that this often, or every swap would cost a dial more.
+const CHALLENGE_PAUSE: Duration = Duration::from_secs(5 * 60);
 
 type Inner = kad::Behaviour<Mirror>;
 type Order = THandlerInEvent<Inner>;
@@ -42,6 +46,7 @@ pub(super) struct Kademlia {
     policy: AddressPolicy,
     /// Kademlia's own dials, and then the connections that came of them.
     dialled: BTreeMap<ConnectionId, PeerId>,
+    next_challenge: Instant,
 }
 
 impl Kademlia {
@@ -61,7 +66,7 @@ impl Kademlia {
             .set_periodic_bootstrap_interval(Some(BOOTSTRAP_INTERVAL));
         let mut inner = Inner::with_config(me, Mirror::default(), config);
         inner.set_mode(Some(kad::Mode::Client));
-        Self { inner, policy, dialled: BTreeMap::new() }
+        Self { inner, policy, dialled: BTreeMap::new(), next_challenge: Instant::now() }
     }
 
     pub fn introduce(&mut self, Contact { peer, addresses }: Contact) {
@@ -73,9 +78,22 @@ impl Kademlia {
         if known == Some(false) {
             self.inner.remove_peer(&peer);
         }
-        if known != Some(true) {
-            addresses.into_iter().for_each(|address| _ = self.inner.add_address(&peer, address));
+        if known == Some(true) || self.must_wait_for_room(peer) {
+            return;
         }
+        for address in addresses {
+            if self.inner.add_address(&peer, address) == kad::RoutingUpdate::Pending {
+                self.next_challenge = Instant::now() + CHALLENGE_PAUSE;
+            }
+        }
+    }
+
+    fn must_wait_for_room(&mut self, peer: PeerId) -> bool {
+        let is_full = self
+            .inner
+            .kbucket(peer)
+            .is_some_and(|bucket| bucket.num_entries() >= kad::K_VALUE.get());
+        is_full && Instant::now() < self.next_challenge && self.table_len() > ROOMY_TABLE
     }
 
     fn table_len(&mut self) -> usize {
@@ -224,4 +242,47 @@ impl RecordStore for Mirror {
     }
 
     fn remove_provider(&mut self, _: &RecordKey, _: &PeerId) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use libp2p::core::ConnectedPoint;
+    use libp2p::swarm::behaviour::ConnectionEstablished;
+
+    use super::*;
+
+    /// Introduces a peer that has just called, and returns whether that makes Kademlia dial anyone.
+    fn prompts_dial(kademlia: &mut Kademlia, number: usize) -> bool {
+        let (peer, address) =
+            (PeerId::random(), "/ip4/11.0.0.1/tcp/1".parse::<Multiaddr>().unwrap());
+        let endpoint = ConnectedPoint::Listener {
+            local_addr: address.clone(),
+            send_back_addr: address.clone(),
+        };
+        kademlia.on_swarm_event(FromSwarm::ConnectionEstablished(ConnectionEstablished {
+            peer_id: peer,
+            connection_id: ConnectionId::new_unchecked(number),
+            endpoint: &endpoint,
+            failed_addresses: &[],
+            other_established: 0,
+        }));
+        kademlia.introduce(Contact { peer, addresses: vec![address] });
+        let mut dials = false;
+        while let Poll::Ready(action) = kademlia.poll(&mut Context::from_waker(Waker::noop())) {
+            dials |= matches!(action, ToSwarm::Dial { .. });
+        }
+        dials
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_hundred_callers_at_full_buckets_cost_one_dial() {
+        let mut kademlia = Kademlia::new(PeerId::random(), AddressPolicy::default());
+        for _ in 0..2000 {
+            let addresses = vec!["/ip4/11.0.0.1/tcp/1".parse().unwrap()];
+            kademlia.introduce(Contact { peer: PeerId::random(), addresses });
+        }
+        assert_eq!((0..100).filter(|number| prompts_dial(&mut kademlia, *number)).count(), 1);
+    }
 }

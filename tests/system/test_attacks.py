@@ -4,6 +4,7 @@ Those marked `long` take an hour in all: run them with `tests/system/run -m long
 """
 
 import json
+import re
 import signal
 import sys
 import time
@@ -21,6 +22,19 @@ from spy import ip_of
 
 OLD = RELEASES[2].binary
 VERSIONS = pytest.mark.parametrize("binary", [OLD, NEW], ids=["release", "present"])
+AT_ONCE = 8
+CALLS = """
+table ip calls {
+  counter sent {}
+  set called { type ipv4_addr; flags dynamic; }
+  chain out {
+    type filter hook output priority filter
+    oifname "wan" counter name sent
+    oifname "wan" tcp flags syn add @called { ip daddr }
+    oifname "wan" udp dport 4001 add @called { ip daddr }
+  }
+}
+"""
 ATTACKERS = Path(__file__).with_name("attackers")
 
 
@@ -34,7 +48,11 @@ def attack(swarm, host, script, *arguments):
 
 
 def start(swarm, binary, count):
-    relays = swarm.servers(count, binary)
+    """A new relay visits many others, so they start by turns, or two cores would not keep up."""
+    relays = []
+    while len(relays) < count:
+        relays += swarm.servers(min(AT_ONCE, count - len(relays)), binary)
+        relays[-1].wait_for_relays(min(len(relays) - 1, 40))
     for relay in relays:
         relay.wait_for_relays(min(count - 1, 40))
     return relays
@@ -124,6 +142,24 @@ def test_two_addresses_with_many_identities_seldom_become_guards(swarm, binary):
         home.kill()
     print(f"two addresses hold a guard of {held} new homes in 30")
     assert held > 6 if binary == OLD else held <= 3
+
+
+@pytest.mark.long
+@VERSIONS
+def test_an_unlisted_device_calls_few_relays_once_it_knows_the_swarm(swarm, binary):
+    """Each relay that it calls learns its address, and that it is on."""
+    relays = start(swarm, binary, 72)
+    device = swarm.servers(1, binary, unlisted=True, round_seconds=1)[0]
+    device.wait_for_relays(64)
+    device.stop()
+    space = device.host.space
+    space.nft(CALLS)
+    device.start()
+    wait_until("it has sent much", lambda: space.counted("sent")["bytes"] >= 200_000)
+    listing = space.run("nft", "list", "set", "ip", "calls", "called")
+    called = set(re.findall(r"[\d.]{7,}", listing)) - {relays[0].host.public_ip}
+    print(f"it has called {len(called)} of {len(relays) - 1} relays, beside its seed")
+    assert len(called) > 15 if binary == OLD else len(called) <= 3
 
 
 @VERSIONS

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 
 import pytest
 from base58 import b58decode
@@ -164,3 +165,22 @@ def test_the_doctor_says_when_nobody_can_dial_a_listed_node(swarm):
     assert "announce" in reach(lost)["cure"]
     lost.run("join", seed.address)
     wait_until("it is reached", lambda: "through circuit relays" in reach(lost)["message"])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("behind_nat", [0, 30])
+def test_five_public_relays_carry_a_file_between_commands_behind_routers(swarm, behind_nat):
+    public = swarm.servers(5)
+    homes = [swarm.node(swarm.internet.home()) for _ in range(behind_nat)]
+    for node in homes:
+        wait_until("it has two circuits", lambda node=node: len(node.circuit_relays()) == 2)
+    for node in public:
+        node.wait_for_relays(min(4 + behind_nat, 12))
+    sender, receiver = (swarm.device(swarm.internet.home()) for _ in range(2))
+    file, began = random_file(swarm.folder, 5 * MIB), time.monotonic()
+    link = sender.send(file)[1]
+    ready = time.monotonic()
+    receiver.receive(link, file)
+    print(
+        f"a link after {ready - began:.1f} s, and the file {time.monotonic() - ready:.1f} s later"
+    )

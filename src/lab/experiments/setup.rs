@@ -18,6 +18,8 @@ pub(crate) enum Kind {
     Unmask,
     /// What attackers who flood and lie get of a new home's census, guards and layers
     Census,
+    /// Whether sources can put a relay into one home's census alone, over --days
+    Marks,
     /// How many people have had an attacker as a guard over weeks, and how often none is up
     Guards,
     /// How soon a counterpart singles out a listed device by when it is online
@@ -47,7 +49,7 @@ pub(crate) struct Experiment {
     pub model: Option<Model>,
     pub availability: Option<f64>,
     pub theta: Option<f64>,
-    /// For `guards` and `census`: how long each person is followed.
+    /// For `guards` and `marks`: how long each person is followed.
     pub days: u64,
     /// For `scale` and `unmask`: the numbers of devices.
     pub sizes: Vec<usize>,

@@ -169,3 +169,35 @@ fn guards_name_the_layers_only_until_half_of_the_relays_serve_lists() {
         network.with_node(ALICE, |node, now| node.offer(now, source, OfferOptions::ticket_only()));
     assert!(offer.unwrap().is_err() && !census(&network, ALICE).is_empty());
 }
+
+#[test]
+fn renewing_proofs_does_not_quicken_the_swaps_of_a_small_swarm() {
+    const SIZE: usize = 20;
+    const ROUNDS: u64 = 30;
+    let mut network = swarm(7, SIZE, &[]);
+    network.run_for(seconds(600));
+    // The relays stay in touch, while their proofs grow old.
+    for relay in 0..SIZE {
+        let (now, others) = (network.now(), network.descriptors(0..SIZE));
+        let long_ago = Now { wall: now.wall - seconds(3 * DAY), ..now };
+        network.devices[relay].node.acquaint(long_ago, others.iter());
+    }
+    let before = network.links.bytes;
+    network.run_for(seconds(60 * ROUNDS));
+    let renewing = network.links.bytes - before;
+    network.run_for(seconds(60 * ROUNDS));
+    let quiet = network.links.bytes - before - renewing;
+    println!("{renewing} bytes while renewing, and {quiet} after");
+    assert!(renewing > quiet && 2 * renewing < 3 * quiet);
+}
+
+#[test]
+fn a_site_with_many_relays_takes_one_seat() {
+    let mut network = swarm_with_unlisted_ends(8, 7, &[]);
+    let crowd: BTreeSet<_> =
+        (1..=6).map(|host| network.add_at(config(&[]), [9, 9, 9, host].into())).collect();
+    network.run_for(seconds(120));
+    send(&mut network);
+    assert!(census(&network, ALICE).intersection(&crowd).count() > 1);
+    assert_eq!(sources(&network, ALICE).intersection(&crowd).count(), 1);
+}

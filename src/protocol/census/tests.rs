@@ -60,6 +60,23 @@ fn a_relay_that_a_third_of_the_sources_know_is_in_and_is_not_firm() {
 }
 
 #[test]
+fn a_minority_cannot_add_an_address_to_an_honest_relay() {
+    let honest = scattered(100, 1);
+    let mut tampered = honest.clone();
+    tampered[0].contact.addresses.push("/ip6/2a00::1/tcp/1".parse().unwrap());
+    // The honest lists differ among themselves, so the liars' version is the commonest.
+    let mut on_other_port = honest.clone();
+    on_other_port[0].contact.addresses.push("/ip4/21.0.0.1/tcp/9".parse().unwrap());
+    let addresses = |liars: usize| {
+        let census =
+            count(&[(liars, &tampered), (4, &on_other_port), (SEATS - 4 - liars, &honest)]);
+        census.get(&honest[0].peer()).unwrap().contact.addresses.clone()
+    };
+    assert_eq!(addresses(7), honest[0].contact.addresses);
+    assert_eq!(addresses(8), tampered[0].contact.addresses);
+}
+
+#[test]
 fn a_site_has_one_place_an_operator_a_few_and_a_small_swarm_more_of_each() {
     let site = entries(200, 1, |index| format!("9.9.9.{index}"));
     let operator = entries(200, 2, |index| format!("9.8.{index}.1"));

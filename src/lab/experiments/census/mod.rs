@@ -94,7 +94,9 @@ pub(super) fn run_marks(experiment: &Experiment, progress: &Progress) -> Result<
         ]))
     })?;
     rows.into_iter().for_each(|row| table.push(row));
-    Ok(vec![Table { event: "marks", ..table }])
+    let label = "share of homes marked";
+    table.plots.push(Plot { x: "availability", y: &["marked"], label, ..Plot::default() });
+    Ok(vec![table])
 }
 
 pub(in crate::lab) fn start_homes(

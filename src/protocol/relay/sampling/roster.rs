@@ -53,6 +53,15 @@ struct Listed {
     dht_position: u128,
 }
 
+/// What a relay's answer has done to the roster.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Enrolment {
+    Listed,
+    /// It was listed already, and was due to prove its range again or has moved.
+    Renewed,
+    Nothing,
+}
+
 /// Where a relay has been found.
 #[derive(Clone, PartialEq)]
 struct Proof {
@@ -145,14 +154,19 @@ impl Roster {
         self.has_room(claimed) || self.lapsed_neighbour(now, claimed).is_some()
     }
 
-    /// Call when a relay has answered. True if that has listed it, or renewed its proof.
-    pub fn on_reached(&mut self, now: Now, relay: &Descriptor, connections: &Connections) -> bool {
+    /// Call when a relay has answered.
+    pub fn on_reached(
+        &mut self,
+        now: Now,
+        relay: &Descriptor,
+        connections: &Connections,
+    ) -> Enrolment {
         let proof = if self.policy.local {
             Some(Proof { range: Range::Local, address: None })
         } else {
             self.best_proof(relay, connections)
         };
-        proof.is_some_and(|proof| self.enter(now, relay, proof))
+        proof.map_or(Enrolment::Nothing, |proof| self.enter(now, relay, proof))
     }
 
     /// Lists a relay as if a visit had found it at its first address.
@@ -233,13 +247,15 @@ impl Roster {
         by_punch.into_iter().chain(by_dial.rev()).max_by_key(Proof::strength)
     }
 
-    fn enter(&mut self, now: Now, relay: &Descriptor, proof: Proof) -> bool {
+    fn enter(&mut self, now: Now, relay: &Descriptor, proof: Proof) -> Enrolment {
         self.refresh(now, relay);
         if let Some(&place) = self.places.get(&relay.short_id) {
             return self.renew(now, place, proof);
         }
         if !self.has_room(proof.range) {
-            let Some(lapsed) = self.lapsed_neighbour(now, proof.range) else { return false };
+            let Some(lapsed) = self.lapsed_neighbour(now, proof.range) else {
+                return Enrolment::Nothing;
+            };
             self.relays.remove(lapsed);
             self.trim();
         }
@@ -252,11 +268,11 @@ impl Roster {
         if self.caps.are_tighter_than(earlier) {
             self.trim();
         }
-        true
+        Enrolment::Listed
     }
 
     /// A relay that moves keeps its seniority, but not against those that are in its new range.
-    fn renew(&mut self, now: Now, place: usize, proof: Proof) -> bool {
+    fn renew(&mut self, now: Now, place: usize, proof: Proof) -> Enrolment {
         let has_room = self.tally.has_room(proof.range, self.caps);
         let known = &mut self.relays[place];
         let was_due = age(now, known.reached) >= PROOF_LIFE;
@@ -265,7 +281,7 @@ impl Roster {
             && known.proof.is_published_in(&known.descriptor)
             && age(now, known.reached) < STRONG_PROOF_LIFE
         {
-            return false;
+            return Enrolment::Nothing;
         }
         known.reached = now.unix();
         self.unsaved_changes += 1;
@@ -280,7 +296,7 @@ impl Roster {
             }
             self.trim();
         }
-        was_due || earlier != proof
+        if was_due || earlier != proof { Enrolment::Renewed } else { Enrolment::Nothing }
     }
 
     fn has_room(&self, range: Range) -> bool {
@@ -378,7 +394,7 @@ mod tests {
         let Some(NetCommand::Dial { id, .. }) = connections.poll_command() else { panic!() };
         connections.on_connected(now, relay.peer(), relay.claimed_ip);
         connections.on_dialled(now, id, true);
-        roster.on_reached(now, relay, &connections)
+        roster.on_reached(now, relay, &connections) == Enrolment::Listed
     }
 
     #[test]
@@ -391,15 +407,12 @@ mod tests {
         let (peer, ip) = (keys.peer(), [12, 0, 0, 1].into());
         let mut connections = Connections::new(AddressPolicy::default(), 0);
         connections.on_connected(now, peer, Some(ip));
-        assert!(
-            !roster.on_reached(now, public, &connections)
-                && !roster.on_reached(now, &hidden, &connections)
-        );
+        let mut lists = |relay: &Descriptor, connections: &Connections| {
+            roster.on_reached(now, relay, connections) == Enrolment::Listed
+        };
+        assert!(!lists(public, &connections) && !lists(&hidden, &connections));
         connections.handle(now, &NetEvent::Quic { peer, ip });
-        assert!(
-            !roster.on_reached(now, public, &connections)
-                && roster.on_reached(now, &hidden, &connections)
-        );
+        assert!(!lists(public, &connections) && lists(&hidden, &connections));
 
         let mut restarted =
             Roster::new(AddressPolicy::default(), MAX_ENTRIES, roster.take_record());

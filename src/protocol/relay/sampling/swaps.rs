@@ -7,6 +7,7 @@ use libp2p::PeerId;
 use prost::Message;
 use rand::seq::{IteratorRandom, SliceRandom};
 
+use super::roster::Enrolment;
 use super::{EAGER_INTERVAL, FIRST_INTERVAL, Sampling, SwapContext, is_worth_a_visit};
 use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
@@ -221,8 +222,11 @@ impl Sampling {
     }
 
     pub(super) fn enrol(&mut self, now: Now, peer: &Descriptor, connections: &Connections) {
-        if self.roster.on_reached(now, peer, connections) {
-            self.on_progress(now);
+        match self.roster.on_reached(now, peer, connections) {
+            Enrolment::Listed => self.on_progress(now),
+            // The visit was worth making, but is no sign that there are more relays to hear of.
+            Enrolment::Renewed => self.visits.on_new_sample(),
+            Enrolment::Nothing => {}
         }
     }
 
