@@ -142,6 +142,10 @@ class Node:
         text = self.host.space.run("curl", "-fsS", "--noproxy", "*", "127.0.0.1:9464/metrics")
         return {name: int(value) for name, value in re.findall(r"(?m)^spores_(\w+) (\d+)$", text)}
 
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().split()
+        return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
     def peak_memory(self) -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])

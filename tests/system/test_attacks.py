@@ -1,9 +1,10 @@
 """Attacks by the peers in `attackers`. Each succeeds on the second release, and fails on this tree.
 
-Those marked `long` take an hour in all: run them with `tests/system/run -m long`.
+Those marked `long` take an hour in all: run them with `tests/system/long`.
 """
 
 import json
+import os
 import re
 import signal
 import sys
@@ -20,7 +21,7 @@ from proxied import Proxy
 from released import NEW, RELEASES
 from spy import ip_of
 
-OLD = RELEASES[2].binary
+OLD = Path(os.environ.get("OLD_BINARY", RELEASES[2].binary))
 VERSIONS = pytest.mark.parametrize("binary", [OLD, NEW], ids=["release", "present"])
 AT_ONCE = 8
 CALLS = """
@@ -56,6 +57,12 @@ def start(swarm, binary, count):
     for relay in relays:
         relay.wait_for_relays(min(count - 1, 40))
     return relays
+
+
+def cores_used(nodes):
+    before, began = sum(node.cpu_seconds() for node in nodes), time.monotonic()
+    time.sleep(3)
+    return (sum(node.cpu_seconds() for node in nodes) - before) / (time.monotonic() - began)
 
 
 class Victim:
@@ -126,22 +133,39 @@ def test_full_queues_cost_no_guard(swarm, binary):
     assert used > 2 if binary == OLD else used == 2
 
 
-@pytest.mark.long
-@VERSIONS
-def test_two_addresses_with_many_identities_seldom_become_guards(swarm, binary):
-    relays = start(swarm, binary, 224)
+def homes_held_by_two_addresses(swarm, binary, honest):
+    """Of 30 new homes, those that take a guard among 300 identities at two addresses."""
+    relays = start(swarm, binary, honest)
+    seeds = relays[:: honest // 5][:5]
     host = swarm.internet.server()
     theirs = {host.public_ip, swarm.internet.add_address(host)}
-    attack(swarm, host, "crowd.py", 300, ",".join(theirs), ips(relays))
+    # A new home does not wait for relays that are slow, and an attacker's would not be.
+    wait_until("the relays have settled", lambda: cores_used(relays) < 1)
+    attack(swarm, host, "crowd.py", 300, ",".join(theirs), ips(relays), ips(seeds))
+    wait_until("they have taken the flood in", lambda: cores_used(relays) < 1)
     held, homes_host = 0, swarm.internet.server()
-    for seed in relays[-30:]:
+    for seed in 6 * seeds:
         home = swarm.node(homes_host, binary, unlisted=True, join=seed.address)
         home.spawn("send", "--text", "x", "--ticket", "-")
         wait_until("it has guards", lambda home=home: len(guards_of(home)) >= 2)
         held += bool(theirs & set(guards_of(home)))
         home.kill()
-    print(f"two addresses hold a guard of {held} new homes in 30")
-    assert held > 6 if binary == OLD else held <= 3
+    print(f"two addresses among {honest + 2} hold a guard of {held} new homes in 30")
+    return held
+
+
+@pytest.mark.long
+@VERSIONS
+def test_two_addresses_with_many_identities_seldom_become_guards(swarm, binary):
+    """Their fair share is 1.6 homes."""
+    held = homes_held_by_two_addresses(swarm, binary, 72)
+    assert held > 9 if binary == OLD else held <= 5
+
+
+@pytest.mark.long
+def test_nor_do_they_among_226_ranges(swarm):
+    """It has no control: at this size on two cores, the release loses only 2 to 5 homes."""
+    assert homes_held_by_two_addresses(swarm, NEW, 224) <= 3
 
 
 @pytest.mark.long

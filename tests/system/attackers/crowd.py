@@ -1,13 +1,14 @@
 """Many identities at a few addresses, which name only each other and want to be guards.
 
-    crowd.py COUNT OWN_IP,... RELAY,...
+    crowd.py COUNT OWN_IP,... RELAY,... SEED,...
 
-It prints a line once it has called every relay, and then goes on until it is ended.
+It prints a line once it has called every relay, and then floods the seeds until it is ended.
 """
 
 import asyncio
 import json
 import random
+import resource
 import sys
 from contextlib import suppress
 
@@ -17,10 +18,13 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 import cells
 from spy import PORT, SAMPLING, describe
-from wire import HUNG_UP, Peer, Stream, framed
+from wire import HUNG_UP, Connection, Peer, Stream, framed, in_background
 
 CENSUS = "/spores/census/1.0.0"
-FIRST_CALLS_TO_EACH = 8
+FIRST_CALLS_TO_EACH = 24
+# As many names as a swap may hold, and how many swaps a caller is sent unasked.
+NAMES = 12
+PUSHES = 6
 # The flood slows to this, so that the homes get their share of two cores.
 LATER_PAUSE = 0.1
 LIFE = 3600
@@ -41,9 +45,17 @@ class Sybil:
 
     async def on_swap(self, stream: Stream) -> None:
         request = sampling_pb2.Swap.FromString(await stream.read_frame())
-        answer = self.swap(request.names or request.wanted)
+        answer = self.swap(request.names or NAMES)
         answer.greeting_answer.is_admitted = request.HasField("greeting")
         await stream.write(framed(answer.SerializeToString()))
+        if not request.HasField("own"):
+            in_background(self.push(stream.connection))
+
+    async def push(self, connection: Connection) -> None:
+        """A caller with no descriptor is someone's home, and takes no calls but over this."""
+        frames = [self.swap(NAMES).SerializeToString() for _ in range(PUSHES)]
+        with suppress(*HUNG_UP):
+            await asyncio.gather(*(connection.ask(SAMPLING, frame) for frame in frames))
 
     async def on_census(self, stream: Stream) -> None:
         await stream.read_frame()
@@ -60,11 +72,11 @@ class Sybil:
 
     async def call(self, relay: str) -> None:
         with suppress(*HUNG_UP):
-            await self.peer.ask((relay, PORT), SAMPLING, self.swap(12).SerializeToString())
+            await self.peer.ask((relay, PORT), SAMPLING, self.swap(NAMES).SerializeToString())
         self.peer.hang_up()
 
 
-async def main(count: str, own_ips: str, relay_ips: str) -> None:
+async def main(count: str, own_ips: str, relay_ips: str, seed_ips: str) -> None:
     ips, relays = own_ips.split(","), relay_ips.split(",")
     crowd: list[Sybil] = []
     for number in range(int(count)):
@@ -76,9 +88,12 @@ async def main(count: str, own_ips: str, relay_ips: str) -> None:
         await asyncio.gather(*(sybil.call(relay) for sybil in callers))
     print(json.dumps("flooded"), flush=True)
     for _ in range(int(LIFE / LATER_PAUSE)):
-        await random.choice(crowd).call(random.choice(relays))
+        await random.choice(crowd).call(random.choice(seed_ips.split(",")))
         await asyncio.sleep(LATER_PAUSE)
 
 
 if __name__ == "__main__":
+    # Every relay keeps connections to several identities.
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     asyncio.run(main(*sys.argv[1:]))
