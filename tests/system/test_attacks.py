@@ -26,11 +26,9 @@ VERSIONS = pytest.mark.parametrize("binary", [OLD, NEW], ids=["release", "presen
 AT_ONCE = 8
 CALLS = """
 table ip calls {
-  counter sent {}
   set called { type ipv4_addr; flags dynamic; }
   chain out {
     type filter hook output priority filter
-    oifname "wan" counter name sent
     oifname "wan" tcp flags syn add @called { ip daddr }
     oifname "wan" udp dport 4001 add @called { ip daddr }
   }
@@ -178,8 +176,9 @@ def test_an_unlisted_device_calls_few_relays_once_it_knows_the_swarm(swarm, bina
     device.stop()
     space = device.host.space
     space.nft(CALLS)
+    enough = device.host.bytes_received() + 300_000
     device.start()
-    wait_until("it has sent much", lambda: space.counted("sent")["bytes"] >= 200_000)
+    wait_until("it has made many swaps", lambda: device.host.bytes_received() >= enough)
     listing = space.run("nft", "list", "set", "ip", "calls", "called")
     called = set(re.findall(r"[\d.]{7,}", listing)) - {relays[0].host.public_ip}
     print(f"it has called {len(called)} of {len(relays) - 1} relays, beside its seed")

@@ -277,6 +277,7 @@ impl Endpoint {
 
     /// Call when the endpoint's own timers show that this device has slept.
     pub fn on_waking(&mut self, now: Now) {
+        self.router.access.connections.on_waking(now);
         self.on_network(now, true);
         self.transfers.resume(now);
         self.next_round = now.tick;

@@ -282,6 +282,7 @@ impl Node {
     fn advance_relay(&mut self, now: Now) {
         if self.wakes[0].has_slept(now, self.round) {
             self.timers.set(Timer::Round, Some(now.tick));
+            self.host.connections.on_waking(now);
             self.relay.renew_visitor();
             self.on_new_network(now);
         }

@@ -46,6 +46,12 @@ impl Connection {
         }
     }
 
+    /// The answers that came while this device slept say nothing of how slow the peer is.
+    pub fn on_waking(&mut self, now: Now) {
+        self.longest_silence = FIRST_SILENCE;
+        self.waiting.iter_mut().for_each(|request| request.heard = now.tick);
+    }
+
     pub fn open_requests(&self) -> usize {
         self.waiting.len()
     }

@@ -237,6 +237,14 @@ impl Connections {
         self.news = News::ALL;
     }
 
+    /// Call when this device has slept.
+    pub fn on_waking(&mut self, now: Now) {
+        for (connection, _) in self.open.values_mut() {
+            connection.on_waking(now);
+        }
+        self.news = News::ALL;
+    }
+
     /// Has later dials go through new circuits of the proxy's, and begin without waiting for the old.
     pub fn change_circuit(&mut self) {
         self.command(NetCommand::NewCircuit);

@@ -1,4 +1,3 @@
-
 use super::*;
 use crate::protocol::identity::test_devices;
 
@@ -131,4 +130,19 @@ fn dials_for_strangers_cells_leave_room_for_the_devices_own() {
     };
     assert_eq!(dials(&mut connections, Trust::Named), 192);
     assert_eq!(dials(&mut connections, Trust::Any), 64);
+}
+
+#[test]
+fn answers_that_came_during_sleeps_do_not_lengthen_the_wait_for_a_peer() {
+    let mut connections = Connections::new(AddressPolicy::default(), 0);
+    let peer = contact("").peer;
+    connections.on_connected(Now::test(0), peer, None);
+    for minute in 0..5 {
+        let (asleep, awake) = (Now::test(minute * 60_000), Now::test((minute + 1) * 60_000));
+        let id = connections.request(asleep, Protocol::Sampling, peer, Vec::new());
+        connections.on_response(awake, id, true);
+        connections.on_waking(awake);
+    }
+    connections.request(Now::test(300_000), Protocol::Sampling, peer, Vec::new());
+    assert!(!connections.is_ready(Now::test(301_000), &peer));
 }
