@@ -299,6 +299,9 @@ fn a_sibling_serves_a_link_whose_owner_has_been_off_for_six_days_and_whose_guard
     network.run_for(seconds(120));
     let sender = network.add(Config { unlisted: true, ..config(&[]) });
     let inbox = network.look_up(sender, &link).unwrap();
+    // The same goes for all ten members of its layer, at one moment in twenty.
+    let staying = network.members(&inbox).into_iter().find(|relay| relays.contains(relay)).unwrap();
+    network.set_power(staying, Power::On);
     let delivery = network.deliver(sender, &inbox, CHUNK_LEN);
     assert!(network.run_until(seconds(120), |net| net.status(sender, delivery).bytes_held
         == CHUNK_LEN as u64));

@@ -43,7 +43,6 @@ use regulars::Regulars;
 pub(crate) use roster::PROOF_LIFE;
 pub(crate) use roster::Roster;
 pub(crate) use seeds::{SeedReport, Seeds};
-use swaps::OpenSwap;
 pub(crate) use twin::Twin;
 use twin::TwinWatch;
 use view::View;
@@ -107,6 +106,13 @@ pub(crate) struct Sampling {
     pub turned_away: TurnedAway,
     pub clock_samples: ClockSamples,
     pub twin_watch: TwinWatch,
+}
+
+struct OpenSwap {
+    peer: PeerId,
+    given: Vec<ShortId>,
+    /// How many other peers this device asked for; `None` if the peer began the swap.
+    wanted: Option<usize>,
 }
 
 /// Why descriptors were passed over, to explain a swarm that looks empty.

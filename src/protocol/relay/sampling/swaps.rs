@@ -8,7 +8,7 @@ use prost::Message;
 use rand::seq::{IteratorRandom, SliceRandom};
 
 use super::roster::Enrolment;
-use super::{EAGER_INTERVAL, FIRST_INTERVAL, Sampling, SwapContext, is_worth_a_visit};
+use super::{EAGER_INTERVAL, FIRST_INTERVAL, OpenSwap, Sampling, SwapContext, is_worth_a_visit};
 use crate::protocol::crypto::Rng;
 use crate::protocol::identity::Descriptor;
 use crate::protocol::proto;
@@ -22,13 +22,6 @@ const FROM_VIEW: usize = 4;
 /// A visit asks for at least this many. With none, it would look like an endpoint's greeting.
 const FEWEST_WANTED: usize = 2;
 const MAX_FIRST_CONTACTS: usize = 16;
-
-pub(super) struct OpenSwap {
-    pub peer: PeerId,
-    given: Vec<ShortId>,
-    /// How many other peers this device asked for; `None` if the peer began the swap.
-    wanted: Option<usize>,
-}
 
 impl Sampling {
     /// Returns the answer, and the descriptors that came.
