@@ -92,7 +92,7 @@ pub(super) struct LabArguments {
     /// How long `guards` and `marks` follow each person
     #[arg(long, value_name = "N", default_value_t = 7, value_parser = value_parser!(u64).range(1..=365))]
     days: u64,
-    /// The numbers of devices for `scale`, and for `unmask` [default there: 150,2000]
+    /// The numbers of devices for `scale` and `idle`, and for `unmask` [default there: 150,2000]
     #[arg(long, value_name = "N,...", value_delimiter = ',', default_value = "100,1000,10000",
           default_value_if("experiment", "unmask", "150,2000"),
           value_parser = value_parser!(u32).range(72..=i64::from(MAX_DEVICES)))]
@@ -211,6 +211,9 @@ impl LabArguments {
             }
             Kind::Census | Kind::Marks if trace.is_some() => {
                 Some("`census` and `marks` make their own swarm, and take no trace")
+            }
+            Kind::Idle if trace.is_some() || self.mode == Some(Mode::Paper) => {
+                Some("`idle` plays a steady swarm in the default mode, and takes no trace")
             }
             Kind::Scale if trace.is_some() => {
                 Some("`scale` makes its own users, and takes no trace")

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::{Experiment, OnRound, Progress};
 use crate::daemon::Settings;
-use crate::lab::{Mode, Network, Scenario, Table};
+use crate::lab::{Network, Scenario, Table};
 use crate::protocol::census::MAX_ENTRIES;
 use crate::protocol::error::Result;
 use crate::protocol::relay::sampling::PROOF_LIFE;
@@ -26,9 +26,6 @@ const NAMES_PER_ROUND: u32 = 12;
 const SWEEPS_PER_ROUND: u32 = 6;
 
 pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Table>> {
-    if experiment.mode == Some(Mode::Paper) {
-        return Ok(Vec::new());
-    }
     // No relay lists more, so a larger swarm costs it no more.
     let mut sizes: Vec<_> = experiment.sizes.iter().map(|size| MAX_ENTRIES.min(*size)).collect();
     sizes.dedup();
@@ -40,7 +37,7 @@ pub(super) fn run(experiment: &Experiment, progress: &Progress) -> Result<Vec<Ta
         "An idle relay's day: the connections that it makes or takes, and its traffic in and out";
     let mut table = Table::new("idle", title, "relays connections! mb_a_day");
     rows.into_iter().for_each(|row| table.push(row));
-    Ok(vec![Table { event: "idle", ..table }])
+    Ok(vec![table])
 }
 
 /// Of the mean relay, in a day.

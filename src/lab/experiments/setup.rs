@@ -26,6 +26,8 @@ pub(crate) enum Kind {
     Presence,
     /// A device's memory and upkeep traffic as the swarm grows
     Scale,
+    /// What a relay that has long known its swarm sends and receives in a day
+    Idle,
     /// The share of its uplink that a transfer gets, by the relays' speed and by loss
     Throughput,
     /// What a transfer gets of a slow, long or lossy line, and what it sends over it
@@ -51,7 +53,7 @@ pub(crate) struct Experiment {
     pub theta: Option<f64>,
     /// For `guards` and `marks`: how long each person is followed.
     pub days: u64,
-    /// For `scale` and `unmask`: the numbers of devices.
+    /// For `scale`, `idle` and `unmask`: the numbers of devices.
     pub sizes: Vec<usize>,
     /// For `testbed`: run in containers of this image.
     pub image: Option<String>,
